@@ -17,7 +17,8 @@ from pydantic import (
     model_validator,
 )
 
-from pride_party.data.source import Source
+from pride_party.data.limits import MAX_LEVELS
+from pride_party.data.source import Source, tidy
 from pride_party.privacy.scores import Declared
 from pride_protocol.errors import UsageError
 from pride_protocol.names import Address
@@ -94,6 +95,12 @@ def _encoding(name: str) -> str:
     return codecs.lookup(name).name
 
 
+def _levels(levels: tuple[str, ...]) -> tuple[str, ...]:
+    if not 2 <= len(set(map(tidy, levels)) - {""}) == len(levels) <= MAX_LEVELS:
+        raise ValueError(f"List from 2 to {MAX_LEVELS} different levels, the reference first")
+    return levels
+
+
 def _scheduler(url: str) -> str:
     scheme, _, address = url.partition("://")
     with suppress(UsageError):
@@ -116,6 +123,9 @@ class Dataset(Settings):
     include: tuple[str, ...] = ("*",)
     exclude: tuple[str, ...] = ()
     categories: tuple[str, ...] = ()
+    levels: dict[str, Annotated[tuple[Spelling, ...], AfterValidator(_levels)]] = Field(
+        default_factory=dict
+    )
     reference: dict[str, Spelling] = Field(default_factory=dict)
     missing: Annotated[dict[str, tuple[Spelling, ...]], BeforeValidator(_for_all_columns)] = Field(
         default_factory=dict
@@ -126,7 +136,7 @@ class Dataset(Settings):
 
     encoding: Annotated[str, AfterValidator(_encoding)] | None = None
     separator: Annotated[str, Field(pattern=r"^[^\w\r\n\"']$")] | None = None
-    quote: Literal['"', "'", ""] = '"'
+    quote: Literal['"', "'", ""] | None = None
     decimal: Literal[".", ","] | None = None
     header_line: Annotated[int, Field(strict=True, ge=1, le=10_000)] | None = None
     sheet: str | None = None
@@ -153,7 +163,7 @@ class Dataset(Settings):
     @property
     def source(self) -> Source:
         """An exposure is read like a response, and so is never a feature."""
-        settings = {field.name: getattr(self, field.name) for field in fields(Source)}
+        settings = {f.name: getattr(self, f.name) for f in fields(Source) if f.name != "stored"}
         settings["responses"] = tuple(dict.fromkeys([*self.responses, *self.exposures.values()]))
         return Source(**settings)
 

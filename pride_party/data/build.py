@@ -41,7 +41,8 @@ def build_table(scan: Scan, schema: Schema) -> Table:
         if cells.is_numeric() and not _is_yes_or_no(cells) and name not in references:
             responses[listed] = cells.as_numbers().copy()
         else:
-            labels[listed], responses[listed] = _classes(cells, references.get(name), source)
+            declared, reference = choice.levels.get(name), references.get(name)
+            labels[listed], responses[listed] = _classes(cells, declared, reference, source)
     whole = len(kept) == len(choice.features)
     table = scan.numbers[:, : len(kept)] if whole else scan.numbers[:, kept]
     return Table(scan.ids, tuple(columns), table, responses, labels)
@@ -67,13 +68,15 @@ def _is_yes_or_no(cells: Cells) -> bool:
     return bool(cells.words) and {level_key(word) for word in cells.words} <= YES | NO
 
 
-def _classes(cells: Cells, reference: str | None, source: Source) -> tuple[tuple[str, ...], Floats]:
+def _classes(
+    cells: Cells, declared: tuple[str, ...] | None, reference: str | None, source: Source
+) -> tuple[tuple[str, ...], Floats]:
     """A response's labels, the negative one first, and the number of each cell's label."""
-    levels = cells.levels()
+    levels = declared or cells.levels()
     values = cells.as_levels(levels)
     keys = [level_key(level) for level in levels]
     positive = [key in YES | {"1"} for key in keys]
-    if set(keys) <= YES | NO | {"0", "1"} and len(set(positive)) == 2:
+    if not declared and set(keys) <= YES | NO | {"0", "1"} and len(set(positive)) == 2:
         values = np.append(positive, np.nan)[np.nan_to_num(values, nan=-1).astype(int)]
         levels = (levels[positive.index(False)], levels[positive.index(True)])
     ordered = _with_reference(cells.name, levels, reference, source) or ()

@@ -3,14 +3,13 @@
 import math
 import re
 import unicodedata
-from pathlib import Path
 
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from pride_party.data.source import quoted, tidy
-from pride_party.data.table import DataError
+from pride_party.data.decimal_mark import DecimalVote
+from pride_party.data.source import Source, tidy
 
 MISSING = frozenset(
     r",.,NA,na,N/A,n/a,N/a,N.A.,n.a.,#N/A,<NA>,NaT,\N,NaN,nan,NAN,NULL,null,Null,#NULL!".split(",")  # noqa: SIM905
@@ -20,11 +19,6 @@ _PLAIN = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 _GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}([,' ’][0-9]{3})+(\.[0-9]*)?")
 _SWAP_MARKS = str.maketrans(".,", ",.")
 
-# These three are for a decimal point. Swapping the marks gives those for a comma.
-_EITHER = r"^[-+]?[1-9][0-9]{0,2}[P][0-9]{3}$"
-_FRACTION = r"^[-+]?[0-9]*[P][0-9]+([eE][-+]?[0-9]+)?$"
-_THOUSANDS = r"^[-+]?[1-9][0-9]{0,2}(([G][0-9]{3})+[P][0-9]+|([G][0-9]{3}){2}([G][0-9]{3})*)$"
-
 Floats = NDArray[np.float64]
 Codes = NDArray[np.int32]
 
@@ -32,11 +26,15 @@ Codes = NDArray[np.int32]
 class CellParser:
     """Numbers become floats. Each other text gets a code from 1 on, and a gap gets neither."""
 
-    def __init__(self, file: Path, decimal: str | None, points_may_group: bool) -> None:
-        self._file, self._points_may_group = file, points_may_group
-        self.decimal = decimal
-        """None for as long as no number has had a mark in it."""
+    def __init__(self, source: Source, points_may_group: bool) -> None:
+        """The owner's decimal mark goes first, then the stored one, and only then the vote."""
+        self._fixed_mark = source.decimal or (source.stored.decimal if source.stored else None)
+        self.vote = None if source.decimal else DecimalVote(source.file, points_may_group)
         self.words = {"": 0}
+
+    @property
+    def _mark(self) -> str:
+        return self._fixed_mark or (self.vote and self.vote.mark) or "."
 
     def parse(
         self, fields: pl.Series, as_words: NDArray[np.bool_], lines: NDArray[np.int64]
@@ -44,8 +42,8 @@ class CellParser:
         """`fields` is a row for each line. The columns in `as_words` are never taken as numbers."""
         width = len(as_words)
         words = np.tile(as_words, len(lines))
-        if self.decimal is None:
-            self.decimal = self._detect_decimal(fields, words, lines)
+        if self.vote and not (self._fixed_mark and self.vote.mark):
+            self.vote.count(fields, words, lines)
         numbers = self._cast(fields)
         numbers[words] = np.nan
         codes = None
@@ -64,7 +62,7 @@ class CellParser:
         ) if codes is not None and codes.any() else None
 
     def _cast(self, fields: pl.Series) -> Floats:
-        if self.decimal == ",":
+        if self._mark == ",":
             fields = fields.str.replace_many([".", ","], [",", "."])
         return fields.cast(pl.Float64, strict=False).to_numpy(writable=True)
 
@@ -75,7 +73,7 @@ class CellParser:
         for place, text in enumerate(map(tidy, distinct)):
             if is_word:
                 text = re.sub(r"^(-?[0-9]+)[.,]0+$", r"\1", text)
-            elif (number := self.number(text)) is not None:
+            elif (number := _number(text, self._mark)) is not None:
                 numbers[place] = number
                 continue
             if text not in MISSING:
@@ -83,38 +81,20 @@ class CellParser:
         places = texts.cast(pl.Enum(distinct)).to_physical().to_numpy()
         return numbers[places], codes[places]
 
-    def number(self, text: str) -> float | None:
-        """A finite number in any usual spelling, such as −1,234.5."""
-        if text[:1].isalpha():
-            return None
-        text = "".join(unicodedata.normalize("NFKC", c) if c > "\uff00" else c for c in text)
-        text = (text.translate(_SWAP_MARKS) if self.decimal == "," else text).replace("−", "-")
-        if _GROUPED.fullmatch(text):
-            text = re.sub("[,' ’]", "", text)
-        return float(text) if _PLAIN.fullmatch(text) and math.isfinite(float(text)) else None
+    def missing_number(self, spelling: str) -> float | None:
+        """The number that a spelling in `missing` stands for. It may have either decimal mark."""
+        own, other = (_number(spelling, mark) for mark in (".," if self._mark == "." else ",."))
+        if self.vote and None not in (own, other) and own != other:
+            self.vote.count_ambiguous_setting()
+        return other if own is None else own
 
-    def _detect_decimal(
-        self, fields: pl.Series, words: NDArray[np.bool_], lines: NDArray[np.int64]
-    ) -> str | None:
-        """The mark that more numbers prove. 1,234 alone proves neither."""
-        marked = np.flatnonzero(fields.str.contains_any([".", ","]).to_numpy() & ~words)
-        texts = fields.gather(marked).str.replace_all(r"[\s'’]", "").str.replace("−", "-")
-        proofs, doubts = {}, {}
-        for mark, other in (".,", ",."):
-            either, fraction, thousands = (
-                texts.str.contains(pattern.replace("P", mark).replace("G", other))
-                for pattern in (_EITHER, _FRACTION, _THOUSANDS)
-            )
-            proofs[mark] = int(((fraction & ~either) | thousands).sum())
-            doubts[mark] = marked[either.to_numpy()]
-        if any(proofs.values()):
-            return "," if proofs[","] > proofs["."] else "."
-        for mark in ",." if self._points_may_group else ",":
-            if len(doubts[mark]):
-                place = int(doubts[mark][0])
-                raise DataError(
-                    f"{self._file}: line {lines[place * len(lines) // len(fields)]} has "
-                    f'{quoted(fields[place])}, where "{mark}" could mark decimals or thousands. '
-                    'Set `decimal = "."` or `decimal = ","`.'
-                )
-        return "." if len(doubts["."]) else None
+
+def _number(text: str, decimal: str) -> float | None:
+    """A finite number in any usual spelling, such as −1,234.5."""
+    if text[:1].isalpha():
+        return None
+    text = "".join(unicodedata.normalize("NFKC", c) if c > "\uff00" else c for c in text)
+    text = (text.translate(_SWAP_MARKS) if decimal == "," else text).replace("−", "-")
+    if _GROUPED.fullmatch(text):
+        text = re.sub("[,' ’]", "", text)
+    return float(text) if _PLAIN.fullmatch(text) and math.isfinite(float(text)) else None

@@ -17,10 +17,12 @@ from pride_party.data.sheet import (
     Sheet,
     column_names,
     find_header,
+    header_questions,
     likely_header,
     rectangular,
+    stored_header,
 )
-from pride_party.data.source import Source
+from pride_party.data.source import FEW_ROWS, Source
 from pride_party.data.table import DataError
 from pride_party.data.text import Text
 
@@ -30,10 +32,23 @@ _BLOCK = 2**21
 
 def read_delimited(text: Text, source: Source) -> Sheet:
     lines = _head_lines(text, source)
-    separator, head, (header_line, fields) = _layout(lines, source)
-    below = [row for row in head if row[0] > header_line]
-    first = next((row for _, row in below if any(row)), fields)
-    if len(first) == len(fields) + 1 and first[-1].strip() and separator != ",":
+    heads = _split_by_each_separator(lines, source)
+    separator, (header_line, fields) = _header(heads, source)
+    rivals = [head for key, head in heads.items() if key != " " or separator == " "]
+    questions = header_questions(rivals, header_line, source)
+    below = [row for line, row in heads[separator] if line > header_line and any(row)]
+    first = below[0] if below else fields
+    row_names = len(first) == len(fields) + 1 and separator != ","
+    if row_names and source.stored and source.stored.row_names is not None:
+        row_names = source.stored.row_names
+    elif row_names:  # Either that, or each row ends with a separator.
+        row_names = bool(first[-1].strip())
+        if row_names and sum(bool(row[-1].strip()) for row in below) < min(FEW_ROWS, len(below)):
+            questions.append(
+                "A few cells decide that each row starts with a row name, which the header lacks. "
+                "Give each column a name in the header"
+            )
+    if row_names:
         fields = ["", *fields]  # R's write.table gives the row names no field in the header.
     header = column_names(fields)
     start = header_line + 1 + sum(field.count("\n") for field in fields)
@@ -43,6 +58,8 @@ def read_delimited(text: Text, source: Source) -> Sheet:
         header,
         (rectangular(batch, len(header), counts, source) for batch in batches),
         {"separator": separator, "header_line": header_line},
+        questions,
+        row_names,
     )
 
 
@@ -57,12 +74,12 @@ def _head_lines(text: Text, source: Source) -> list[str]:
     return lines
 
 
-def _layout(lines: list[str], source: Source) -> tuple[str, list[Line], Line]:
-    """The separator, the first rows and the header. The right separator makes the ID a field."""
+def _split_by_each_separator(lines: list[str], source: Source) -> dict[str, list[Line]]:
+    """Spaces are tried only if no other separator gives a header."""
     heads: dict[str, list[Line]] = {}
-    headers: dict[str, Line] = {}
+    find = stored_header if source.stored else find_header
     for separator in source.separator or _SEPARATORS:
-        if separator == " " and headers:
+        if separator == " " and any(find(head, source) for head in heads.values()):
             break
         limits.check_shape(
             source.file, 0, max((line.count(separator) for line in lines), default=0) // 2
@@ -70,20 +87,27 @@ def _layout(lines: list[str], source: Source) -> tuple[str, list[Line], Line]:
         heads[separator] = []
         with suppress(DataError):
             heads[separator].extend(_rows(lines, 1, separator, source, strict=False))
-        if header := find_header(heads[separator], source):
-            headers[separator] = header
-    headers = headers or {
-        key: likely_header(head, source)
+    return heads
+
+
+def _header(heads: dict[str, list[Line]], source: Source) -> tuple[str, Line]:
+    """The separator and the header. The right separator makes the ID a field."""
+    if stored := [
+        (key, row) for key, head in heads.items() if (row := stored_header(head, source))
+    ]:
+        return min(stored, key=lambda found: found[1][0])
+    guessed = [(key, row) for key, head in heads.items() if (row := find_header(head, source))]
+    guessed = guessed or [
+        (key, likely_header(head, source))
         for key, head in heads.items()
         if key != " " or source.separator
-    }
-    best = max(headers, key=lambda separator: len(headers[separator][1]))
-    return best, heads[best], headers[best]
+    ]
+    return max(guessed, key=lambda found: len(found[1][1]))
 
 
 def _batches(block: str, text: Text, line: int, separator: str, source: Source) -> Iterator[Batch]:
     while block := block + text.lines(_BLOCK):
-        if separator == " " or (source.quote and source.quote in block):
+        if separator == " " or (source.quote_mark and source.quote_mark in block):
             batch, line = _split_quoted(block, text, line, separator, source)
         else:
             rows = pl.Series(block.removesuffix("\n").split("\n")).str.split(separator)
@@ -114,14 +138,16 @@ def _rows(
     reader = csv.reader(
         (line.rstrip(" \n") + "\n" for line in lines),
         delimiter=separator,
-        quotechar=source.quote or None,
-        quoting=csv.QUOTE_MINIMAL if source.quote else csv.QUOTE_NONE,
+        quotechar=source.quote_mark or None,
+        quoting=csv.QUOTE_MINIMAL if source.quote_mark else csv.QUOTE_NONE,
         skipinitialspace=True,
         strict=strict,
     )
     line = first
     try:
         for fields in reader:
+            if strict and first + reader.line_num > line + 1 and source.quote is None:
+                _refuse_swallowed_rows(line, fields, separator, source)
             yield line, fields
             line = first + reader.line_num
     except csv.Error:
@@ -130,3 +156,13 @@ def _rows(
             f"one of more than {csv.field_size_limit():,} characters. Correct the line, or set "
             '`quote = ""` if quotes are ordinary characters in this file.'
         ) from None
+
+
+def _refuse_swallowed_rows(line: int, fields: list[str], separator: str, source: Source) -> None:
+    """Where quotes are ordinary characters, two cells that have one can hide the rows between."""
+    _, *continued = filter(None, separator.join(fields).split("\n"))
+    if continued and all(text.count(separator) == len(fields) - 1 for text in continued):
+        raise DataError(
+            f"{source.file}: line {line} has a quoted field that runs over lines which look like "
+            'rows. Set `quote = ""` if they are rows, or `quote = \'"\'` if they are one field.'
+        )

@@ -5,6 +5,7 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -110,33 +111,43 @@ class Cells:
         return self._numbers
 
     def as_levels(self, levels: Sequence[str]) -> Floats:
-        numbers = {self._key(level): number for number, level in enumerate(levels)}
+        """The number of each cell's level. An exact spelling goes before a similar one."""
+        exact = {level: number for number, level in enumerate(levels)}
+        similar = {self._key(level): number for level, number in reversed(exact.items())}
         values = np.full(len(self._codes), np.nan)
         for word in self._all_words():
-            if self._key(word) not in numbers:
+            if (number := exact.get(word, similar.get(self._key(word)))) is None:
+                kind, remedy = "stored", "or accept the change with: pride-party check --accept"
+                if self.name in self._scan.choice.levels:
+                    kind, remedy = "declared", "or add it to `levels` or to `missing`"
                 raise self._fault(
-                    f"has {quoted(word)} on {self._place_of(word)}, which is not among its stored "
-                    f"levels, {listing(levels)}. Correct the cell, or accept the change with: "
-                    "pride-party check --accept"
+                    f"has {quoted(word)} on {self._place_of(word)}, which is not among its {kind} "
+                    f"levels, {listing(levels)}. Correct the cell, {remedy}"
                 )
-            values[self._rows_of(word)] = numbers[self._key(word)]
+            values[self._rows_of(word)] = number
         return values
 
     def _all_words(self) -> Counter[str]:
+        return self.words + Counter({word: count for word, (_, count) in self._spelled.items()})
+
+    @cached_property
+    def _spelled(self) -> dict[str, tuple[float, int]]:
+        """Each number as a word, with its value and its count."""
         found, counts = np.unique(self._numbers[np.isfinite(self._numbers)], return_counts=True)
-        spelled = (
-            f"{number + 0:.17g}" if number.is_integer() else repr(number)
-            for number in found.tolist()
-        )
-        return self.words + Counter(dict(zip(spelled, counts.tolist(), strict=True)))
+        return {
+            f"{number + 0:.17g}" if number.is_integer() else repr(number): (number, count)
+            for number, count in zip(found.tolist(), counts.tolist(), strict=True)
+        }
 
     def _key(self, word: str) -> str:
         return word if self.declared else level_key(word)
 
     def _rows_of(self, word: str) -> NDArray[np.intp]:
-        if word in self._code_of:
-            return np.flatnonzero(self._codes == self._code_of[word])
-        return np.flatnonzero(self._numbers == float(word))
+        """Under a decimal comma, "1.5" is both a word and the spelling of a number."""
+        found = self._codes == self._code_of.get(word, -1)
+        if word in self._spelled:
+            found |= self._numbers == self._spelled[word][0]
+        return np.flatnonzero(found)
 
     def _place_of(self, word: str) -> str:
         return self._scan.place(self._rows_of(word)[0])

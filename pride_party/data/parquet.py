@@ -58,22 +58,24 @@ def scan_parquet(source: Source) -> Scan:
     file = ParquetFile(source)
     limits.check_shape(source.file, file.rows, len(file.choice.columns))
     choice, rows, columns, ids = file.choice, file.rows, file.choice.columns, file.ids()
-    lines = np.arange(1, rows + 1)
-    parser = CellParser(source.file, source.decimal, points_may_group=False)
+    every_row = np.arange(rows)
+    lines = every_row + 1
+    parser = CellParser(source, points_may_group=False)
     numbers, codes = np.empty((rows, len(columns)), order="F"), None
     step = max(1, BLOCK_CELLS // rows)
     for start in range(0, len(columns), step):
         for place, series in enumerate(file.read(columns[start : start + step]), start):
-            as_words = columns[place] in choice.categories
+            as_words, some = columns[place] in choice.as_words, every_row
             if series.dtype.is_numeric() and not as_words:
                 numbers[:, place] = series.cast(pl.Float64).to_numpy()
-                if not np.isinf(numbers[:, place]).any():
+                if not len(some := np.flatnonzero(np.isinf(numbers[:, place]))):
                     continue
-            some, words = parser.parse(_texts(series, source), np.array([as_words]), lines)
-            numbers[:, place] = some[:, 0]
+                series = series.gather(some)  # Only the infinite cells become words.
+            found, words = parser.parse(_texts(series, source), np.array([as_words]), lines[some])
+            numbers[some, place] = found[:, 0]
             if words is not None:
                 codes = np.zeros(numbers.shape, np.int32, order="F") if codes is None else codes
-                codes[:, place] = words[:, 0]
+                codes[some, place] = words[:, 0]
     return finish(source, choice, parser, ids, lines, numbers, codes, {}, "row")
 
 

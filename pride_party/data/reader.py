@@ -1,6 +1,7 @@
 """From a file of any supported format to its header, or to a table."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import TypeVar
 
 from pride_party.data.build import build_table
@@ -8,12 +9,19 @@ from pride_party.data.delimited import read_delimited
 from pride_party.data.files import readable
 from pride_party.data.parquet import parquet_header, scan_parquet
 from pride_party.data.scan import Scan, scan_sheet
-from pride_party.data.schema import Schema, settle_schema
+from pride_party.data.schema import ACCEPT, Schema, settle_schema
 from pride_party.data.sheet import Sheet
 from pride_party.data.source import Source
 from pride_party.data.streamed import StreamedTable, summarize
 from pride_party.data.table import DataError, Table
-from pride_party.data.text import check_expansion, first_encoding, open_text, second_encoding
+from pride_party.data.text import (
+    check_expansion,
+    encoding_questions,
+    first_encoding,
+    marked_encoding,
+    open_text,
+    second_encoding,
+)
 
 Result = TypeVar("Result")
 
@@ -25,8 +33,12 @@ def read_header(source: Source) -> list[str]:
 def read_table(
     source: Source, stored: Schema | None, only_to_sketch: bool = False, digest: str = ""
 ) -> tuple[Scan, Schema, Table]:
-    """A table that is `only_to_sketch` may stay on disk. It then carries the file's `digest`."""
-    summary = None
+    """Read a file by its `stored` schema, or else by guessing one.
+
+    Nothing may be released from the table while the scan has `questions`. A table that is
+    `only_to_sketch` may stay on disk. It then carries the file's `digest`.
+    """
+    source, summary = replace(source, stored=stored.layout if stored else None), None
     if only_to_sketch and not (stored and any(kind.levels for kind in stored.kinds.values())):
         with readable(source.file):
             summary = summarize(source)
@@ -49,20 +61,34 @@ def _read(
 
             with open_workbook(source) as sheet:
                 return on_sheet(sheet)
+        return _read_text(source, on_sheet)
 
-        def attempt(encoding: str) -> Result:
-            with open_text(source.file, encoding) as text:
-                sheet = read_delimited(text, source)
-                sheet.guesses["encoding"] = encoding
-                return on_sheet(sheet)
 
-        check_expansion(source.file)
-        try:
-            return attempt(encoding := source.encoding or first_encoding(source.file))
-        except UnicodeError:
-            if source.encoding or encoding != "utf-8":
-                raise DataError(
-                    f"{source.file} is not valid {encoding}. Correct `encoding`, or save the file "
-                    "as UTF-8."
-                ) from None
-        return attempt(second_encoding(source.file))
+def _read_text(source: Source, on_sheet: Callable[[Sheet], Result]) -> Result:
+    file = source.file
+
+    def attempt(encoding: str, questions: Sequence[str] = ()) -> Result:
+        with open_text(file, encoding) as text:
+            sheet = read_delimited(text, source)
+            sheet.guesses["encoding"] = encoding
+            sheet.questions.extend(questions)
+            return on_sheet(sheet)
+
+    check_expansion(file)
+    stated = source.encoding or marked_encoding(file)
+    stored = source.stored.encoding if source.stored and not stated else None
+    if stored == "cp1252":
+        second_encoding(file)  # Any bytes would decode, so this refuses those that look wrong.
+    encoding = stated or stored or first_encoding(file)
+    try:
+        return attempt(encoding)
+    except UnicodeError:
+        if stored:
+            raise DataError(
+                f"{file} is not valid {stored}, its stored encoding. {ACCEPT}"
+            ) from None
+        if stated or encoding != "utf-8":
+            raise DataError(
+                f"{file} is not valid {encoding}. Correct `encoding`, or save the file as UTF-8."
+            ) from None
+    return attempt(second_encoding(file), encoding_questions(file))

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -27,6 +27,10 @@ class Choice:
     responses: dict[str, str]
     """From the name in the settings to that in the file."""
     categories: set[str]
+    levels: dict[str, tuple[str, ...]]
+    """The declared ones."""
+    as_words: set[str]
+    """The columns whose cells are never taken as numbers."""
     names: Names
 
     @property
@@ -52,7 +56,12 @@ def choose(header: list[str], source: Source) -> Choice:
         raise DataError("`id` and `responses` name one column twice. List each once.")
     categories = names.any_of(source.categories, "categories")
     features = [name for name in header if name in picked]
-    return Choice(header, id_column, features, responses, categories, names)
+    declared = {pattern: tuple(map(tidy, listed)) for pattern, listed in source.levels.items()}
+    levels = names.assign(declared, "levels")
+    as_words = {*categories, *levels}
+    if source.stored:
+        as_words |= source.stored.left_out & picked
+    return Choice(header, id_column, features, responses, categories, levels, as_words, names)
 
 
 @dataclass(frozen=True, repr=False)
@@ -68,6 +77,9 @@ class Scan:
     words: list[str]
     guesses: dict[str, str | int]
     row: str = "line"
+    questions: Sequence[str] = ()
+    """One for each guess that a few cells decide, with the setting that settles it."""
+    row_names: bool = False
 
     def has_words(self) -> NDArray[np.bool_]:
         """For each column."""
@@ -83,8 +95,8 @@ def scan_sheet(sheet: Sheet, source: Source) -> Scan:
     choice, width = choose(sheet.header, source), len(sheet.header)
     places = {name: place for place, name in enumerate(sheet.header)}
     chosen = np.array([places[name] for name in choice.columns], np.int64)
-    as_words = np.array([name in choice.categories for name in choice.columns], bool)
-    parser = CellParser(source.file, source.decimal, sheet.guesses.get("separator") == ";")
+    as_words = np.array([name in choice.as_words for name in choice.columns], bool)
+    parser = CellParser(source, sheet.guesses.get("separator") == ";")
     ids, lines, numbers, codes, count = [], [], [], [], 0
     for batch in sheet.batches:
         starts = np.arange(len(batch.lines)) * width
@@ -103,7 +115,7 @@ def scan_sheet(sheet: Sheet, source: Source) -> Scan:
     all_lines, sizes = np.concatenate(lines), [len(some) for some in lines]
     all_ids = pl.Series([text for some in ids for text in some])
     worded = any(some is not None for some in codes)
-    return finish(
+    scan = finish(
         source,
         choice,
         parser,
@@ -113,6 +125,7 @@ def scan_sheet(sheet: Sheet, source: Source) -> Scan:
         _stack(codes, sizes, np.zeros((count, len(chosen)), np.int32)) if worded else None,
         sheet.guesses,
     )
+    return replace(scan, questions=[*sheet.questions, *scan.questions], row_names=sheet.row_names)
 
 
 def finish(
@@ -131,13 +144,16 @@ def finish(
         named = set(choice.names.matching(pattern, "missing"))
         columns = np.array([name in named for name in choice.columns], bool)
         for spelling in map(tidy, spellings):
-            if (number := parser.number(spelling)) is not None:
+            if (number := parser.missing_number(spelling)) is not None:
                 numbers[(numbers == number) & columns] = np.nan
             if codes is not None:
                 alike = [c for word, c in parser.words.items() if word.lower() == spelling.lower()]
                 codes[np.isin(codes, alike) & columns] = 0
-    guesses = guesses | ({"decimal": parser.decimal} if parser.decimal else {})
-    return Scan(source, choice, ids, lines, numbers, codes, list(parser.words), guesses, row)
+    if decimal := parser.vote.mark if parser.vote else source.decimal:
+        guesses = guesses | {"decimal": decimal}
+    question = parser.vote.question() if parser.vote and not source.stored else None
+    words, questions = list(parser.words), [question] if question else []
+    return Scan(source, choice, ids, lines, numbers, codes, words, guesses, row, questions)
 
 
 def _blank_rows(

@@ -1,21 +1,24 @@
 """The schema: a file's columns, their kinds and their levels.
 
-It decides the shape of every sketch, so it is read once and stored. A later file is read by the
-stored schema or not at all. Otherwise one changed cell could change that shape.
+It decides the shape of every sketch, so it is read once and stored, with the other guesses about
+the file. A later file is read by the stored schema or not at all. Otherwise one changed cell could
+change that shape, or the values of other cells.
 """
 
 import json
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
+from pathlib import Path
 from typing import Self
 
 import numpy as np
 
 from pride_party.data.kinds import Cells
 from pride_party.data.scan import Scan
-from pride_party.data.source import listing, quoted
+from pride_party.data.source import Layout, listing, quoted
 from pride_party.data.table import DataError
 
-_ACCEPT = "See the change with `pride-party check`, and accept it with --accept."
+ACCEPT = "See the change with `pride-party check`, and accept it with --accept."
 
 
 @dataclass(frozen=True)
@@ -37,11 +40,28 @@ class Schema:
     header: tuple[str, ...]
     kinds: dict[str, Kind]
     decimal: str | None
+    encoding: str | None = None
+    row_names: bool | None = None
+    accepted: bool = False
+    """Whether the owner has confirmed all that was guessed, with `check --accept`."""
+
+    @property
+    def layout(self) -> Layout:
+        left_out = (
+            name for name, kind in self.kinds.items() if kind.left_out and not kind.declared
+        )
+        return Layout(
+            frozenset(self.kinds),
+            frozenset(left_out),
+            self.decimal or ".",
+            self.encoding,
+            self.row_names,
+        )
 
     def to_json(self) -> str:
         plain = Kind()
         kinds = {name: {} if kind == plain else asdict(kind) for name, kind in self.kinds.items()}
-        return json.dumps({"header": self.header, "kinds": kinds, "decimal": self.decimal})
+        return json.dumps(vars(self) | {"kinds": kinds})
 
     @classmethod
     def from_json(cls, text: str) -> Self:
@@ -50,22 +70,28 @@ class Schema:
             name: Kind(**kind | ({"levels": tuple(kind["levels"])} if kind.get("levels") else {}))
             for name, kind in stored["kinds"].items()
         }
-        return cls(tuple(stored["header"]), kinds, stored["decimal"])
+        return cls(**stored | {"header": tuple(stored["header"]), "kinds": kinds})
 
 
 def settle_schema(scan: Scan, stored: Schema | None) -> Schema:
     """Keep what is stored, and add the columns that the owner's settings have since asked for."""
-    header = tuple(name for name in scan.choice.header if name)
+    choice, header = scan.choice, tuple(name for name in scan.choice.header if name)
     decimal = str(scan.guesses["decimal"]) if "decimal" in scan.guesses else None
-    kinds = {}
+    encoding, row_names = str(scan.guesses.get("encoding", "utf-8")), scan.row_names
+    kinds, accepted = {}, False
     if stored:
         _check_fit(scan, stored, header, decimal)
-        kinds, decimal = dict(stored.kinds), decimal or stored.decimal
+        kinds, decimal, accepted = dict(stored.kinds), decimal or stored.decimal, stored.accepted
+        encoding = scan.source.encoding or stored.encoding or encoding
+        row_names = row_names or bool(stored.row_names)
     plain = np.isfinite(np.fmax.reduce(scan.numbers)) & ~scan.has_words()
-    for place, name in enumerate(scan.choice.features):
-        if name not in kinds or kinds[name].declared != (name in scan.choice.categories):
+    for place, name in enumerate(choice.features):
+        if name in choice.levels:
+            kinds[name] = Kind(choice.levels[name], declared=name in choice.categories)
+        elif name not in kinds or kinds[name].declared != (name in choice.categories):
             kinds[name] = Kind() if plain[place] else _infer(Cells(scan, place, name))
-    return Schema(header, kinds, decimal)
+            accepted = False
+    return Schema(header, kinds, decimal, encoding, row_names, accepted)
 
 
 def _infer(cells: Cells) -> Kind:
@@ -81,11 +107,14 @@ def _infer(cells: Cells) -> Kind:
 def _check_fit(scan: Scan, stored: Schema, header: tuple[str, ...], decimal: str | None) -> None:
     file, before, now = scan.source.file, set(stored.header), set(header)
     if added := [name for name in scan.choice.features if name not in before]:
-        raise DataError(f"{file} has new columns: {listing(added)}. {_ACCEPT}")
+        raise DataError(f"{file} has new columns: {listing(added)}. {ACCEPT}")
     if gone := [name for name in stored.kinds if name not in now]:
-        raise DataError(f"{file} has lost the columns {listing(gone)}. {_ACCEPT}")
-    if decimal and stored.decimal and decimal != stored.decimal and not scan.source.decimal:
-        raise DataError(f'{file} has changed its decimal mark to "{decimal}". {_ACCEPT}')
+        raise DataError(f"{file} has lost the columns {listing(gone)}. {ACCEPT}")
+    if decimal not in (None, stored.decimal or ".") and not scan.source.decimal:
+        raise DataError(
+            f'{file} seems to have changed its decimal mark to "{decimal}". {ACCEPT} Or set '
+            "`decimal`."
+        )
 
 
 def differences(stored: Schema, fresh: Schema) -> list[str]:
@@ -95,6 +124,20 @@ def differences(stored: Schema, fresh: Schema) -> list[str]:
         if stored.kinds.get(name) != kind
     ]
     found += [f"{quoted(name)} is gone." for name in sorted(stored.kinds.keys() - {*fresh.header})]
-    if fresh.decimal and stored.decimal and fresh.decimal != stored.decimal:
-        found.append(f'The decimal mark is "{fresh.decimal}". It was "{stored.decimal}".')
+    for subject, now, before in (
+        ("decimal mark", fresh.decimal, stored.decimal or "."),
+        ("encoding", fresh.encoding, stored.encoding),
+    ):
+        if now and before and now != before:
+            found.append(f'The {subject} is "{now}". It was "{before}".')
+    if fresh.row_names and stored.row_names is False:
+        found.append("Each row starts with a row name, which the header lacks.")
     return found
+
+
+def unsettled(file: Path, questions: Sequence[str]) -> str:
+    """Why a first read cannot be used without its owner's word."""
+    return (
+        f"{file}: {'. '.join(questions)}. Or see the guess with `pride-party check`, and confirm "
+        "it with --accept."
+    )

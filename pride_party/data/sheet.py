@@ -1,7 +1,7 @@
 """What a text file and a workbook have in common: a header, and rows of text below it."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -45,6 +45,10 @@ class Sheet:
     """Each row has as many fields as the header."""
     guesses: dict[str, str | int]
     """By the setting that overrides each."""
+    questions: list[str]
+    """One for each guess that a few cells decide."""
+    row_names: bool = False
+    """Whether each row starts with a field that the header lacks."""
 
 
 def column_names(fields: Sequence[str]) -> list[str]:
@@ -54,17 +58,36 @@ def column_names(fields: Sequence[str]) -> list[str]:
     return names
 
 
+def stored_header(head: Sequence[Line], source: Source) -> Line | None:
+    """The first line that names the stored columns. No cell has a say, as all are below it."""
+    if source.stored is None:
+        return None
+    columns = source.stored.columns
+    rows = (row for row in head if len(row[1]) > len(columns) and _names_the_id(row, source))
+    return next((row for row in rows if columns <= set(map(tidy, row[1]))), None)
+
+
 def find_header(head: Sequence[Line], source: Source) -> Line | None:
     """The fullest line that names the ID column. A title may name it too, but has fewer fields."""
-    if source.header_line:
-        head = [row for row in head if row[0] == source.header_line]
-    wanted, found = fold(source.id), None
+    found = None
     for row in head:
-        if found and _filled(row) <= _filled(found):
-            continue
-        if _filled(row) > 1 and wanted in map(fold, row[1]):
+        if (not found or _filled(row) > _filled(found)) and _names_the_id(row, source):
             found = row
     return found
+
+
+def header_questions(heads: Iterable[Sequence[Line]], line: int, source: Source) -> list[str]:
+    """An earlier line that names the ID column may be the header, and `line` a person's row."""
+    rows = (row for head in heads for row in head if row[0] < line)
+    earlier = next((row[0] for row in rows if _names_the_id(row, source)), None)
+    if earlier is None or source.stored:
+        return []
+    return [f"Lines {earlier} and {line} could both be the header. Set `header_line`"]
+
+
+def _names_the_id(row: Line, source: Source) -> bool:
+    is_allowed = source.header_line in (None, row[0])
+    return is_allowed and _filled(row) > 1 and fold(source.id) in map(fold, row[1])
 
 
 def likely_header(head: Sequence[Line], source: Source) -> Line:

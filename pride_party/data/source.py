@@ -5,8 +5,29 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 from pathlib import Path
+from typing import TypeVar
 
 from pride_party.data.table import DataError
+
+
+Value = TypeVar("Value")
+
+FEW_ROWS = 5
+"""A level that fewer people have is rare, and a guess that fewer rows decide needs the owner."""
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What a stored schema fixes about reading, so that no cell decides how another is read."""
+
+    columns: frozenset[str]
+    """The header is the first line that names all of these, and the ID column."""
+    left_out: frozenset[str]
+    """Their cells are never taken as numbers."""
+    decimal: str
+    encoding: str | None
+    row_names: bool | None
+    """A schema of stored format 1 lacks these two until its file is next read."""
 
 
 @dataclass(frozen=True)
@@ -19,16 +40,23 @@ class Source:
     include: Sequence[str] = ("*",)
     exclude: Sequence[str] = ()
     categories: Sequence[str] = ()
+    levels: Mapping[str, Sequence[str]] = field(default_factory=dict)
     reference: Mapping[str, str] = field(default_factory=dict)
     missing: Mapping[str, Sequence[str]] = field(default_factory=dict)
     ignore_id_case: bool = False
     ignore_id_zeros: bool = False
     encoding: str | None = None
     separator: str | None = None
-    quote: str = '"'
+    quote: str | None = None
     decimal: str | None = None
     header_line: int | None = None
     sheet: str | None = None
+    stored: Layout | None = None
+    """The one field that is no setting. None on a first read."""
+
+    @property
+    def quote_mark(self) -> str:
+        return '"' if self.quote is None else self.quote
 
 
 def tidy(text: str) -> str:
@@ -77,6 +105,16 @@ class Names:
                 "Correct or remove it."
             )
         return found
+
+    def assign(
+        self, values: Mapping[str, Value], setting: str, kind: str = "column"
+    ) -> dict[str, Value]:
+        """By column. Its own name goes before patterns, and an earlier pattern before a later."""
+        assigned: dict[str, Value] = {}
+        for pattern in sorted(values, key=lambda pattern: not self.find(pattern)):
+            for name in self.matching(pattern, setting, kind):
+                assigned.setdefault(name, values[pattern])
+        return assigned
 
     def any_of(self, patterns: Iterable[str], setting: str) -> set[str]:
         return {name for pattern in patterns for name in self.matching(pattern, setting)}

@@ -19,7 +19,7 @@ LEAST_CELLS = 2**24
 def summarize(source: Source) -> tuple[Scan, ParquetFile] | None:
     """A scan whose one row has each feature's largest value. None if it must be read whole."""
     with source.file.open("rb") as stream:
-        if stream.read(4) != b"PAR1" or source.categories or source.missing:
+        if stream.read(4) != b"PAR1" or source.categories or source.levels or source.missing:
             return None
     file = ParquetFile(source)
     choice = replace(file.choice, responses={})

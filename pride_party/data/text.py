@@ -10,9 +10,11 @@ from pathlib import Path
 from typing import IO, cast
 
 from pride_party.data import limits
+from pride_party.data.source import FEW_ROWS
 from pride_party.data.table import DataError
 
 _MARKS = {  # UTF-32's mark begins like UTF-16's.
+    codecs.BOM_UTF8: "utf-8",
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -51,13 +53,17 @@ def open_text(file: Path, encoding: str) -> Iterator[Text]:
         yield Text(file, stream)
 
 
+def marked_encoding(file: Path) -> str | None:
+    """What a byte-order mark says."""
+    with _open(file) as stream:
+        start = stream.read(4)
+    return next((encoding for mark, encoding in _MARKS.items() if start.startswith(mark)), None)
+
+
 def first_encoding(file: Path) -> str:
-    """What the file marks or its start shows. Otherwise UTF-8, until a byte says no."""
+    """What the start of an unmarked file shows. Otherwise UTF-8, until a byte says no."""
     with _open(file) as stream:
         start = stream.read(400)
-    for mark, encoding in _MARKS.items():
-        if start.startswith(mark):
-            return encoding
     for encoding, high_bytes in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):
         if high_bytes.count(0) > 0.7 * len(high_bytes):
             return encoding
@@ -83,6 +89,19 @@ def second_encoding(file: Path) -> str:
                     )
             line += block.count(b"\n")
     return "cp1252"
+
+
+def encoding_questions(file: Path) -> list[str]:
+    """For a file that is not UTF-8. Without a few of its lines, the others might be read as that."""
+    invalid, has_utf8 = 0, False
+    with open_text(file, "latin-1") as text:
+        while (line := text.line().encode("latin-1")) and invalid < FEW_ROWS:
+            valid = line.decode(errors="ignore")
+            invalid += len(valid.encode()) < len(line)
+            has_utf8 |= not valid.isascii()
+    if invalid >= FEW_ROWS or not has_utf8:
+        return []
+    return ["A few cells decide that other text is Windows-1252, and not UTF-8. Set `encoding`"]
 
 
 def check_expansion(file: Path) -> None:

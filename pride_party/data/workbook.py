@@ -17,8 +17,10 @@ from pride_party.data.sheet import (
     Sheet,
     column_names,
     find_header,
+    header_questions,
     likely_header,
     rectangular,
+    stored_header,
 )
 from pride_party.data.source import Source, fold, listing
 from pride_party.data.table import DataError
@@ -54,10 +56,13 @@ def _choose(sheets: dict[str, Any], source: Source) -> Sheet:
             f"{source.file} has {problem}. Set `sheet` to one of {listing(tables or list(sheets))}."
         )
     [title] = tables
-    line, fields = find_header(heads[title], source) or likely_header(heads[title], source)
+    head = heads[title]
+    found = stored_header(head, source) or find_header(head, source)
+    line, fields = found or likely_header(head, source)
     header = column_names(fields)
-    batches = _batches(chain(heads[title][line:], rows[title]), len(header), source)
-    return Sheet(header, batches, {"sheet": title, "header_line": line})
+    batches = _batches(chain(head[line:], rows[title]), len(header), source)
+    guesses: dict[str, str | int] = {"sheet": title, "header_line": line}
+    return Sheet(header, batches, guesses, header_questions([head], line, source))
 
 
 def _rows(sheet: Any, source: Source) -> Iterator[Line]:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from pride_party.data.files import file_digest
 from pride_party.data.reader import read_table
-from pride_party.data.schema import Schema
+from pride_party.data.schema import Schema, unsettled
 from pride_party.data.source import Source, quoted
 from pride_party.data.table import DataError, Table
 from pride_party.service.store import Store
@@ -55,6 +55,8 @@ class Loader:
 def _read(source: Source, stored: str | None, digest: str, only_to_sketch: bool) -> Loaded:
     known = Schema.from_json(stored) if stored else None
     scan, schema, table = read_table(source, known, only_to_sketch, digest)
+    if scan.questions:
+        raise DataError(unsettled(source.file, scan.questions))
     kinds = ((name, schema.kinds[name]) for name in scan.choice.features)
     notes = [f"The column {quoted(name)} is {kind}." for name, kind in kinds if kind.left_out]
     return Loaded(table, notes, digest, schema.to_json(), source)
