@@ -22,7 +22,7 @@ from pride_protocol.terminal import (
     new_app,
     print_json,
     run_app,
-    start_logging,
+    start_daemon_process,
     tell,
 )
 from pride_protocol.v1.coordinator_pb2 import RunStatus
@@ -87,7 +87,7 @@ def remove(name: Annotated[str, Argument(metavar="NAME")], config: Config = _CON
 @app.command()
 def serve(config: Config = _CONFIG) -> None:
     """Run the coordinator until Ctrl-C or SIGTERM."""
-    start_logging()
+    start_daemon_process()
     asyncio.run(daemon.serve(CoordinatorConfig.read(config)))
 
 

@@ -10,6 +10,7 @@ from pride_protocol.errors import PrideError
 from pride_protocol.plan import Plan
 from pride_protocol.spec import RunSpec
 from pride_protocol.v1 import run_pb2 as wire
+from pride_protocol.v1.coordinator_pb2 import CAPABILITY_OPTIONAL_COMPARISON
 
 
 def draw_plan(spec: RunSpec, names: Sequence[str], registered: Sequence[Party]) -> wire.Plan:
@@ -38,6 +39,8 @@ def draw_plan(spec: RunSpec, names: Sequence[str], registered: Sequence[Party]) 
             f"{', '.join(sorted(listed)) or 'none'}. An owner can add a column to `responses` in "
             "its configuration."
         )
+    if sum(spec.response in _offers(party)[spec.dataset] for party in parties) > 1:
+        parties.sort(key=_insists_on_comparing)  # The first that listens is the hub.
     plan = wire.Plan(
         run_id=f"{datetime.now(UTC):%Y%m%d}-{secrets.token_hex(4)}",
         spec=spec.to_wire(),
@@ -64,6 +67,10 @@ def refresh_plan(plan: wire.Plan, registered: Sequence[Party]) -> None:
             raise PrideError(f"{member.name} has been removed, or has a new key. Start a new run.")
         member.address = party.hello.address if party.hello else ""
         member.certificate = party.certificate
+
+
+def _insists_on_comparing(party: Party) -> bool:
+    return party.hello is None or CAPABILITY_OPTIONAL_COMPARISON not in party.hello.capabilities
 
 
 def _offers(party: Party) -> dict[str, Sequence[str]]:

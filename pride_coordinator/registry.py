@@ -33,7 +33,7 @@ class Registry:
     def __init__(self, config: CoordinatorConfig) -> None:
         self._address = config.public_address
         self._authority = config.authority()
-        self._database = open_database(config.state / "coordinator.db", _SCHEMA)
+        self._database = open_database(config.state / "coordinator.db", [_SCHEMA])
 
     def close(self) -> None:
         self._database.close()

@@ -140,7 +140,9 @@ class Schedule:
         is_current = (report.round, report.attempt) == (status.round, status.attempt)
         if report.HasField("failure"):
             peer = report.failure.peer if report.failure.peer in run.parties else ""
-            failure = wire.Failure(code=report.failure.code, party=party, peer=peer)
+            failure = wire.Failure(
+                code=report.failure.code, party=party, peer=peer, limit=report.failure.limit
+            )
             if failure.code not in (wire.ERROR_CODE_PEER_UNREACHABLE, wire.ERROR_CODE_BAD_PEER):
                 self._fail(run, failure)
             elif is_current:

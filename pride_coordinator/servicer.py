@@ -59,7 +59,10 @@ class CoordinatorServicer(CoordinatorServiceServicer):
 
             async def read() -> None:
                 async for request in requests:
-                    self._schedule.report(name, request.report)
+                    if request.HasField("hello"):
+                        self._registry.save_hello(name, _checked_hello(request))
+                    else:
+                        self._schedule.report(name, request.report)
 
             with self._schedule.connected(name, list(first.hello.runs)) as outbox:
                 await race(read(), _write(outbox, context))

@@ -53,6 +53,7 @@ def prepare_party(folder: Path, party: PartyFile, budget: tuple[float, float] | 
             dataset["methods"] = [str(method) for method in Method]
             dataset["budget"]["epsilon"] = math.inf
     with edit_dataset(path) as dataset:
+        dataset.setdefault("compare_responses", True)
         dataset.update(file=str(party.file.absolute()), id=party.id_column)
         if party.response and party.response not in dataset.setdefault("responses", []):
             dataset["responses"].append(party.response)

@@ -44,7 +44,10 @@ class Predictions:
 
 
 class Party:
-    """No call costs privacy. An option that is left out stays as in the run."""
+    """No call costs privacy, and each waits for the run's solve if that is under way.
+
+    An option that is left out stays as in the run.
+    """
 
     def __init__(self, config: str | Path = "party.toml") -> None:
         self._config = PartyConfig.read(Path(config))

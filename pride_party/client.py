@@ -28,8 +28,8 @@ class Owner:
         return (await self._stub.ListSiteRuns(request, timeout=CALL_SECONDS)).runs
 
     async def result(self, run_id: str) -> wire.GetCoefficientsResponse:
-        request = wire.GetCoefficientsRequest(run_id=run_id)
-        return await self._stub.GetCoefficients(request, timeout=CALL_SECONDS)
+        """It waits for a solve that is under way, however long that takes."""
+        return await self._stub.GetCoefficients(wire.GetCoefficientsRequest(run_id=run_id))
 
     async def refit(self, request: wire.RefitRequest) -> wire.RefitResponse:
         """It takes as long as the fit does. Keepalive notices a daemon that has died."""
@@ -38,6 +38,9 @@ class Owner:
     async def decide(self, run_id: str, approve: bool) -> None:
         request = wire.DecideRunRequest(run_id=run_id, approve=approve)
         await self._stub.DecideRun(request, timeout=CALL_SECONDS)
+
+    async def cancel_solve(self, run_id: str) -> None:
+        await self._stub.CancelSolve(wire.CancelSolveRequest(run_id=run_id), timeout=CALL_SECONDS)
 
 
 def refit_request(

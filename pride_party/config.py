@@ -20,7 +20,7 @@ from pydantic import (
 from pride_party.data.limits import MAX_LEVELS
 from pride_party.data.source import Source, tidy
 from pride_party.privacy.scores import Declared
-from pride_protocol.errors import UsageError
+from pride_protocol.errors import PrideError, UsageError
 from pride_protocol.names import Address
 from pride_protocol.settings import (
     AddressSetting,
@@ -33,6 +33,7 @@ from pride_protocol.spec import MAX_EPSILON, MIN_EPSILON, Method, Unit
 
 Number = Annotated[float, Field(strict=True)]
 Epsilon = Annotated[Number, Field(ge=MIN_EPSILON)]
+Count = Annotated[int, Field(strict=True, ge=0)]
 
 
 class Budget(Settings):
@@ -145,11 +146,17 @@ class Dataset(Settings):
     budget: Budget = Budget()
     methods: tuple[Method, ...] = (Method.PRIDE, Method.LOCAL)
     units: tuple[Unit, ...] = tuple(Unit)
+    min_epsilon: Annotated[Epsilon, Field(le=MAX_EPSILON)] | None = None
     max_epsilon: Annotated[Epsilon, Field(le=MAX_EPSILON)] | None = None
     peers: tuple[Annotated[Peer, PlainValidator(Peer.parse)], ...] | None = None
+    require_pins: StrictBool = False
+    max_peer_ids: Count | None = None
+    max_matches: Count | None = None
     min_rows: Annotated[int, Field(strict=True, ge=2)] = 10
     approval: Literal["automatic", "manual"] = "automatic"
-    hide_solve_time: StrictBool = False
+    require_accepted_schema: StrictBool = False
+    compare_responses: StrictBool = False
+    hide_solve_time: StrictBool = True
     public: StrictBool = False
 
     @model_validator(mode="after")
@@ -158,6 +165,12 @@ class Dataset(Settings):
             raise ValueError("The ID column cannot be a response. Take it out of `responses`")
         if not set(self.exposures) <= set(self.responses):
             raise ValueError("Each key of `exposures` must be one of `responses`")
+        return self
+
+    @model_validator(mode="after")
+    def _leaves_room_for_a_run(self) -> Self:
+        if self.min_epsilon and self.max_epsilon and self.min_epsilon > self.max_epsilon:
+            raise ValueError("`min_epsilon` is above `max_epsilon`. Lower one, or raise the other")
         return self
 
     @property
@@ -174,6 +187,7 @@ class PartyConfig(Settings):
     advertise: AddressSetting | None = None
     proxy: AddressSetting | None = None
     owner_listen: AddressSetting = Address("127.0.0.1", 0)
+    allow_remote_owner: StrictBool = False
     state: PathSetting = Path("party-state")
     datasets: dict[NameSetting, Dataset] = Field(default_factory=dict)
 
@@ -184,6 +198,14 @@ class PartyConfig(Settings):
         if (public := self.advertise or self.listen) and public.is_wildcard:
             raise ValueError(f"Peers cannot dial {public}. Set `advertise` to this machine's name")
         return self
+
+    def check_owner_listen(self) -> None:
+        """Not a validator, so that the commands which only read the state folder still work."""
+        if not (self.owner_listen.is_loopback or self.allow_remote_owner):
+            raise PrideError(
+                f"`owner_listen` is {self.owner_listen}, which would offer results that are not "
+                "private to other machines. Use 127.0.0.1, or set `allow_remote_owner = true`."
+            )
 
     @classmethod
     def read(cls, path: Path) -> Self:

@@ -3,6 +3,7 @@
 import shutil
 import tempfile
 from collections.abc import Sequence
+from enum import StrEnum
 from pathlib import Path
 
 import grpc
@@ -10,6 +11,12 @@ import tomlkit
 
 from pride_party.config import PartyConfig
 from pride_party.keys import create_keys, party_key
+from pride_party.strictness import (
+    STRICT_BUDGET,
+    STRICT_MATCHES,
+    STRICT_MIN_EPSILON,
+    STRICT_PEER_IDS,
+)
 from pride_protocol.certificates import COORDINATOR, Credentials, signing_request
 from pride_protocol.errors import PrideError, UsageError
 from pride_protocol.invitation import Invitation
@@ -20,7 +27,8 @@ from pride_protocol.v1.coordinator_pb2 import JoinRequest
 from pride_protocol.v1.coordinator_pb2_grpc import CoordinatorServiceStub
 
 _SITE = """\
-# Paths are relative to this file. The daemon reads it when it starts.
+# Paths are relative to this file. An edit of a data set is in force at once. A new address or
+# state folder needs a restart of the daemon.
 
 # `pride-party join` sets this from the invitation.
 coordinator = "127.0.0.1:7400"
@@ -40,16 +48,43 @@ file = {file}
 id = {id}
 # The columns that a run may explain. They are never features, and the budget does not cover them.
 responses = {responses}
-# The guarantee that all releases from this data set must keep together, for its whole life.
-budget = {{ epsilon = 10.0, delta = 1e-6 }}
-# "paper" and "dual-loco" lack that guarantee.
+# "paper" and "dual-loco" lack the budget's guarantee.
 methods = ["pride", "local"]
 min_rows = 10
+# The guarantee that all releases from this data set must keep together, for its whole life.
+"""
+
+
+class Policy(StrEnum):
+    TRIAL = "trial"
+    STRICT = "strict"
+
+
+_POLICIES = {
+    Policy.TRIAL: """\
+budget = { epsilon = 10.0, delta = 1e-6 }
 # Without this, any party that the coordinator enrols may be a peer.
 # peers = ["NAME@FINGERPRINT"]
 # With "manual", each run waits for `pride-party approve`.
 approval = "automatic"
-"""
+""",
+    Policy.STRICT: f"""\
+budget = {{ epsilon = {STRICT_BUDGET.epsilon}, delta = {STRICT_BUDGET.delta} }}
+# A run with a tiny ε could be repeated almost for free.
+min_epsilon = {STRICT_MIN_EPSILON}
+# List each peer as "NAME@FINGERPRINT". Get that from the peer's owner, not from the coordinator.
+peers = []
+require_pins = true
+# A match tells a peer which of the IDs that it lists are here, and the budget does not cover that.
+# These limit the length of its list, and its matches over the data set's whole life.
+max_peer_ids = {STRICT_PEER_IDS}
+max_matches = {STRICT_MATCHES}
+# Each run waits for `pride-party approve`.
+approval = "manual"
+# No run goes ahead before you confirm the columns and levels with `pride-party check --accept`.
+require_accepted_schema = true
+""",
+}
 
 
 def create_site(
@@ -60,6 +95,7 @@ def create_site(
     file: Path | None = None,
     id_column: str = "id",
     responses: Sequence[str] = (),
+    policy: Policy = Policy.TRIAL,
 ) -> PartyConfig:
     """Write a configuration and make the site's keys. Without a file, the data set is a comment."""
     for existing in (path, path.parent / "party-state" / "party.key"):
@@ -74,6 +110,7 @@ def create_site(
         id=tomlkit.item(id_column).as_string(),
         responses=tomlkit.item(list(responses)).as_string(),
     )
+    section += _POLICIES[policy]
     if file is None:
         section = "".join(f"# {line}" for line in section.splitlines(keepends=True))
     line = f'advertise = "{advertise}"' if advertise else '# advertise = "party.example.org:7401"'

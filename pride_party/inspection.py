@@ -1,6 +1,7 @@
 """What `pride-party check` shows of a data set: how its file is read, and what has changed."""
 
 import json
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 
 import numpy as np
@@ -9,14 +10,15 @@ from numpy.typing import NDArray
 from pride_party.config import Dataset
 from pride_party.data.reader import read_table
 from pride_party.data.scan import Scan
-from pride_party.data.schema import Schema, differences
-from pride_party.data.source import listing, quoted
+from pride_party.data.schema import Schema, differences, unsettled
+from pride_party.data.source import FEW_ROWS, listing, quoted
 from pride_party.data.table import DataError, Table
 from pride_party.privacy.scores import Declared, Kind
+from pride_party.service.policy import check_accepted
 from pride_party.service.scoring import score_kinds
+from pride_protocol.errors import RoundError
 from pride_protocol.terminal import format_table
 
-_RARE = 5
 _MOST_ROWS_SHOWN = 60
 
 
@@ -56,26 +58,49 @@ class Inspection:
         for title, notes in (("Look at", self.warnings), ("Changed since stored", self.changes)):
             if notes:
                 lines += ["", f"{title}:", *(f"  {note}" for note in notes[:_MOST_ROWS_SHOWN])]
+            if len(notes) > _MOST_ROWS_SHOWN:
+                lines.append(f"  and {len(notes) - _MOST_ROWS_SHOWN:,} more, which --json lists")
         return "\n".join(lines)
 
 
-def inspect_dataset(dataset: Dataset, stored: Schema | None) -> tuple[Inspection, Schema | None]:
-    """The report, and the schema of the file as it is, if it can be read."""
-    report = Inspection(str(dataset.file))
+def inspect_dataset(
+    dataset: Dataset, stored: Schema | None, accept: bool = False
+) -> tuple[Inspection, Schema | None]:
+    """The report, and the schema that the file has as it is, if it can be read afresh.
+
+    The report's `error` is the one that a run would meet. With `accept`, that is by this schema.
+    """
+    report, fresh = Inspection(str(dataset.file)), None
     try:
-        scan, fresh, table = read_table(dataset.source, None, not dataset.responses)
-        _describe(report, scan, fresh, table, dataset)
-        del scan, table
+        fresh, questions = _describe_file(report, dataset, None)
+        report.warnings[:0] = [f"{question}." for question in questions]
+        report.changes = differences(stored, fresh) if stored else []
     except DataError as error:
-        report.error = str(error)
-        return report, None
-    if stored and (changes := differences(stored, fresh)):
-        report.changes = changes
-        try:
-            read_table(dataset.source, stored, not dataset.responses)
-        except DataError as error:
+        if accept or stored is None:
             report.error = str(error)
+            return report, None
+    if accept:
+        return report, fresh
+    try:
+        schema = fresh
+        if stored:
+            schema, questions = _describe_file(None if fresh else report, dataset, stored)
+        if questions:
+            raise DataError(unsettled(dataset.file, questions))
+        check_accepted(dataset, bool(schema and schema.accepted))
+    except (DataError, RoundError) as error:
+        report.error = str(error)
     return report, fresh
+
+
+def _describe_file(
+    report: Inspection | None, dataset: Dataset, stored: Schema | None
+) -> tuple[Schema, Sequence[str]]:
+    """Read the file, and fill in the `report` if there is one. Give the read's open questions."""
+    scan, schema, table = read_table(dataset.source, stored, not dataset.responses)
+    if report:
+        _describe(report, scan, schema, table, dataset)
+    return schema, scan.questions
 
 
 def _describe(
@@ -84,13 +109,19 @@ def _describe(
     kinds = score_kinds(table.columns, dataset)
     report.rows, report.guesses = len(table.ids), scan.guesses
     found = {scan.choice.id: ColumnReport(scan.choice.id, "ID", 0, "")}
-    blocks = table.blocks
+    blocks, rare = table.blocks, []
     for place, (column, kind) in enumerate(zip(table.columns, kinds, strict=True)):
         cells = blocks[:, place : place + 1][:, 0]
         found[column.name] = _column(column.name, cells, column.levels, "", kind)
         report.warnings += _warnings(found[column.name], cells, kind)
+        if column.name not in scan.choice.levels:
+            rare += _rare_levels(found[column.name])
+    report.warnings[:0] = rare  # First, because they bear on privacy.
     for listed, name in scan.choice.responses.items():
         found[name] = _column(name, table.responses[listed], table.labels.get(listed), "response")
+        values = table.responses[listed]
+        if listed in dataset.responses and len(np.unique(values[~np.isnan(values)])) < 2:
+            report.warnings.append(f"{quoted(name)} does not vary, so no run can explain it.")
     for name in scan.choice.features:
         if reason := schema.kinds[name].left_out:
             found[name] = ColumnReport(name, "left out", None, reason)
@@ -125,13 +156,19 @@ def _column(
     )
 
 
+def _rare_levels(column: ColumnReport) -> list[str]:
+    rare = [level for level, count in (column.levels or {}).items() if count < FEW_ROWS]
+    if not rare:
+        return []
+    return [
+        f"{quoted(column.name)} has levels with fewer than {FEW_ROWS} people: {listing(rare)}. The "
+        "guarantee does not hide that a level exists. Merge them, declare them in `missing`, or "
+        "take all possible levels from a codebook and list them in `levels`."
+    ]
+
+
 def _warnings(column: ColumnReport, cells: NDArray[np.float64], kind: Kind) -> list[str]:
     name, found = quoted(column.name), []
-    if rare := [level for level, count in (column.levels or {}).items() if count < _RARE]:
-        found.append(
-            f"{name} has levels with fewer than {_RARE} people: {listing(rare)}. The guarantee "
-            "does not hide that a level exists. Merge them, or declare them in `missing`."
-        )
     if isinstance(kind, Declared) and (
         out := int(((cells < kind.low) | (cells > kind.high)).sum())
     ):

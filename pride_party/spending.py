@@ -1,7 +1,7 @@
 """What `pride-party budget` shows: a data set's ledger in terms of ε."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 
@@ -18,6 +18,8 @@ class Spending:
     dataset: Dataset | None
     """None if the ledger has the name, but the configuration does not."""
     charges: Sequence[Charge]
+    matches: Mapping[str, int]
+    """How many each peer has had."""
 
     @property
     def _budget(self) -> Budget:
@@ -39,7 +41,10 @@ class Spending:
             limits.append(cost_of(budget.epsilon, budget.delta) - sum(c.cost for c in self.charges))
         if self.dataset and self.dataset.max_epsilon:
             limits.append(cost_of(self.dataset.max_epsilon, budget.delta))
-        return largest_epsilon(min(limits), budget.delta) if limits else None
+        if not limits:
+            return None
+        largest = largest_epsilon(min(limits), budget.delta)
+        return 0.0 if self.dataset and largest < (self.dataset.min_epsilon or 0) else largest
 
     def to_json(self) -> dict[str, object]:
         limit = self._budget.epsilon
@@ -49,6 +54,7 @@ class Spending:
             "spent": self._epsilon(self.charges),
             "unit": self._unit,
             "largest_epsilon": self._largest,
+            "matches": dict(self.matches),
             "releases": [
                 {
                     "run_id": charge.run_id,
@@ -77,6 +83,11 @@ class Spending:
             lines.append(f"The largest run that fits has {run}." if largest else "No run fits.")
         if bare := sum(not charge.cost for charge in self.charges):
             lines.append(f"UNPROTECTED releases: {bare}. The guarantee does not cover them.")
+        if self.matches:
+            most = self.dataset.max_matches if self.dataset else None
+            counts = ", ".join(f"{count} with {peer}" for peer, count in self.matches.items())
+            allowed = "" if most is None else f" Each peer may have {most}."
+            lines.append(f"Matches of IDs, which the budget does not cover: {counts}.{allowed}")
         if self.charges:
             rows: list[list[object]] = []
             for count, c in enumerate(self.charges, 1):

@@ -12,12 +12,17 @@ class UsageError(PrideError):
 
 
 class RoundError(PrideError):
-    """A party cannot finish a round. The code and the peer leave the site, the detail does not."""
+    """A party cannot finish a round. All but the detail leaves the site."""
 
-    def __init__(self, code: wire.ErrorCode.ValueType, detail: str, peer: str = "") -> None:
+    def __init__(
+        self,
+        code: wire.ErrorCode.ValueType,
+        detail: str,
+        peer: str = "",
+        limit: wire.Limit.ValueType = wire.LIMIT_UNSPECIFIED,
+    ) -> None:
         super().__init__(detail)
-        self.code = code
-        self.peer = peer
+        self.code, self.peer, self.limit = code, peer, limit
 
 
 _ASK = "Its owner sees the details with: pride-party runs"
@@ -62,10 +67,19 @@ _CATALOGUE = {
     wire.ERROR_CODE_REMOVED: "{party} was removed from the federation. Start a run without it.",
 }
 
+_LIMITS = {
+    wire.LIMIT_MIN_EPSILON: "This run costs less than the least that {party} allows for one run. "
+    f"Try a larger --epsilon. {_ASK}",
+    wire.LIMIT_MAX_PEER_IDS: "A party's list of IDs is longer than {party} allows. Shorten it, or "
+    "ask the owner of {party} to raise `max_peer_ids`.",
+    wire.LIMIT_MAX_MATCHES: '{party} has matched the IDs of "{dataset}" with {peer} as often as it '
+    "allows. Refit an earlier run, or ask the owner of {party} to raise `max_matches`.",
+}
+
 
 def explain(failure: wire.Failure, spec: wire.RunSpec) -> str:
     """Put a failure into words, using nothing but the failure and the run's parameters."""
     template = _CATALOGUE.get(failure.code, f"{{party}} had an internal error. {_ASK}")
-    return template.format(
+    return _LIMITS.get(failure.limit, template).format(
         party=failure.party, peer=failure.peer, dataset=spec.dataset, response=spec.response
     )

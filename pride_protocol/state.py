@@ -3,7 +3,7 @@
 import fcntl
 import os
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from datetime import UTC, datetime
 from pathlib import Path
@@ -11,8 +11,6 @@ from typing import BinaryIO
 
 from pride_protocol.certificates import Credentials
 from pride_protocol.errors import PrideError
-
-FORMAT_VERSION = 1
 
 
 def now() -> str:
@@ -71,20 +69,24 @@ def load_credentials(folder: Path, name: str, remedy: str) -> Credentials:
         raise PrideError(f"{error.filename} does not exist. {remedy}") from None
 
 
-def open_database(path: Path, schema: str) -> sqlite3.Connection:
-    """Open or make a database whose commits are on disk when they return."""
+def open_database(path: Path, migrations: Sequence[str]) -> sqlite3.Connection:
+    """Open or make a database whose commits are on disk when they return.
+
+    Its format is the number of `migrations` that it has had. Each is an SQL script that is safe to
+    repeat, because two commands may open the database at once.
+    """
     if not path.exists():
         open_private(path, "ab").close()
     database = sqlite3.connect(path, timeout=30, isolation_level=None)
     [version] = database.execute("PRAGMA user_version").fetchone()
-    if version > FORMAT_VERSION:
+    if version > len(migrations):
         database.close()
         raise PrideError(f"{path} was written by a newer PrIDE. Upgrade PrIDE to open it.")
     database.execute("PRAGMA journal_mode = WAL")
     database.execute("PRAGMA synchronous = FULL")
-    if version == 0:
+    if scripts := "".join(migrations[version:]):
         database.executescript(
-            f"BEGIN IMMEDIATE; {schema} PRAGMA user_version = {FORMAT_VERSION}; COMMIT;"
+            f"BEGIN IMMEDIATE; {scripts} PRAGMA user_version = {len(migrations)}; COMMIT;"
         )
     return database
 

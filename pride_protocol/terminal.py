@@ -4,6 +4,7 @@ import csv
 import io
 import json
 import logging
+import signal
 import sqlite3
 import sys
 from collections.abc import Iterable, Mapping, Sequence
@@ -52,7 +53,9 @@ def _fail(message: str, status: int) -> NoReturn:
     sys.exit(status)
 
 
-def start_logging() -> None:
+def start_daemon_process() -> None:
+    """Log to standard error, and outlive SIGHUP, which operators send after editing a file."""
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)
     handler = logging.StreamHandler()
     handler.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%Y-%m-%dT%H:%M:%S%z"))
     log = logging.getLogger("pride")

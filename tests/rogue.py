@@ -35,7 +35,8 @@ class Rogue(CoordinatorServiceServicer):
             await context.write(ConnectResponse(welcome=Welcome()))
             self.streams[name].set_result(context)
             async for request in requests:
-                self.reports[name].put_nowait(request.report)
+                if request.HasField("report"):
+                    self.reports[name].put_nowait(request.report)
 
     async def plan(self, holders, contributors, dataset="study", response="y", **options):
         members = []

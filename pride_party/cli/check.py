@@ -1,9 +1,11 @@
 """The command that shows the owner how the site's files are read."""
 
 import asyncio
+import filecmp
 from contextlib import closing
-from dataclasses import asdict
-from typing import Annotated
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
@@ -12,19 +14,23 @@ from pride_party.config import PartyConfig
 from pride_party.diagnosis import diagnose
 from pride_party.keys import owner_credentials
 from pride_party.service.store import Store
+from pride_party.strictness import loose_settings
 from pride_protocol.errors import PrideError
 from pride_protocol.terminal import JsonFlag, format_table, print_json
+
+if TYPE_CHECKING:
+    from pride_party.inspection import Inspection
 
 
 def check(
     dataset: Annotated[str | None, Option(metavar="NAME", help="By default, all of them.")] = None,
     accept: Annotated[
-        bool, Option("--accept", help="Store the columns and levels that the file has now.")
+        bool, Option("--accept", help="Confirm and store how the file is read now.")
     ] = False,
     config: Config = CONFIG,
     as_json: JsonFlag = False,
 ) -> None:
-    """Show how each file is read, test the network, and accept a changed schema."""
+    """Show how each file is read and which settings are loose, and test the network."""
     from pride_party.data.schema import Schema  # Loads Polars.
     from pride_party.inspection import inspect_dataset
 
@@ -38,25 +44,53 @@ def check(
         for name in names:
             stored = store.schema(name)
             report, fresh = inspect_dataset(
-                settings.datasets[name], Schema.from_json(stored) if stored else None
+                settings.datasets[name], Schema.from_json(stored) if stored else None, accept
             )
             if accept and fresh:
-                store.save_schema(name, fresh.to_json())
-                report.error = None
+                store.save_schema(name, replace(fresh, accepted=True).to_json())
+            report.warnings[:0] = _policy_warnings(name, settings)
             reports[name] = report
-    findings = asyncio.run(diagnose(settings))
+    findings, loose = asyncio.run(diagnose(settings)), loose_settings(settings)
     if as_json:
         datasets = {name: report.to_json() for name, report in reports.items()}
-        print_json({"datasets": datasets, "network": [asdict(finding) for finding in findings]})
-    for name, report in reports.items() if not as_json else ():
-        verdict = "is not ready" if report.error else "is ready"
-        if report.changes and not report.error:
-            verdict += (
-                " with its new schema" if accept else " with its stored schema, until --accept"
-            )
-        print(f'{report}\n\nData set "{name}" {verdict}.\n')
-    if not as_json:
+        network = [asdict(finding) for finding in findings]
+        print_json({"datasets": datasets, "loose_settings": loose, "network": network})
+    else:
+        for name, report in reports.items():
+            print(f'{report}\n\nData set "{name}" {_verdict(report, accept)}.\n')
+        if loose:
+            print("\n  ".join(["Looser than `init --policy strict`:", *loose]), end="\n\n")
         rows = [[f.subject, "ok" if f.ok else "PROBLEM", f.detail] for f in findings]
         print(format_table(["network", "", ""], rows))
     if errors := [report.error for report in reports.values() if report.error]:
         raise PrideError("\n".join(errors))
+    settings.check_owner_listen()
+
+
+def _verdict(report: "Inspection", accept: bool) -> str:
+    if report.error:
+        return "is not ready"
+    if accept:
+        return "is ready with its new schema" if report.changes else "is ready, and accepted"
+    return "is ready with its stored schema, until --accept" if report.changes else "is ready"
+
+
+def _policy_warnings(name: str, config: PartyConfig) -> list[str]:
+    dataset = config.datasets[name]
+    found = [
+        f'The data set "{other}" has the same file. Each has a budget of its own, so a peer can '
+        "spend both on the same people. Keep one of them."
+        for other, settings in config.datasets.items()
+        if other != name and _is_same_file(dataset.file, settings.file)
+    ]
+    if dataset.require_pins and not any(peer.fingerprint for peer in dataset.peers or ()):
+        found.append("`peers` pins nobody, so every run is refused. Add NAME@FINGERPRINT for each.")
+    return found
+
+
+def _is_same_file(first: Path, second: Path) -> bool:
+    """A link or a copy counts too."""
+    try:
+        return first.samefile(second) or filecmp.cmp(first, second, shallow=False)
+    except OSError:
+        return False

@@ -8,13 +8,13 @@ from typing import Annotated
 from typer import Argument, Option
 
 from pride_party.cli.options import CONFIG, Config
-from pride_party.config import PartyConfig
-from pride_party.enrolment import create_site, join_federation
+from pride_party.enrolment import Policy, create_site, join_federation
 from pride_party.keys import pin
+from pride_party.service.policy_file import PolicyFile
 from pride_protocol.errors import PrideError
 from pride_protocol.invitation import Invitation
 from pride_protocol.names import Address
-from pride_protocol.terminal import start_logging
+from pride_protocol.terminal import start_daemon_process
 
 
 def init(
@@ -30,6 +30,9 @@ def init(
     advertise: Annotated[
         str | None, Option(metavar="HOST:PORT", help="What peers dial, if not --listen.")
     ] = None,
+    policy: Annotated[
+        Policy, Option(help="strict is for real data. trial trusts the coordinator.")
+    ] = Policy.TRIAL,
     config: Config = CONFIG,
 ) -> None:
     """Write a configuration and make this site's keys."""
@@ -44,10 +47,13 @@ def init(
         file,
         id_column,
         response or (),
+        policy,
     )
     print(f"Wrote {config}. This site's keys are in {made.state}.")
     first = "read its policy" if file else "describe your data set in it"
     print(f"Next: {first}, run `pride-party check`, and then `pride-party join INVITATION`.")
+    if policy == Policy.STRICT:
+        print("Before a run, pin each peer in `peers`, and run `pride-party check --accept`.")
 
 
 def join(
@@ -66,8 +72,8 @@ def join(
 
 def serve(config: Config = CONFIG) -> None:
     """Run the daemon until Ctrl-C or SIGTERM."""
-    settings = PartyConfig.read(config)
+    start_daemon_process()
+    policy = PolicyFile(config)
     from pride_party.service import daemon  # Loads Numba, which no other command needs.
 
-    start_logging()
-    asyncio.run(daemon.serve(settings))
+    asyncio.run(daemon.serve(policy))

@@ -41,7 +41,12 @@ def budget(config: Config = CONFIG, as_json: JsonFlag = False) -> None:
     with _open(settings) as store:
         names = [*settings.datasets, *(charge.dataset for charge in store.ledger.charges())]
         found = [
-            Spending(name, settings.datasets.get(name), store.ledger.charges(name))
+            Spending(
+                name,
+                settings.datasets.get(name),
+                store.ledger.charges(name),
+                store.ledger.matches(name),
+            )
             for name in dict.fromkeys(names)
         ]
     if as_json:

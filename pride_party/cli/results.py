@@ -9,7 +9,7 @@ from typer import Option
 
 from pride_party import display
 from pride_party.cli.options import CONFIG, Config
-from pride_party.cli.runs import ask
+from pride_party.cli.runs import ask_after_solve
 from pride_party.client import refit_request
 from pride_protocol.errors import PrideError, UsageError
 from pride_protocol.spec import Loss, RunSpec, Solver
@@ -44,7 +44,8 @@ def coefficients(
     out: Out = None,
 ) -> None:
     """Show this party's coefficients from a run, before and after the adjustment."""
-    if not _show_result(ask(config, lambda owner: owner.result(run_id)), as_json, as_csv, out):
+    result = ask_after_solve(config, run_id, lambda owner: owner.result(run_id))
+    if not _show_result(result, as_json, as_csv, out):
         print(f"Another λ, loss or response costs no privacy: pride-party refit {run_id} --help")
 
 
@@ -61,7 +62,8 @@ def refit(
 ) -> None:
     """Fit again on a run's sketches, at no cost in privacy. The run's own result is kept."""
     request = refit_request(run_id, penalty, loss, response, solver)
-    _show_result(ask(config, lambda owner: owner.refit(request)).result, as_json, as_csv, out)
+    found = ask_after_solve(config, run_id, lambda owner: owner.refit(request))
+    _show_result(found.result, as_json, as_csv, out)
     tell(_FREE)
 
 
@@ -77,7 +79,7 @@ def predictions(
 ) -> None:
     """Predict every shared row, with a cross-validated error. It costs no privacy."""
     request = refit_request(run_id, penalty, loss, response, predict=True)
-    found = ask(config, lambda owner: owner.refit(request)).predictions
+    found = ask_after_solve(config, run_id, lambda owner: owner.refit(request)).predictions
     rows, error = display.prediction_rows(found), found.error if found.HasField("error") else None
     whole = {"metric": found.metric, "cross_validated": error, "predictions": rows}
     if not _export(whole, rows, as_json, as_csv, out):
@@ -100,11 +102,12 @@ def report(
 
     request, gap = refit_request(run_id, penalty, loss, response, predict=True), ""
     try:
-        found = ask(config, lambda owner: owner.refit(request))
+        found = ask_after_solve(config, run_id, lambda owner: owner.refit(request))
     except PrideError as error:
         if penalty or loss or response:
             raise
-        found = RefitResponse(result=ask(config, lambda owner: owner.result(run_id)))
+        stored = ask_after_solve(config, run_id, lambda owner: owner.result(run_id))
+        found = RefitResponse(result=stored)
         gap = f"The stored result is shown without a new validation. {error}"
     write_output(out, render(found, gap))
     print(f"Wrote {out}. Its coefficients are not differentially private, so share it with care.")

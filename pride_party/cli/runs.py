@@ -2,7 +2,8 @@
 
 import asyncio
 import sys
-from collections.abc import Awaitable, Callable
+import time
+from collections.abc import Awaitable, Callable, Sequence
 from pathlib import Path
 from typing import Annotated, TypeVar
 
@@ -13,9 +14,13 @@ from pride_party.cli.options import CONFIG, Config
 from pride_party.client import Owner, own
 from pride_party.config import PartyConfig
 from pride_protocol.errors import PrideError, UsageError
-from pride_protocol.terminal import JsonFlag, print_json
+from pride_protocol.terminal import JsonFlag, RunId, print_json, tell
+from pride_protocol.v1.owner_pb2 import SiteRun
+from pride_protocol.v1.run_pb2 import ROUND_SOLVE, RUN_STATE_RUNNING
 
 Answer = TypeVar("Answer")
+
+_SHORT_SOLVE_SECONDS = 3
 
 
 def ask(config: Path, question: Callable[[Owner], Awaitable[Answer]]) -> Answer:
@@ -24,6 +29,25 @@ def ask(config: Path, question: Callable[[Owner], Awaitable[Answer]]) -> Answer:
             return await question(owner)
 
     return asyncio.run(call())
+
+
+def ask_after_solve(
+    config: Path, run_id: str, question: Callable[[Owner], Awaitable[Answer]]
+) -> Answer:
+    """Ask what the daemon answers only after the run's solve, and explain a long wait."""
+
+    async def call(owner: Owner) -> Answer:
+        answer = asyncio.ensure_future(question(owner))
+        await asyncio.wait([answer], timeout=_SHORT_SOLVE_SECONDS)
+        if not answer.done() and run_id in _solving(await owner.runs()):
+            tell(f"Waiting for the solve. To stop it: pride-party cancel {run_id}")
+        return await answer
+
+    return ask(config, call)
+
+
+def _solving(found: Sequence[SiteRun]) -> list[str]:
+    return [r.plan.run_id for r in found if (r.state, r.round) == (RUN_STATE_RUNNING, ROUND_SOLVE)]
 
 
 def approve(
@@ -59,8 +83,22 @@ def _decide(config: Path, run_id: str, approved: bool) -> None:
 
 def runs(config: Config = CONFIG, as_json: JsonFlag = False) -> None:
     """List this party's runs, with the reason for each failure."""
-    found = ask(config, Owner.runs)
+    found = ask(config, _runs_after_short_solves)
     if as_json:
         print_json({"runs": [display.run_json(run) for run in found]})
     else:
         print(display.runs_text(found) if found else "This party has not been offered a run.")
+
+
+async def _runs_after_short_solves(owner: Owner) -> Sequence[SiteRun]:
+    """A long solve is listed as running, because its owner may want its ID to stop it."""
+    deadline = time.monotonic() + _SHORT_SOLVE_SECONDS
+    while _solving(found := await owner.runs()) and time.monotonic() < deadline:  # noqa: ASYNC110
+        await asyncio.sleep(0.05)
+    return found
+
+
+def cancel(run_id: RunId, config: Config = CONFIG) -> None:
+    """Stop a solve that is under way at this site. Its sketches stay, for a refit."""
+    ask(config, lambda owner: owner.cancel_solve(run_id))
+    print(f"Stopped the solve. A larger --lambda is faster: pride-party refit {run_id} --help")

@@ -1,6 +1,7 @@
 """From a response column to the numbers that a loss takes."""
 
 import hashlib
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,7 +17,10 @@ class Response:
     positive_class: str | None = None
     exposure: NDArray[np.float64] | None = None
 
-    def as_counts(self, name: str, shared: Table, exposure: str | None) -> "Response":
+    def as_counts(
+        self, name: str, table: Table, exposure: str | None, whole_file: bool = False
+    ) -> "Response":
+        """Add the exposure. A check of the `whole_file` does not look at who has which count."""
         if (self.values < 0).any():
             raise DataError(
                 f'"{name}" has a negative value, and Poisson loss needs counts. Correct it, '
@@ -24,31 +28,34 @@ class Response:
             )
         if exposure is None:
             return self
-        if (
-            exposure in shared.labels
-            or not (shared.responses[exposure][~np.isnan(self.values)] > 0).all()
-        ):
+        exposed, counted = table.responses[exposure] > 0, ~np.isnan(self.values)
+        covered = exposed.sum() if whole_file else exposed[counted].sum()
+        if exposure in table.labels or covered < counted.sum():
             raise DataError(
-                f'The exposure "{exposure}" must be a positive number in every shared row that has '
-                f'a count. Correct it, or empty "{name}" in those rows.'
+                f'The exposure "{exposure}" must be a positive number in every row that has a '
+                f'count. Correct it, or empty "{name}" in those rows.'
             )
-        return replace(self, exposure=shared.responses[exposure])
+        return replace(self, exposure=table.responses[exposure])
 
-    def digest(self) -> bytes:
-        """Equal for equal responses, whatever the bits of their zeros and gaps."""
-        canonical = np.where(np.isnan(self.values), np.inf, self.values + 0.0)
+    def digest(self, rows: Sequence[int]) -> bytes:
+        """Equal for equal responses in these rows, whatever the bits of their zeros and gaps."""
+        values = self.values[np.asarray(rows, np.intp)]
+        canonical = np.where(np.isnan(values), np.inf, values + 0.0)
         return hashlib.sha256(canonical.astype("<f8").tobytes()).digest()
 
 
-def encode_response(shared: Table, name: str, two_classes: bool) -> Response:
+def encode_response(
+    table: Table, name: str, two_classes: bool, whole_file: bool = False
+) -> Response:
     """Two classes become 0 and 1, however they are spelled. The later one is the positive one."""
-    values, labels = shared.responses[name], shared.labels.get(name)
+    values, labels = table.responses[name], table.labels.get(name)
     distinct = np.unique(values[~np.isnan(values)])
     if len(distinct) < 2:
         found = f"a single {'class' if two_classes else 'value'}" if len(distinct) else "no value"
+        where = "in the whole file" if whole_file else "among the shared rows"
         raise DataError(
-            f'"{name}" has {found} among the shared rows, so there is nothing to fit. Check the '
-            "column, or choose another response."
+            f'"{name}" has {found} {where}, so there is nothing to fit. Check the column, or '
+            "choose another response."
         )
     if not (two_classes or labels):
         return Response(values)

@@ -9,7 +9,6 @@ from typing import TypeVar
 
 from pride_party.data.table import DataError
 
-
 Value = TypeVar("Value")
 
 FEW_ROWS = 5

@@ -92,7 +92,7 @@ def second_encoding(file: Path) -> str:
 
 
 def encoding_questions(file: Path) -> list[str]:
-    """For a file that is not UTF-8. Without a few of its lines, the others might be read as that."""
+    """For a file that is not UTF-8, but would be without a few of its lines."""
     invalid, has_utf8 = 0, False
     with open_text(file, "latin-1") as text:
         while (line := text.line().encode("latin-1")) and invalid < FEW_ROWS:

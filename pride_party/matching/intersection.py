@@ -56,6 +56,8 @@ class Query:
     """The parties whose lists do not count, by their places in the ring."""
     on_list: Callable[[int], None] = lambda length: None
     """Hears the length of each other list, before this party does anything with that list."""
+    needs_all: bool = False
+    """If so, an empty list that counts means that nothing is compared, and every item is shared."""
 
 
 async def intersect_at_hub(query: Query, spokes: Sequence[Link]) -> list[int]:
@@ -79,7 +81,7 @@ async def intersect_at_hub(query: Query, spokes: Sequence[Link]) -> list[int]:
     ring = range(len(lists))
     for step in ring[1:]:
         await asyncio.gather(*(blind_at(party, (party + step) % len(lists)) for party in ring))
-    shuffled, *masks = await asyncio.to_thread(_masks, lists, query.abstaining)
+    shuffled, *masks = await asyncio.to_thread(_masks, lists, query)
     for spoke, mask in zip(spokes, masks, strict=True):
         await spoke.send(mask)
     await spokes[-1].send(shuffled)
@@ -160,9 +162,12 @@ def _permutation(count: int) -> Places:
     return np.array(secrets.SystemRandom().sample(range(count), count), np.intp)
 
 
-def _masks(lists: Sequence[Points], abstaining: Collection[int]) -> list[bytes]:
+def _masks(lists: Sequence[Points], query: Query) -> list[bytes]:
     lists = [points.view(_SORTABLE) for points in lists]
-    first, *others = [points for party, points in enumerate(lists) if party not in abstaining]
+    counted = [points for party, points in enumerate(lists) if party not in query.abstaining]
+    if query.needs_all and not all(map(len, counted)):
+        return [b"\1" * len(points) for points in lists]
+    first, *others = counted
     shared = np.sort(first)
     for points in others:
         shared = np.sort(points[_are_among(points, shared)])

@@ -1,47 +1,97 @@
 """An offer in plain words, for an owner who must approve it."""
 
 import math
+from collections.abc import Sequence
 
 from pride_party.config import Dataset
+from pride_party.data.source import quoted
+from pride_party.data.table import Column
 from pride_party.keys import pin
 from pride_party.privacy.calibration import epsilon_of
 from pride_party.service.ledger import Charge, Ledger
+from pride_party.service.policy import compares_responses
 from pride_protocol.plan import Member, Plan
 from pride_protocol.spec import Method, Unit
 
 APPROVAL_SECONDS = 24 * 3600
 
+_MOST_NAMED = 200
+
 _HIDES = {
-    Unit.CELL: "any one value of one person, but not what that person's other values imply",
-    Unit.RECORD: "all of any one person's values in this data set",
+    Unit.CELL: "any one of a person's values in those columns, but not what the others imply",
+    Unit.RECORD: "all of any one person's values in those columns",
 }
 
 
 def describe_request(
-    plan: Plan, me: Member, dataset: Dataset, features: int, charge: Charge, ledger: Ledger
+    plan: Plan,
+    me: Member,
+    dataset: Dataset,
+    columns: Sequence[Column],
+    charge: Charge,
+    ledger: Ledger,
 ) -> str:
+    """`columns` are the data set's features, or none if the run only serves a stored sketch."""
     spec = plan.spec
-    peers = [member for member in plan.members if member != me]
-    learns = "which people all of you have in common, and how many people you have"
-    if me.holds_response and len(plan.holders) > 1:
-        learns += f', and whether your "{spec.response}" equals theirs'
     gets = "the coefficients of your own features" if me.holds_response else "no result of your own"
     lines = [
         f'Run {plan.run_id}: the coordinator asks to use your data set "{spec.dataset}" to explain '
         f'"{spec.response}" ({spec.loss} loss, method {spec.method}).',
-        "With:       " + "\n            ".join(pin(peer.certificate) for peer in peers),
-        f"They learn: {learns}.",
+        "With:       " + "\n            ".join(pin(m.certificate) for m in plan.members if m != me),
         f"You get:    {gets}.",
     ]
-    if not (receivers := plan.receivers_of(me)):
-        return "\n".join([*lines, "You send:   no sketch.", "Cost:       nothing."])
-    names = ", ".join(member.name for member in receivers)
-    width = f"up to {features}" if spec.tau_subs is None else spec.tau_subs.of(features)
-    form = f"a sketch of your {features} features, {width} numbers for each shared person"
+    names = ", ".join(member.name for member in plan.receivers_of(me))
+    if not names:
+        lines += ["You send:   no sketch.", "Cost:       none of the budget, but see below."]
+    elif ledger.charge_of(plan.run_id):
+        paid = "none, as that sketch is already charged" if charge.cost else "UNPROTECTED"
+        lines.append(f"You send:   the sketch that this run has stored, to {names}.")
+        lines.append(f"Cost:       {paid}. See it with: pride-party sent {plan.run_id}")
+    else:
+        lines += [
+            f"You send:   {_form(plan, dataset, columns)}, to {names}.",
+            f"Columns:    {_named(columns)}.",
+            f"Cost:       {_cost(plan, dataset, charge, ledger)}",
+        ]
+    uncovered = (f"  - {fact}" for fact in _outside_budget(plan, me, dataset, ledger))
+    return "\n".join([*lines, "Outside the budget, and without noise, others learn:", *uncovered])
+
+
+def _form(plan: Plan, dataset: Dataset, columns: Sequence[Column]) -> str:
+    spec, features = plan.spec, sum(len(column.features) for column in columns)
     if spec.method == Method.KERNEL and not dataset.public:
-        form = f"how alike each two shared people are in your {features} features, or else a sketch"
-    sends = f"You send:   {form}, to {names}."
-    return "\n".join([*lines, sends, f"Cost:       {_cost(plan, dataset, charge, ledger)}"])
+        return f"how alike each two shared people are in your {features} features, or else a sketch"
+    width = f"up to {features}" if spec.tau_subs is None else spec.tau_subs.of(features)
+    return f"a sketch of your {features} features, {width} numbers for each shared person"
+
+
+def _named(columns: Sequence[Column]) -> str:
+    names = ", ".join(
+        quoted(column.name) + (f" ({len(column.levels)} levels)" if column.levels else "")
+        for column in columns[:_MOST_NAMED]
+    )
+    more = len(columns) - _MOST_NAMED
+    return names + (f" and {more:,} more, which `pride-party check --json` lists" * (more > 0))
+
+
+def _outside_budget(plan: Plan, me: Member, dataset: Dataset, ledger: Ledger) -> list[str]:
+    response, counts = plan.spec.response, ledger.matches(plan.spec.dataset)
+    most = "" if dataset.max_peer_ids is None else f", up to {dataset.max_peer_ids:,},"
+    so_far = ", ".join(f"{counts.get(m.name, 0)} with {m.name}" for m in plan.members if m != me)
+    facts = [
+        f"which of the IDs that a peer lists{most} are in your file (matches so far: {so_far})",
+        "how many people and how many features you have",
+    ]
+    if me.holds_response:
+        facts.append(f'that "{response}", over your whole file, suits {plan.spec.loss} loss')
+    if compares_responses(plan, me, dataset):
+        facts.append(
+            f'whether your "{response}" equals theirs in the shared rows. A peer chooses those, so '
+            "this can tell it one person's response"
+        )
+    if me.holds_response and not dataset.hide_solve_time:
+        facts.append("how long your solve takes, which depends on your cells and your response")
+    return facts
 
 
 def _cost(plan: Plan, dataset: Dataset, charge: Charge, ledger: Ledger) -> str:
@@ -59,5 +109,5 @@ def _cost(plan: Plan, dataset: Dataset, charge: Charge, ledger: Ledger) -> str:
         f"ε = {spec.epsilon:g} at δ = {spec.delta:g}. {together} takes the data set from "
         f"ε = {epsilon_of(spent, budget.delta):.3g} to {epsilon_of(spent + held, budget.delta):.3g}"
         f", with {limit} (δ = {budget.delta:g}). It cannot be taken back."
-        f"\nIt hides:   {_HIDES[spec.unit]}."
+        f"\nIt hides:   {_HIDES[spec.unit]}. It hides no ID and no response."
     )

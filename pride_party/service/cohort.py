@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 from pride_party.config import Dataset
 from pride_party.data.limits import MAX_ROWS
-from pride_party.data.response import Response
 from pride_party.matching.intersection import Query
 from pride_party.service.links import Intersect
+from pride_party.service.policy import check_peer_list
 from pride_protocol.errors import RoundError
 from pride_protocol.plan import Plan
 from pride_protocol.v1 import run_pb2 as wire
@@ -41,13 +41,13 @@ class Matcher:
                     wire.ERROR_CODE_ID_RULES_DIFFER,
                     f"This site has {rules}, and another site does not. Agree on both settings.",
                 )
+
+            def on_list(length: int) -> None:
+                self.log(f"a peer's list has {length} IDs", digest)
+                check_peer_list(dataset, length)
+
             places = await self._within_time(
-                Query(
-                    [i.encode() for i in ids],
-                    self._salt("IDs"),
-                    MAX_ROWS,
-                    on_list=lambda length: self.log(f"a peer's list has {length} IDs", digest),
-                )
+                Query([i.encode() for i in ids], self._salt("IDs"), MAX_ROWS, on_list=on_list)
             )
         order = await asyncio.to_thread(sorted, places, key=ids.__getitem__)
         digest = await asyncio.to_thread(_digest, (ids[place] for place in order))
@@ -61,14 +61,19 @@ class Matcher:
             )
         return order
 
-    async def compare(self, response: Response | None) -> None:
+    async def compare(self, digest: bytes | None) -> None:
+        """Check that all holders' responses have this `digest`, if each of them gives one.
+
+        A party without a digest still blinds the others' lists, and its outcome is always the same.
+        """
         if len(self.plan.holders) == 1:
             return
-        items = [response.digest()] if response else []
         others = [place for place, member in enumerate(self.plan.ring) if not member.holds_response]
-        if len(await self._within_time(Query(items, self._salt("response"), 1, others))) < len(
-            items
-        ):
+        items, lengths = [digest] if digest else [], list[int]()
+        equal = await self._within_time(
+            Query(items, self._salt("response"), 1, others, lengths.append, needs_all=True)
+        )
+        if digest and not equal and sum(lengths) >= len(self.plan.holders) - 1:
             raise RoundError(
                 wire.ERROR_CODE_RESPONSES_DIFFER,
                 f'"{self.plan.spec.response}" differs between the sites that hold it, in the value '
@@ -90,6 +95,16 @@ class Matcher:
 
     def _salt(self, purpose: str) -> bytes:
         return f"{self.plan.run_id} {purpose}".encode()
+
+
+def comparison_hint(plan: Plan, dataset: Dataset) -> str:
+    """Why responses can be said to differ although this site kept its own out of the match."""
+    if dataset.compare_responses:
+        return ""
+    return (
+        f" This site compared nothing, so {plan.hub.name} may have an older version that insists "
+        "on comparing. Ask its owner to upgrade, or set `compare_responses = true` here."
+    )
 
 
 def id_hints(ids: Sequence[str], dataset: Dataset) -> str:

@@ -28,29 +28,17 @@ _GRACE_SECONDS = 30
 class Control:
     def __init__(self, site: Site) -> None:
         self._site = site
-        self._reports = asyncio.Queue[wire.Report]()
+        self._outbox = asyncio.Queue[wire.ConnectRequest]()
         self._pause, self._lost = _FIRST_PAUSE, 0.0
         self.runs: dict[str, Run] = {}
-        self._solving: dict[str, Run] = {}  # A solve can outlast its run's end.
-        for record in site.store.runs():
-            if record.state == run_pb2.RUN_STATE_RUNNING:
-                record.state = run_pb2.RUN_STATE_FAILED
-                record.error = "This daemon stopped during the run. Ask for it to be resumed."
-                site.store.save_run(record)
-
-    @property
-    def is_idle(self) -> bool:
-        return not (self.runs or self._solving)
 
     async def follow(self, address: str) -> None:
         """Stay connected until cancelled. `address` is the one that peers can dial, if any."""
-        config = self._site.config
-        datasets = [wire.Dataset(name=n, responses=d.responses) for n, d in config.datasets.items()]
         try:
             while True:
-                await self._try(
-                    wire.Hello(address=address, datasets=datasets, runs=list(self.runs))
-                )
+                self._outbox = asyncio.Queue()
+                self.announce(address)
+                await self._try()
                 if self._pause == _FIRST_PAUSE:
                     self._lost = time.monotonic()
                 if time.monotonic() > self._lost + _GRACE_SECONDS:
@@ -58,17 +46,28 @@ class Control:
                 await asyncio.sleep(self._pause)
                 self._pause = min(2 * self._pause, _LONGEST_PAUSE)
         finally:
-            self.runs.update(self._solving)
             await self._end_all(run_pb2.ERROR_CODE_OFFLINE)
 
-    async def _try(self, hello: wire.Hello) -> None:
-        site, reports = self._site, asyncio.Queue[wire.Report]()
-        self._reports, address = reports, site.config.coordinator
+    def announce(self, address: str) -> None:
+        """Tell the coordinator which data sets and responses this party offers now."""
+        datasets = self._site.policy.last_read.datasets
+        hello = wire.Hello(
+            address=address,
+            datasets=[wire.Dataset(name=n, responses=d.responses) for n, d in datasets.items()],
+            runs=list(self.runs),
+            capabilities=[wire.CAPABILITY_OPTIONAL_COMPARISON],
+        )
+        self._outbox.put_nowait(wire.ConnectRequest(hello=hello))
+
+    def _report(self, report: wire.Report) -> None:
+        self._outbox.put_nowait(wire.ConnectRequest(report=report))
+
+    async def _try(self) -> None:
+        site, outbox, address = self._site, self._outbox, self._site.config.coordinator
 
         async def requests() -> AsyncIterator[wire.ConnectRequest]:
-            yield wire.ConnectRequest(hello=hello)
             while True:
-                yield wire.ConnectRequest(report=await reports.get())
+                yield await outbox.get()
 
         try:
             async with dial(address, COORDINATOR, site.credentials, site.config.proxy) as channel:
@@ -93,30 +92,13 @@ class Control:
                     await run.proceed(instruction.proceed)
                 except UsageError:
                     self._refuse(run.run_id)
-            case "end" if instruction.end.run_id in self.runs:
-                await self._end(
-                    instruction.end.run_id, instruction.end.state, instruction.end.failure
-                )
-
-    async def _end(
-        self,
-        run_id: str,
-        state: run_pb2.RunState.ValueType,
-        failure: run_pb2.Failure,
-        stopping: bool = False,
-    ) -> None:
-        run = self.runs.pop(run_id)
-        await run.end(state, failure, stopping)
-        if run.is_solving:
-            self._solving[run_id] = run
-            run.task.add_done_callback(lambda _: self._solving.pop(run_id, None))
+            case "end" if run := self.runs.pop(instruction.end.run_id, None):
+                await run.end(instruction.end.state, instruction.end.failure)
 
     async def _end_all(self, code: run_pb2.ErrorCode.ValueType) -> None:
+        failure = run_pb2.Failure(code=code, party=self._site.name)
         for run_id in list(self.runs):
-            failure = run_pb2.Failure(code=code, party=self._site.name)
-            await self._end(
-                run_id, run_pb2.RUN_STATE_FAILED, failure, code == run_pb2.ERROR_CODE_OFFLINE
-            )
+            await self.runs.pop(run_id).end(run_pb2.RUN_STATE_FAILED, failure)
 
     def _consider(self, plan: run_pb2.Plan) -> None:
         """A run's ID is good for one plan, or a stored sketch could get new receivers."""
@@ -127,14 +109,12 @@ class Control:
         elif run:
             run.repeat_offer()
         else:
-            self.runs[plan.run_id] = Run(self._site, plan, lambda r: self._reports.put_nowait(r))
+            self.runs[plan.run_id] = Run(self._site, plan, self._report)
 
     def _refuse(self, run_id: str) -> None:
         _log.warning("Refused a plan whose run ID is invalid or belongs to another plan")
         failure = run_pb2.Failure(code=run_pb2.ERROR_CODE_INVALID_PLAN, party=self._site.name)
-        self._reports.put_nowait(
-            wire.Report(run_id=run_id, round=run_pb2.ROUND_OFFER, failure=failure)
-        )
+        self._report(wire.Report(run_id=run_id, round=run_pb2.ROUND_OFFER, failure=failure))
 
 
 def _agree(first: run_pb2.Plan, second: run_pb2.Plan) -> bool:

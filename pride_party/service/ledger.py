@@ -1,7 +1,8 @@
-"""The ledger: what each data set has spent, kept by the data set's name."""
+"""The ledger: each data set's releases and matches, kept by the data set's name."""
 
 import math
 import sqlite3
+from collections.abc import Iterable
 from dataclasses import astuple, dataclass
 from decimal import ROUND_FLOOR, Context
 from fractions import Fraction
@@ -10,12 +11,18 @@ from pride_party.config import Budget
 from pride_party.privacy.calibration import epsilon_of, noise_multiplier, total_cost
 from pride_protocol.errors import RoundError
 from pride_protocol.spec import MIN_EPSILON
+from pride_protocol.state import transaction
 from pride_protocol.v1.run_pb2 import ERROR_CODE_OVER_BUDGET
 
 SCHEMA = """
 CREATE TABLE IF NOT EXISTS charges (
     run_id TEXT PRIMARY KEY, dataset TEXT NOT NULL, time TEXT NOT NULL, method TEXT NOT NULL,
     unit TEXT NOT NULL, epsilon REAL, delta REAL NOT NULL, multiplier REAL);
+"""
+
+MATCHES_SCHEMA = """
+CREATE TABLE IF NOT EXISTS matches (
+    run_id TEXT NOT NULL, dataset TEXT NOT NULL, peer TEXT NOT NULL);
 """
 
 
@@ -72,6 +79,7 @@ class Ledger:
 
     def reserve(self, charge: Charge, budget: Budget) -> None:
         """Hold a run's cost from its offer on, so that it cannot fail after others have paid."""
+        self.unreserve(charge.run_id)
         self._check(charge, budget)
         self._reserved[charge.run_id] = charge
 
@@ -85,6 +93,16 @@ class Ledger:
         self._database.execute(
             "INSERT INTO charges VALUES (?, ?, ?, ?, ?, ?, ?, ?)", astuple(charge)
         )
+
+    def matches(self, dataset: str) -> dict[str, int]:
+        """How many matches each peer has had with the data set, finished or not."""
+        query = "SELECT peer, count(*) FROM matches WHERE dataset = ? GROUP BY peer"
+        return dict(self._database.execute(query, (dataset,)).fetchall())
+
+    def count_match(self, run_id: str, dataset: str, peers: Iterable[str]) -> None:
+        with transaction(self._database):
+            rows = [(run_id, dataset, peer) for peer in peers]
+            self._database.executemany("INSERT INTO matches VALUES (?, ?, ?)", rows)
 
     def _check(self, charge: Charge, budget: Budget) -> None:
         if not charge.cost or math.isinf(budget.epsilon):

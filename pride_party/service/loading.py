@@ -21,6 +21,8 @@ class Loaded:
     """One on each column that is left out although it was not excluded."""
     digest: str
     schema: str
+    is_accepted: bool
+    """Whether the owner has accepted that schema."""
     source: Source
 
 
@@ -59,4 +61,4 @@ def _read(source: Source, stored: str | None, digest: str, only_to_sketch: bool)
         raise DataError(unsettled(source.file, scan.questions))
     kinds = ((name, schema.kinds[name]) for name in scan.choice.features)
     notes = [f"The column {quoted(name)} is {kind}." for name, kind in kinds if kind.left_out]
-    return Loaded(table, notes, digest, schema.to_json(), source)
+    return Loaded(table, notes, digest, schema.to_json(), schema.accepted, source)

@@ -1,12 +1,13 @@
 """The RPCs of the site's owner. TLS has already checked the site's own credential."""
 
 from collections.abc import Mapping
+from functools import partial
 
 import grpc
 
 from pride_party.data.table import DataError
 from pride_party.service.failures import as_round_error
-from pride_party.service.refitting import refit
+from pride_party.service.refitting import refit, solve_again
 from pride_party.service.run import Run
 from pride_party.service.site import Site
 from pride_protocol.errors import PrideError
@@ -41,10 +42,17 @@ class OwnerServicer(OwnerServiceServicer):
         self, request: wire.GetCoefficientsRequest, context: Context
     ) -> wire.GetCoefficientsResponse:
         async with answering(context):
-            return self._result(request.run_id)
+            run_id, solves = request.run_id, self._site.solves
+            if not await solves.wait(run_id):
+                run = self._run(run_id)
+                if (run.state, run.round) == (run_pb2.RUN_STATE_FAILED, run_pb2.ROUND_SOLVE):
+                    solves.start(run_id, partial(solve_again, self._site, run))
+                    await solves.wait(run_id)
+            return self._result(run_id)
 
     async def Refit(self, request: wire.RefitRequest, context: Context) -> wire.RefitResponse:
         async with answering(context):
+            await self._site.solves.wait(request.run_id)
             original = self._result(request.run_id, solved=False)
             try:
                 return await refit(self._site, original, request)
@@ -64,11 +72,24 @@ class OwnerServicer(OwnerServiceServicer):
                 )
             return wire.DecideRunResponse()
 
+    async def CancelSolve(
+        self, request: wire.CancelSolveRequest, context: Context
+    ) -> wire.CancelSolveResponse:
+        async with answering(context):
+            if not await self._site.solves.cancel(self._run(request.run_id).plan.run_id):
+                raise RefusalError(
+                    f"Run {request.run_id} has no solve under way here. See: pride-party runs",
+                    grpc.StatusCode.FAILED_PRECONDITION,
+                )
+            return wire.CancelSolveResponse()
+
     def _result(self, run_id: str, solved: bool = True) -> wire.GetCoefficientsResponse:
         """A run whose own solve did not finish still has all that a refit needs."""
         run = self._run(run_id)
         if (reason := _NO_RESULT.get(run.state)) and (solved or run.round != run_pb2.ROUND_SOLVE):
             message = reason.format(run=run_id, round=round_name(run.round), error=run.error)
+            if (run.state, run.round) == (run_pb2.RUN_STATE_CANCELLED, run_pb2.ROUND_SOLVE):
+                message += f" Its sketches can still be fitted: pride-party refit {run_id} --help"
             raise RefusalError(message, grpc.StatusCode.FAILED_PRECONDITION)
         return wire.GetCoefficientsResponse(
             run=run, fit=self._store.fit(run_id), release=self._store.release(run_id)

@@ -68,6 +68,10 @@ class PeerServicer(PeerServiceServicer):
             try:
                 if not (rounds and peer and fingerprint(peer.certificate) == caller.fingerprint):
                     raise RefusalError("You are not a member of a run of this ID at this party.")
+                try:
+                    rounds.review()
+                except RoundError:
+                    raise RefusalError("This party's policy no longer allows the run.") from None
                 yield rounds, peer
             except RefusalError as refusal:
                 self._site.store.audit.record(

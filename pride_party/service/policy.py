@@ -1,6 +1,6 @@
 """What a site accepts. It trusts nothing in a plan, and no decision here reads a cell."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from pride_party.config import Dataset, PartyConfig
 from pride_party.data.source import fold
@@ -37,9 +37,55 @@ def check_plan(plan: Plan, me: Member, config: PartyConfig) -> Dataset:
     for member in plan.members:
         if member != me:
             _check_peer(member, dataset)
+    _check_least_epsilon(plan, dataset)
     if plan.receivers_of(me) and not dataset.public:
         _check_release(plan, dataset)
     return dataset
+
+
+def check_edit(before: Dataset, now: Dataset, lacks_approval: bool) -> None:
+    """Refuse a run under way if an edit of the configuration needs a new offer to take effect."""
+    if now.approval == "manual" and lacks_approval:
+        detail = "`approval` became manual after the offer. Ask for the run again, and approve it."
+        raise RoundError(wire.ERROR_CODE_DECLINED, detail)
+    if now.source != before.source:
+        detail = "The settings for reading the file changed after the offer. Start the run again."
+        raise RoundError(wire.ERROR_CODE_NOT_READY, detail)
+
+
+def check_accepted(dataset: Dataset, is_accepted: bool) -> None:
+    if dataset.require_accepted_schema and not is_accepted:
+        raise RoundError(
+            wire.ERROR_CODE_NOT_READY,
+            f"The columns and levels of {dataset.file} wait for your word, because of "
+            "`require_accepted_schema`. Read them with `pride-party check`, and confirm them with "
+            "--accept.",
+        )
+
+
+def check_matches(dataset: Dataset, peers: Sequence[str], counts: Mapping[str, int]) -> None:
+    """Whether each of the `peers` may have one more match, given their `counts` so far."""
+    for peer in peers:
+        if dataset.max_matches is not None and counts.get(peer, 0) >= dataset.max_matches:
+            detail = (
+                f"{peer} has had {counts.get(peer, 0)} matches with this data set, and "
+                f"`max_matches` is {dataset.max_matches}. Raise it to allow more."
+            )
+            raise RoundError(wire.ERROR_CODE_DECLINED, detail, peer, wire.LIMIT_MAX_MATCHES)
+
+
+def check_peer_list(dataset: Dataset, length: int) -> None:
+    if dataset.max_peer_ids is not None and length > dataset.max_peer_ids:
+        detail = (
+            f"A peer's list has {length:,} IDs, and `max_peer_ids` is {dataset.max_peer_ids:,}. "
+            "Raise it only if that peer really has so many people."
+        )
+        raise RoundError(wire.ERROR_CODE_DECLINED, detail, limit=wire.LIMIT_MAX_PEER_IDS)
+
+
+def compares_responses(plan: Plan, me: Member, dataset: Dataset) -> bool:
+    """Whether this site lets the other holders test that its response equals theirs."""
+    return dataset.compare_responses and me.holds_response and len(plan.holders) > 1
 
 
 def check_columns(plan: Plan, me: Member, dataset: Dataset, columns: Sequence[Column]) -> None:
@@ -63,7 +109,7 @@ def check_columns(plan: Plan, me: Member, dataset: Dataset, columns: Sequence[Co
 
 
 def check_stored(dataset: Dataset, rows: int, charge: Charge | None) -> None:
-    """What a resumed run has stored must pass the policy as it is now."""
+    """A finished match of so many `rows`, and a sketch, must pass the policy as it is now."""
     if 0 < rows < dataset.min_rows:
         detail = f"The run has {rows} shared IDs, and `min_rows` is {dataset.min_rows}."
         raise RoundError(wire.ERROR_CODE_TOO_FEW_ROWS, detail)
@@ -86,12 +132,17 @@ def charge_for(plan: Plan, dataset: Dataset) -> Charge:
 
 
 def _check_peer(member: Member, dataset: Dataset) -> None:
-    if dataset.peers is None:
+    if dataset.peers is None and not dataset.require_pins:
         return
-    pins = [peer.fingerprint for peer in dataset.peers if peer.name == member.name]
+    pins = [peer.fingerprint for peer in dataset.peers or () if peer.name == member.name]
     key = fingerprint(member.certificate)
     if not pins:
         reason = f"The run includes {member.name}, which `peers` does not list."
+    elif dataset.require_pins and not any(pins):
+        reason = (
+            f"The run includes {member.name}, whose key `peers` does not pin, and `require_pins` "
+            "is set. Ask its owner for the NAME@FINGERPRINT that `pride-party check` shows there."
+        )
     elif any(pins) and key not in pins:
         reason = (
             f"The run includes {member.name}@{key}, and `peers` pins another key for that name. "
@@ -100,6 +151,21 @@ def _check_peer(member: Member, dataset: Dataset) -> None:
     else:
         return
     raise RoundError(wire.ERROR_CODE_PEER_NOT_ALLOWED, reason, member.name)
+
+
+def _check_least_epsilon(plan: Plan, dataset: Dataset) -> None:
+    """A large ε with a tiny δ is cheap too, so costs are compared, at the budget's δ."""
+    spec, delta = plan.spec, dataset.budget.delta
+    if dataset.min_epsilon is None or spec.epsilon is None:
+        return
+    if (cost := cost_of(spec.epsilon, spec.delta)) < cost_of(dataset.min_epsilon, delta):
+        raise RoundError(
+            wire.ERROR_CODE_DECLINED,
+            f"The run would cost ε = {epsilon_of(cost, delta):.4g} at the budget's δ = {delta:g}, "
+            f"and `min_epsilon` is {dataset.min_epsilon:g}. The least run allowed has "
+            f"--epsilon {dataset.min_epsilon:g} --delta {delta:g}.",
+            limit=wire.LIMIT_MIN_EPSILON,
+        )
 
 
 def _check_release(plan: Plan, dataset: Dataset) -> None:

@@ -1,8 +1,7 @@
 """Fitting on a run's stored sketches. It costs nothing and calls nobody."""
 
-import asyncio
-import threading
 from dataclasses import replace
+from functools import partial
 
 from pride_party.service.restoring import load_cohort, load_received
 from pride_party.service.site import Site
@@ -24,28 +23,28 @@ async def refit(
             "and has nothing to fit. Ask for a run with one of its own responses."
         )
     spec = _changed(plan.spec, request)
-    dataset = site.config.datasets.get(spec.dataset)
+    dataset = site.policy.read().datasets.get(spec.dataset)
     if dataset is None or spec.response not in dataset.responses:
         raise PrideError(
             f'"{spec.response}" is not a response of the data set "{spec.dataset}". Add it to '
-            "`responses`, and restart the daemon."
+            "`responses`."
         )
-    shared, _ = await load_cohort(site, plan)
-    stopped = threading.Event()
-    try:
-        response, received = (
-            response_for(shared, spec, dataset),
-            await load_received(site.store, plan, me),
-        )
-        fit, predictions = await asyncio.to_thread(
-            solve, shared, response, received, spec, stopped.is_set, request.predict
-        )
-    finally:
-        stopped.set()
+    shared = (await load_cohort(site, plan, dataset)).table
+    response = response_for(shared, spec, dataset)
+    received = await load_received(site.store, plan, me)
+    fit, predictions = await site.solves.in_thread(
+        partial(solve, shared, response, received, spec, predict=request.predict)
+    )
     reply = wire.RefitResponse(result=original, predictions=predictions)
     reply.result.fit.CopyFrom(fit)
     reply.result.run.plan.spec.CopyFrom(spec.to_wire())
     return reply
+
+
+async def solve_again(site: Site, run: wire.SiteRun) -> wire.Fit:
+    """The run's own fit, for a solve that failed or was cut short."""
+    reply = await refit(site, wire.GetCoefficientsResponse(run=run), wire.RefitRequest())
+    return reply.result.fit
 
 
 def _changed(spec: RunSpec, request: wire.RefitRequest) -> RunSpec:

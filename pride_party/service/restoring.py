@@ -1,9 +1,12 @@
 """What a run has stored, read back for a solve, a resumed run or a refit."""
 
 import asyncio
+from dataclasses import replace
 
+from pride_party.config import Dataset
 from pride_party.data.table import DataError, Table
 from pride_party.model.received import Received
+from pride_party.service.loading import Loaded
 from pride_party.service.site import Site
 from pride_party.service.sketching import as_received
 from pride_party.service.store import Store
@@ -21,9 +24,10 @@ async def load_received(store: Store, plan: Plan, me: Member) -> dict[str, Recei
     return received
 
 
-async def load_cohort(site: Site, plan: Plan, only_to_sketch: bool = False) -> tuple[Table, str]:
-    """The run's shared rows, from the very file that the run read, and that file's digest."""
-    dataset = site.config.datasets[plan.spec.dataset]
+async def load_cohort(
+    site: Site, plan: Plan, dataset: Dataset, only_to_sketch: bool = False
+) -> Loaded:
+    """The run's shared rows, from the very file that the run read."""
     try:
         ids, digest = await asyncio.to_thread(site.store.cohort, plan.run_id)
     except FileNotFoundError:
@@ -39,7 +43,7 @@ async def load_cohort(site: Site, plan: Plan, only_to_sketch: bool = False) -> t
     loaded = await site.loader.load(plan.spec.dataset, dataset.source, only_to_sketch, digest)
     if (shared := await asyncio.to_thread(_rows_of, loaded.table, ids)) is None:
         raise changed
-    return shared, digest
+    return replace(loaded, table=shared)
 
 
 def _rows_of(table: Table, ids: list[str]) -> Table | None:

@@ -3,15 +3,19 @@
 import asyncio
 import threading
 from collections.abc import Coroutine, Iterable
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
+from pride_party.config import Dataset
 from pride_party.data.streamed import StreamedTable
-from pride_party.data.table import DataError, Table
+from pride_party.data.table import Column, DataError, Table
 from pride_party.service import policy, sketching, solving
 from pride_party.service.approval import describe_request
 from pride_party.service.audit import Event
-from pride_party.service.cohort import Matcher, id_hints
+from pride_party.service.cohort import Matcher, comparison_hint, id_hints
 from pride_party.service.links import Links
+from pride_party.service.loading import Loaded
 from pride_party.service.restoring import load_cohort, load_received
 from pride_party.service.site import Site
 from pride_party.service.transfer import Download, deliver, fetch
@@ -19,6 +23,7 @@ from pride_protocol.errors import RoundError, UsageError
 from pride_protocol.plan import Member, Plan
 from pride_protocol.transport import RefusalError
 from pride_protocol.v1 import run_pb2 as wire
+from pride_protocol.v1.owner_pb2 import Fit
 
 _MOST_MATCHES = 6
 """Each match lets a peer test guesses, so one acceptance does not allow any number of them."""
@@ -30,7 +35,12 @@ class Rounds:
 
     def __init__(self, site: Site, plan: Plan, me: Member) -> None:
         self._site, self._store, self.plan, self.me = site, site.store, plan, me
-        self.dataset = policy.check_plan(plan, me, site.config)
+        self.dataset = policy.check_plan(plan, me, site.policy.read())
+        """Its settings, as they were when `review` last passed."""
+        self.lacks_approval = False
+        """Whether the policy accepted the run without asking the owner."""
+        self._columns: tuple[Column, ...] = ()
+        self._has_accepted_schema = False
         self._stopped = threading.Event()
         self._links: dict[int, Links] = {}
         self._digest, self._matches, self._is_whole = "", 0, False
@@ -49,8 +59,15 @@ class Rounds:
     @property
     def has_more_to_give(self) -> bool:
         """False if the run is past all that its owner approved."""
-        to_release = self.plan.receivers_of(self.me) and not self._store.sent(self.plan.run_id)
-        return bool(to_release) or not self._is_committed
+        return self._has_to_release or not self._is_committed
+
+    @property
+    def _has_to_release(self) -> bool:
+        return bool(self.plan.receivers_of(self.me)) and not self._store.sent(self.plan.run_id)
+
+    @property
+    def _peers(self) -> list[str]:
+        return [member.name for member in self.plan.members if member != self.me]
 
     def stop(self) -> None:
         self._stopped.set()
@@ -63,6 +80,17 @@ class Rounds:
             raise UsageError("The coordinator changed the plan of a run under way.")
         self.plan, self.me = plan, plan.member(self.me.name) or self.me
 
+    def review(self) -> None:
+        """Put the run to the policy as it is on disk now. Raise `RoundError` if that refuses it."""
+        config = self._site.policy.read()
+        if config.datasets.get(self.plan.spec.dataset) is self.dataset:
+            return
+        dataset = policy.check_plan(self.plan, self.me, config)
+        policy.check_edit(self.dataset, dataset, self.lacks_approval)
+        self._check_schema(dataset)
+        policy.check_stored(dataset, self.rows, self._store.ledger.charge_of(self.plan.run_id))
+        self.dataset = dataset
+
     def links(self, attempt: int) -> Links:
         """A spoke may call before the hub has heard of the attempt."""
         if attempt not in self._links:
@@ -72,11 +100,17 @@ class Rounds:
         return self._links[attempt]
 
     def request(self) -> str:
-        charge, ledger = policy.charge_for(self.plan, self.dataset), self._store.ledger
-        return describe_request(self.plan, self.me, self.dataset, self.columns, charge, ledger)
+        """What the owner is asked to approve."""
+        with suppress(RoundError):  # A run that the policy now refuses fails in its next round.
+            self.review()
+        ledger, run_id = self._store.ledger, self.plan.run_id
+        charge = ledger.charge_of(run_id) or policy.charge_for(self.plan, self.dataset)
+        return describe_request(self.plan, self.me, self.dataset, self._columns, charge, ledger)
 
     def hints(self, code: wire.ErrorCode.ValueType) -> str:
         """What this site can add to the reason for a failure, wherever the run failed."""
+        if code == wire.ERROR_CODE_RESPONSES_DIFFER and self.me.holds_response:
+            return comparison_hint(self.plan, self.dataset)
         if code != wire.ERROR_CODE_TOO_FEW_ROWS or not self._is_whole:
             return ""
         return id_hints(self._table.ids, self.dataset)
@@ -84,43 +118,63 @@ class Rounds:
     async def offer(self) -> None:
         """Make sure that the run can go ahead, and restore what is stored of it."""
         plan, me, store = self.plan, self.me, self._store
-        sent = store.sent(plan.run_id)
-        if plan.receivers_of(me) and not sent:
-            store.ledger.reserve(policy.charge_for(plan, self.dataset), self.dataset.budget)
-        if sent and not me.holds_response:
+        self._reserve()
+        if (sent := store.sent(plan.run_id)) and not me.holds_response:
             self.columns, self.rows = sent.header.features, sent.header.rows
-        else:
-            await self._restore_or_load()
-        policy.check_stored(self.dataset, self.rows, store.ledger.charge_of(plan.run_id))
-
-    async def _restore_or_load(self) -> None:
-        plan, me, store = self.plan, self.me, self._store
-        if store.has_cohort(plan.run_id) or self._is_committed:
-            self._table, self._digest = await load_cohort(self._site, plan, not me.holds_response)
+        elif store.has_cohort(plan.run_id) or self._is_committed:
+            self._adopt(await load_cohort(self._site, plan, self.dataset, not me.holds_response))
             self._matched()
         else:
+            policy.check_matches(self.dataset, self._peers, store.ledger.matches(plan.spec.dataset))
             await self._load()
-        policy.check_columns(plan, me, self.dataset, self._table.columns)
-        self.columns = len(self._table.features)
+        policy.check_stored(self.dataset, self.rows, store.ledger.charge_of(plan.run_id))
 
     async def take(self, step: wire.Round.ValueType, attempt: int) -> None:
+        """Take the match, the release or the exchange, if the policy still allows the run."""
+        self.review()
+        self._reserve()
         if step == wire.ROUND_MATCH:
             await self._match(attempt)
-        elif not self.rows:
-            raise UsageError(f"The coordinator skipped the match of run {self.plan.run_id}.")
         elif step == wire.ROUND_RELEASE:
             await self._release()
-        elif step == wire.ROUND_EXCHANGE:
+        else:
             await self._exchange()
-        elif self.me.holds_response and not self._store.fit(self.plan.run_id):
-            await self._solve()  # It uses up the table, and nothing follows it.
+
+    async def solve(self) -> Fit:
+        """Fit the shared rows. It uses up the table, so no round can follow it."""
+        self._table = replace(self._table, ids=[])  # They take as much memory as eight columns.
+        received = await load_received(self._store, self.plan, self.me)
+        response = solving.response_for(self._table, self.plan.spec, self.dataset)
+        work = partial(solving.solve, self._table, response, received, self.plan.spec)
+        fit, _ = await self._site.solves.in_thread(work)
+        return fit
+
+    def _reserve(self) -> None:
+        if self._has_to_release:
+            charge = policy.charge_for(self.plan, self.dataset)
+            self._store.ledger.reserve(charge, self.dataset.budget)
 
     async def _load(self) -> None:
-        loaded = await self._site.loader.load(
-            self.plan.spec.dataset, self.dataset.source, not self.me.holds_response
-        )
-        self._table, self.notes, self._is_whole = loaded.table, loaded.notes, True
-        self._digest = self._digest or loaded.digest
+        """Read the whole file. Its response is checked here, before a peer has chosen any rows."""
+        spec, holds = self.plan.spec, self.me.holds_response
+        self._adopt(await self._site.loader.load(spec.dataset, self.dataset.source, not holds))
+        self._is_whole = True
+        if holds:
+            solving.response_for(self._table, spec, self.dataset, whole_file=True)
+
+    def _adopt(self, loaded: Loaded) -> None:
+        columns = loaded.table.columns
+        if self._digest and (loaded.digest, columns) != (self._digest, self._columns):
+            raise self._changed()
+        self._table, self._columns, self._digest = loaded.table, columns, loaded.digest
+        self.columns, self.notes = len(loaded.table.features), loaded.notes
+        self._has_accepted_schema = loaded.is_accepted
+        self._check_schema(self.dataset)
+
+    def _check_schema(self, dataset: Dataset) -> None:
+        if self._columns:
+            policy.check_accepted(dataset, self._has_accepted_schema)
+            policy.check_columns(self.plan, self.me, dataset, self._columns)
 
     async def _match(self, attempt: int) -> None:
         if self._is_committed:
@@ -134,22 +188,37 @@ class Rounds:
         await self._check_file()
         try:
             async with self.links(attempt).opened(self.plan) as intersect:
+                self._count_match()
                 matcher = Matcher(self.plan, self.dataset, intersect, self._log_match)
                 order = await matcher.shared_rows(self._table.ids)
+                await matcher.compare(self._response_digest(order))
                 shared = await asyncio.to_thread(self._table.take, order, overwrite=True)
-                holds = self.me.holds_response
-                await matcher.compare(
-                    solving.response_for(shared, self.plan.spec, self.dataset) if holds else None
-                )
         finally:
             self.links(attempt).close()
         self._store.save_cohort(self.plan.run_id, shared.ids, self._digest)
         self._table = shared
         self._matched()
 
+    def _count_match(self) -> None:
+        ledger, name = self._store.ledger, self.plan.spec.dataset
+        self.review()
+        policy.check_matches(self.dataset, self._peers, ledger.matches(name))
+        ledger.count_match(self.plan.run_id, name, self._peers)
+
+    def _response_digest(self, rows: list[int]) -> bytes | None:
+        """None unless the owner allows the comparison. No choice of rows can make it fail."""
+        self.review()
+        if not policy.compares_responses(self.plan, self.me, self.dataset):
+            return None
+        spec = self.plan.spec
+        return solving.response_for(self._table, spec, self.dataset, whole_file=True).digest(rows)
+
     async def _check_file(self) -> None:
         if await self._site.loader.digest(self.dataset.file) != self._digest:
-            raise DataError(f"{self.dataset.file} changed after the offer. Start the run again.")
+            raise self._changed()
+
+    def _changed(self) -> DataError:
+        return DataError(f"{self.dataset.file} changed after the offer. Start the run again.")
 
     def _matched(self) -> None:
         self.rows, self._is_whole = len(self._table.ids), False
@@ -160,7 +229,7 @@ class Rounds:
 
     async def _release(self) -> None:
         plan, dataset = self.plan, self.dataset
-        if not plan.receivers_of(self.me) or self._store.sent(plan.run_id):
+        if not self._has_to_release:
             return
         try:
             sketch = await asyncio.to_thread(
@@ -176,7 +245,10 @@ class Rounds:
             await self._check_file()  # It has only now been read.
         header, charge = sketching.header_of(sketch, self._table), policy.charge_for(plan, dataset)
         described = sketching.describe(sketch, header, plan.spec)
-        await self._store.save_release(sketch.values, header, described, charge, dataset.budget)
+        self.review()  # A sketch can take minutes.
+        policy.check_stored(self.dataset, self.rows, charge)
+        budget = self.dataset.budget
+        await self._store.save_release(sketch.values, header, described, charge, budget)
 
     async def _exchange(self) -> None:
         site, run_id, transfers = self._site, self.plan.run_id, []
@@ -191,18 +263,8 @@ class Rounds:
             transfers += [deliver(site, run_id, to) for to in self.plan.receivers_of(self.me)]
         await _together(transfers)
 
-    async def _solve(self) -> None:
-        spec = self.plan.spec
-        self._table = replace(self._table, ids=[])  # They take as much memory as eight columns.
-        received = await load_received(self._store, self.plan, self.me)
-        response = solving.response_for(self._table, spec, self.dataset)
-        fit, _ = await asyncio.to_thread(
-            solving.solve, self._table, response, received, spec, self._stopped.is_set
-        )
-        self._store.save_fit(self.plan.run_id, fit)
-
     def _log_match(self, detail: str, digest: bytes) -> None:
-        peers = ", ".join(member.name for member in self.plan.members if member != self.me)
+        peers = ", ".join(self._peers)
         self._store.audit.record(self.plan.run_id, Event.MATCH, peers, detail, digest)
 
 

@@ -48,8 +48,9 @@ class Run:
         return self._undecided.request() if self._undecided else ""
 
     @property
-    def is_solving(self) -> bool:
-        return self._round == wire.ROUND_SOLVE and not self.task.done()
+    def _has_reached_solve(self) -> bool:
+        """From then on the stored record belongs to the solve, whatever is resumed or fails."""
+        return self.record.round == wire.ROUND_SOLVE
 
     def decide(self, approve: bool) -> bool:
         """Take the owner's answer, if the run is waiting for one."""
@@ -76,7 +77,7 @@ class Run:
             step in _WITH_PEERS and instruction.attempt != self._attempt
         )
         if is_new and self._round == wire.ROUND_SOLVE:
-            return  # Nothing follows a solve. An answer could also show whether it has ended.
+            return  # Nothing follows a solve, which uses up the table.
         if is_new and self._round == wire.ROUND_RELEASE and not self.task.done():
             return
         self._attempt = instruction.attempt
@@ -87,19 +88,16 @@ class Run:
         elif self._latest:
             self._report()
 
-    async def end(
-        self, state: wire.RunState.ValueType, failure: wire.Failure, stopping: bool
-    ) -> None:
-        """Unless the daemon stops, a solve goes on if it is hidden or the coordinator is gone."""
-        hidden = self.rounds is not None and self.rounds.dataset.hide_solve_time
-        orphaned = failure.code == wire.ERROR_CODE_COORDINATOR_STOPPED
-        if self.is_solving and (hidden or orphaned) and not stopping:
-            self.task.add_done_callback(lambda _: self._close())
-            return
+    async def end(self, state: wire.RunState.ValueType, failure: wire.Failure) -> None:
+        """A solve goes on, unless the run is cancelled and the site shows its solve's time."""
         await self._stop_task()
-        record, hints = self.record, self.rounds.hints(failure.code) if self.rounds else ""
+        record, rounds = self.record, self.rounds
+        hints = rounds.hints(failure.code) if rounds else ""
         self._close()
-        if record.state == wire.RUN_STATE_RUNNING:
+        if self._has_reached_solve:
+            if state == wire.RUN_STATE_CANCELLED and rounds and not rounds.dataset.hide_solve_time:
+                await self._site.solves.cancel(self.run_id)
+        elif record.state == wire.RUN_STATE_RUNNING:
             record.state = wire.RUN_STATE_CANCELLED
             if state != wire.RUN_STATE_CANCELLED:
                 record.state = wire.RUN_STATE_FAILED
@@ -152,6 +150,7 @@ class Run:
             await self._ask_owner(rounds)
         else:
             self._audit(Event.DECISION, "accepted by the policy")
+            rounds.lacks_approval = rounds.dataset.approval != "manual"
         self.rounds = rounds
         self.record.notes[:] = rounds.notes or self.record.notes[:]
 
@@ -169,41 +168,54 @@ class Run:
         self._audit(Event.DECISION, _APPROVED)
 
     async def _take(self, rounds: Rounds, step: wire.Round.ValueType) -> None:
+        if step != wire.ROUND_MATCH and not rounds.rows:
+            raise UsageError(f"The coordinator skipped the match of run {self.run_id}.")
+        if step == wire.ROUND_SOLVE:
+            await self._solve(rounds)
+            return
         self._enter(step)
-        if step == wire.ROUND_SOLVE and rounds.dataset.hide_solve_time:
-            self._report()
         await rounds.take(step, self._attempt)
         self.record.rows = rounds.rows
-        if step == wire.ROUND_SOLVE:
-            self.record.state = wire.RUN_STATE_DONE
-            self._site.store.save_run(self.record)
 
-    def _enter(self, step: wire.Round.ValueType) -> None:
-        record = self.record
-        if record.state != wire.RUN_STATE_DONE:  # A finished result stays, whatever is resumed.
-            record.state, record.round, record.error = wire.RUN_STATE_RUNNING, step, ""
-            self._site.store.save_run(record)
+    async def _solve(self, rounds: Rounds) -> None:
+        """Hand the run over to its solve. Others hear that it is done, whatever comes of it."""
+        site, is_repeated = self._site, self._has_reached_solve
+        site.store.ledger.unreserve(self.run_id)
+        holds = rounds.me.holds_response
+        self.record.rows = rounds.rows
+        self._enter(wire.ROUND_SOLVE, wire.RUN_STATE_RUNNING if holds else wire.RUN_STATE_DONE)
+        is_hidden = rounds.dataset.hide_solve_time
+        # To solve again only after a failure would show that there was one.
+        if holds and not (is_repeated and (is_hidden or site.store.fit(self.run_id))):
+            site.solves.start(self.run_id, rounds.solve)
+        if not is_hidden:
+            await site.solves.wait(self.run_id)
+
+    def _enter(
+        self, step: wire.Round.ValueType, state: wire.RunState.ValueType = wire.RUN_STATE_RUNNING
+    ) -> None:
+        if not self._has_reached_solve:
+            entered = SiteRun.FromString(self.record.SerializeToString())
+            entered.state, entered.round, entered.error = state, step, ""
+            self._site.store.save_run(entered)
+            self.record = entered
         _log.info("Run %s: %s", self.run_id, round_name(self._round))
 
     def _fail(self, error: RoundError) -> None:
         record, step = self.record, self._round
         # The log may be exported, and the details of a fault in a file can quote a cell.
         reason = "not ready" if error.code == wire.ERROR_CODE_NOT_READY else str(error)
-        if record.state != wire.RUN_STATE_DONE:
-            record.error = str(error) + (self.rounds.hints(error.code) if self.rounds else "")
-        if error.code != wire.ERROR_CODE_PEER_UNREACHABLE:  # That one may be tried again.
-            record.state = (
-                record.state if record.state == wire.RUN_STATE_DONE else wire.RUN_STATE_FAILED
-            )
+        record.error = str(error) + (self.rounds.hints(error.code) if self.rounds else "")
+        may_be_retried = error.code == wire.ERROR_CODE_PEER_UNREACHABLE
+        if not may_be_retried:
+            record.state = wire.RUN_STATE_FAILED
         if step == wire.ROUND_OFFER:
             self._try_to_save(Event.DECISION, f"refused: {reason}")
         else:
             self._try_to_save(Event.FAILURE, f"{round_name(step)}: {reason}")
-        if step == wire.ROUND_SOLVE and error.code != wire.ERROR_CODE_TIMED_OUT:
-            self._report()  # Whether a fit works depends on the cells, so others hear that it did.
-            return
-        self._report(wire.Failure(code=error.code, party=self._site.name, peer=error.peer))
-        if error.code != wire.ERROR_CODE_PEER_UNREACHABLE:
+        name = self._site.name
+        self._report(wire.Failure(code=error.code, party=name, peer=error.peer, limit=error.limit))
+        if not may_be_retried:
             self._close()
 
     def _report(self, failure: wire.Failure | None = None) -> None:
@@ -220,12 +232,12 @@ class Run:
             self._send(report)
 
     def _try_to_save(self, event: Event | None = None, detail: str = "") -> None:
-        if self._round != wire.ROUND_SOLVE:
-            _log.info("Run %s: %s", self.run_id, state_name(self.record.state))
+        _log.info("Run %s: %s", self.run_id, state_name(self.record.state))
         try:
             if event:
                 self._audit(event, detail)
-            self._site.store.save_run(self.record)
+            if not self._has_reached_solve:
+                self._site.store.save_run(self.record)
         except (OSError, sqlite3.Error) as fault:
             _log.error("Run %s: %s", self.run_id, as_round_error(fault))
 

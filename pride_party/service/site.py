@@ -11,6 +11,8 @@ import grpc
 
 from pride_party.config import PartyConfig
 from pride_party.service.loading import Loader
+from pride_party.service.policy_file import PolicyFile
+from pride_party.service.solves import Solves
 from pride_party.service.store import Store
 from pride_protocol.certificates import Credentials, Identity
 from pride_protocol.errors import RoundError
@@ -37,8 +39,11 @@ def bad_peer(peer: str, reason: str) -> RoundError:
 @dataclass(frozen=True)
 class Site:
     config: PartyConfig
+    """As at the daemon's start, for its addresses. The data sets are read from `policy`."""
     credentials: Credentials
     store: Store
+    policy: PolicyFile
+    solves: Solves
 
     @cached_property
     def loader(self) -> Loader:

@@ -22,11 +22,19 @@ _MOST_BLUR = 0.25
 _PENALTY_WITHOUT_FOLDS = 1.0
 
 
-def response_for(shared: Table, spec: RunSpec, dataset: Dataset) -> Response:
-    response = encode_response(shared, spec.response, spec.loss.has_classes)
+def response_for(
+    table: Table, spec: RunSpec, dataset: Dataset, whole_file: bool = False
+) -> Response:
+    """The run's response as its loss takes it.
+
+    Others may hear of a `DataError` only if the table is the `whole_file`. A peer chooses the
+    shared rows, and would read any person's response from whether those can be fitted.
+    """
+    response = encode_response(table, spec.response, spec.loss.has_classes, whole_file)
     if Loss[spec.loss.name] != Loss.POISSON:
         return response
-    return response.as_counts(spec.response, shared, dataset.exposures.get(spec.response))
+    exposure = dataset.exposures.get(spec.response)
+    return response.as_counts(spec.response, table, exposure, whole_file)
 
 
 def chosen_penalty(curve: Curve | None) -> float:
@@ -62,7 +70,10 @@ def solve(
     cancelled: Cancelled = lambda: False,
     predict: bool = False,
 ) -> tuple[wire.Fit, wire.Predictions | None]:
-    """It overwrites the table's cells."""
+    """Fit the shared rows beside the sketches `received` from each peer, and `predict` if asked.
+
+    It overwrites the table's cells. Once `cancelled` is true it ends early, with a useless fit.
+    """
     width = len(shared.features) + sum(each.values.shape[1] for each in received.values())
     with threads_for(min(len(shared.cells), width)):
         return _solve(shared, response, received, spec, cancelled, predict)

@@ -30,6 +30,7 @@ CREATE TABLE IF NOT EXISTS releases (
 CREATE TABLE IF NOT EXISTS receipts (
     run_id TEXT NOT NULL, sender TEXT NOT NULL, header BLOB NOT NULL, PRIMARY KEY (run_id, sender));
 """
+_MIGRATIONS = (_SCHEMA + ledger.SCHEMA + audit.SCHEMA, ledger.MATCHES_SCHEMA)
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,7 @@ def symmetric(triangle: NDArray[Float], size: int) -> NDArray[Float]:
 class Store:
     def __init__(self, state: Path) -> None:
         self._sketches = state / "sketches"
-        self._database = open_database(state / "party.db", _SCHEMA + ledger.SCHEMA + audit.SCHEMA)
+        self._database = open_database(state / "party.db", _MIGRATIONS)
         self.ledger = Ledger(self._database)
         self.audit = AuditLog(self._database)
 

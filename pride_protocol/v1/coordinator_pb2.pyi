@@ -9,6 +9,7 @@ from collections import abc as _abc
 from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
 from google.protobuf.internal import containers as _containers
+from google.protobuf.internal import enum_type_wrapper as _enum_type_wrapper
 from pride_protocol.v1 import run_pb2 as _run_pb2
 import builtins as _builtins
 import sys
@@ -20,6 +21,24 @@ else:
     from typing_extensions import TypeAlias as _TypeAlias, Never as _Never
 
 DESCRIPTOR: _descriptor.FileDescriptor
+
+class _Capability:
+    ValueType = _typing.NewType("ValueType", _builtins.int)
+    V: _TypeAlias = ValueType  # noqa: Y015
+
+class _CapabilityEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Capability.ValueType], _builtins.type):
+    DESCRIPTOR: _descriptor.EnumDescriptor
+    CAPABILITY_UNSPECIFIED: _Capability.ValueType  # 0
+    CAPABILITY_OPTIONAL_COMPARISON: _Capability.ValueType  # 1
+    """As the hub, it lets a holder of the response stay out of the comparison of responses."""
+
+class Capability(_Capability, metaclass=_CapabilityEnumTypeWrapper):
+    """Something that only some versions of a party can do."""
+
+CAPABILITY_UNSPECIFIED: Capability.ValueType  # 0
+CAPABILITY_OPTIONAL_COMPARISON: Capability.ValueType  # 1
+"""As the hub, it lets a holder of the response stay out of the comparison of responses."""
+Global___Capability: _TypeAlias = Capability  # noqa: Y015
 
 @_typing.final
 class JoinRequest(_message.Message):
@@ -156,7 +175,7 @@ Global___DescribeResponse: _TypeAlias = DescribeResponse  # noqa: Y015
 
 @_typing.final
 class ConnectRequest(_message.Message):
-    """From a party: one hello, then a report for each instruction."""
+    """From a party: a hello, then a report for each instruction, and a new hello when its offers change."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -191,6 +210,7 @@ class Hello(_message.Message):
     ADDRESS_FIELD_NUMBER: _builtins.int
     DATASETS_FIELD_NUMBER: _builtins.int
     RUNS_FIELD_NUMBER: _builtins.int
+    CAPABILITIES_FIELD_NUMBER: _builtins.int
     address: _builtins.str
     """HOST:PORT at which peers can dial it. Empty if it only dials out."""
     @_builtins.property
@@ -199,16 +219,19 @@ class Hello(_message.Message):
     def runs(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """The runs that it takes to be under way."""
 
+    @_builtins.property
+    def capabilities(self) -> _containers.RepeatedScalarFieldContainer[Global___Capability.ValueType]: ...
     def __init__(
         self,
         *,
         address: _builtins.str = ...,
         datasets: _abc.Iterable[Global___Dataset] | None = ...,
         runs: _abc.Iterable[_builtins.str] | None = ...,
+        capabilities: _abc.Iterable[Global___Capability.ValueType] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["address", b"address", "datasets", b"datasets", "runs", b"runs"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["address", b"address", "capabilities", b"capabilities", "datasets", b"datasets", "runs", b"runs"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -267,6 +267,44 @@ class DecideRunResponse(_message.Message):
 Global___DecideRunResponse: _TypeAlias = DecideRunResponse  # noqa: Y015
 
 @_typing.final
+class CancelSolveRequest(_message.Message):
+    """Names the run whose solve is to stop."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    RUN_ID_FIELD_NUMBER: _builtins.int
+    run_id: _builtins.str
+    def __init__(
+        self,
+        *,
+        run_id: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["run_id", b"run_id"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___CancelSolveRequest: _TypeAlias = CancelSolveRequest  # noqa: Y015
+
+@_typing.final
+class CancelSolveResponse(_message.Message):
+    """The solve has been stopped. The run can still be refitted."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    def __init__(
+        self,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___CancelSolveResponse: _TypeAlias = CancelSolveResponse  # noqa: Y015
+
+@_typing.final
 class SiteRun(_message.Message):
     """A run as one party knows it."""
 

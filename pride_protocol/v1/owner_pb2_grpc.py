@@ -58,6 +58,11 @@ class OwnerServiceStub:
                 request_serializer=pride_dot_v1_dot_owner__pb2.DecideRunRequest.SerializeToString,
                 response_deserializer=pride_dot_v1_dot_owner__pb2.DecideRunResponse.FromString,
                 _registered_method=True)
+        self.CancelSolve = channel.unary_unary(
+                '/pride.v1.OwnerService/CancelSolve',
+                request_serializer=pride_dot_v1_dot_owner__pb2.CancelSolveRequest.SerializeToString,
+                response_deserializer=pride_dot_v1_dot_owner__pb2.CancelSolveResponse.FromString,
+                _registered_method=True)
 
 
 class OwnerServiceServicer:
@@ -75,7 +80,8 @@ class OwnerServiceServicer:
         raise NotImplementedError('Method not implemented!')
 
     def GetCoefficients(self, request, context):
-        """Gives this party's result. It fails, with the reason, if there is none.
+        """Gives this party's result, or fails with the reason why there is none. It waits for a solve
+        that is under way, and tries a failed one again.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -83,6 +89,7 @@ class OwnerServiceServicer:
 
     def Refit(self, request, context):
         """Fits again on the sketches already received. It costs nothing, calls nobody and stores nothing.
+        It waits for the run's own solve, if that is under way.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -90,6 +97,13 @@ class OwnerServiceServicer:
 
     def DecideRun(self, request, context):
         """Approves or declines a run that waits for the owner.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def CancelSolve(self, request, context):
+        """Stops a solve that is under way at this site.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -117,6 +131,11 @@ def add_OwnerServiceServicer_to_server(servicer, server):
                     servicer.DecideRun,
                     request_deserializer=pride_dot_v1_dot_owner__pb2.DecideRunRequest.FromString,
                     response_serializer=pride_dot_v1_dot_owner__pb2.DecideRunResponse.SerializeToString,
+            ),
+            'CancelSolve': grpc.unary_unary_rpc_method_handler(
+                    servicer.CancelSolve,
+                    request_deserializer=pride_dot_v1_dot_owner__pb2.CancelSolveRequest.FromString,
+                    response_serializer=pride_dot_v1_dot_owner__pb2.CancelSolveResponse.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -231,6 +250,33 @@ class OwnerService:
             '/pride.v1.OwnerService/DecideRun',
             pride_dot_v1_dot_owner__pb2.DecideRunRequest.SerializeToString,
             pride_dot_v1_dot_owner__pb2.DecideRunResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def CancelSolve(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/pride.v1.OwnerService/CancelSolve',
+            pride_dot_v1_dot_owner__pb2.CancelSolveRequest.SerializeToString,
+            pride_dot_v1_dot_owner__pb2.CancelSolveResponse.FromString,
             options,
             channel_credentials,
             insecure,

@@ -40,11 +40,17 @@ class OwnerServiceStub:
     ListSiteRuns: _grpc.UnaryUnaryMultiCallable[_owner_pb2.ListSiteRunsRequest, _owner_pb2.ListSiteRunsResponse]
     """Lists the runs that this party was offered, oldest first."""
     GetCoefficients: _grpc.UnaryUnaryMultiCallable[_owner_pb2.GetCoefficientsRequest, _owner_pb2.GetCoefficientsResponse]
-    """Gives this party's result. It fails, with the reason, if there is none."""
+    """Gives this party's result, or fails with the reason why there is none. It waits for a solve
+    that is under way, and tries a failed one again.
+    """
     Refit: _grpc.UnaryUnaryMultiCallable[_owner_pb2.RefitRequest, _owner_pb2.RefitResponse]
-    """Fits again on the sketches already received. It costs nothing, calls nobody and stores nothing."""
+    """Fits again on the sketches already received. It costs nothing, calls nobody and stores nothing.
+    It waits for the run's own solve, if that is under way.
+    """
     DecideRun: _grpc.UnaryUnaryMultiCallable[_owner_pb2.DecideRunRequest, _owner_pb2.DecideRunResponse]
     """Approves or declines a run that waits for the owner."""
+    CancelSolve: _grpc.UnaryUnaryMultiCallable[_owner_pb2.CancelSolveRequest, _owner_pb2.CancelSolveResponse]
+    """Stops a solve that is under way at this site."""
 
 @_typing.type_check_only
 class OwnerServiceAsyncStub(OwnerServiceStub):
@@ -58,11 +64,17 @@ class OwnerServiceAsyncStub(OwnerServiceStub):
     ListSiteRuns: _aio.UnaryUnaryMultiCallable[_owner_pb2.ListSiteRunsRequest, _owner_pb2.ListSiteRunsResponse]  # type: ignore[assignment]
     """Lists the runs that this party was offered, oldest first."""
     GetCoefficients: _aio.UnaryUnaryMultiCallable[_owner_pb2.GetCoefficientsRequest, _owner_pb2.GetCoefficientsResponse]  # type: ignore[assignment]
-    """Gives this party's result. It fails, with the reason, if there is none."""
+    """Gives this party's result, or fails with the reason why there is none. It waits for a solve
+    that is under way, and tries a failed one again.
+    """
     Refit: _aio.UnaryUnaryMultiCallable[_owner_pb2.RefitRequest, _owner_pb2.RefitResponse]  # type: ignore[assignment]
-    """Fits again on the sketches already received. It costs nothing, calls nobody and stores nothing."""
+    """Fits again on the sketches already received. It costs nothing, calls nobody and stores nothing.
+    It waits for the run's own solve, if that is under way.
+    """
     DecideRun: _aio.UnaryUnaryMultiCallable[_owner_pb2.DecideRunRequest, _owner_pb2.DecideRunResponse]  # type: ignore[assignment]
     """Approves or declines a run that waits for the owner."""
+    CancelSolve: _aio.UnaryUnaryMultiCallable[_owner_pb2.CancelSolveRequest, _owner_pb2.CancelSolveResponse]  # type: ignore[assignment]
+    """Stops a solve that is under way at this site."""
 
 class OwnerServiceServicer(metaclass=_abc_1.ABCMeta):
     """Gives the owner its runs and coefficients, which are not differentially private.
@@ -85,7 +97,9 @@ class OwnerServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _owner_pb2.GetCoefficientsRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_owner_pb2.GetCoefficientsResponse, _abc.Awaitable[_owner_pb2.GetCoefficientsResponse]]:
-        """Gives this party's result. It fails, with the reason, if there is none."""
+        """Gives this party's result, or fails with the reason why there is none. It waits for a solve
+        that is under way, and tries a failed one again.
+        """
 
     @_abc_1.abstractmethod
     def Refit(
@@ -93,7 +107,9 @@ class OwnerServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _owner_pb2.RefitRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_owner_pb2.RefitResponse, _abc.Awaitable[_owner_pb2.RefitResponse]]:
-        """Fits again on the sketches already received. It costs nothing, calls nobody and stores nothing."""
+        """Fits again on the sketches already received. It costs nothing, calls nobody and stores nothing.
+        It waits for the run's own solve, if that is under way.
+        """
 
     @_abc_1.abstractmethod
     def DecideRun(
@@ -102,5 +118,13 @@ class OwnerServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_owner_pb2.DecideRunResponse, _abc.Awaitable[_owner_pb2.DecideRunResponse]]:
         """Approves or declines a run that waits for the owner."""
+
+    @_abc_1.abstractmethod
+    def CancelSolve(
+        self,
+        request: _owner_pb2.CancelSolveRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_owner_pb2.CancelSolveResponse, _abc.Awaitable[_owner_pb2.CancelSolveResponse]]:
+        """Stops a solve that is under way at this site."""
 
 def add_OwnerServiceServicer_to_server(servicer: OwnerServiceServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...

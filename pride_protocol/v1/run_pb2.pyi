@@ -131,7 +131,7 @@ class _RoundEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Round.ValueType
     ROUND_OFFER: _Round.ValueType  # 1
     """Accept or refuse the plan. Nothing has been spent yet."""
     ROUND_MATCH: _Round.ValueType  # 2
-    """Find the shared IDs, and check that the responses are equal."""
+    """Find the shared IDs, and compare the responses if all of their holders allow it."""
     ROUND_RELEASE: _Round.ValueType  # 3
     """Compute the sketch, charge the ledger and store both."""
     ROUND_EXCHANGE: _Round.ValueType  # 4
@@ -146,7 +146,7 @@ ROUND_UNSPECIFIED: Round.ValueType  # 0
 ROUND_OFFER: Round.ValueType  # 1
 """Accept or refuse the plan. Nothing has been spent yet."""
 ROUND_MATCH: Round.ValueType  # 2
-"""Find the shared IDs, and check that the responses are equal."""
+"""Find the shared IDs, and compare the responses if all of their holders allow it."""
 ROUND_RELEASE: Round.ValueType  # 3
 """Compute the sketch, charge the ledger and store both."""
 ROUND_EXCHANGE: Round.ValueType  # 4
@@ -177,6 +177,26 @@ RUN_STATE_FAILED: RunState.ValueType  # 3
 RUN_STATE_CANCELLED: RunState.ValueType  # 4
 Global___RunState: _TypeAlias = RunState  # noqa: Y015
 
+class _Limit:
+    ValueType = _typing.NewType("ValueType", _builtins.int)
+    V: _TypeAlias = ValueType  # noqa: Y015
+
+class _LimitEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Limit.ValueType], _builtins.type):
+    DESCRIPTOR: _descriptor.EnumDescriptor
+    LIMIT_UNSPECIFIED: _Limit.ValueType  # 0
+    LIMIT_MIN_EPSILON: _Limit.ValueType  # 1
+    LIMIT_MAX_PEER_IDS: _Limit.ValueType  # 2
+    LIMIT_MAX_MATCHES: _Limit.ValueType  # 3
+
+class Limit(_Limit, metaclass=_LimitEnumTypeWrapper):
+    """A limit that a party's configuration can set, named like its key."""
+
+LIMIT_UNSPECIFIED: Limit.ValueType  # 0
+LIMIT_MIN_EPSILON: Limit.ValueType  # 1
+LIMIT_MAX_PEER_IDS: Limit.ValueType  # 2
+LIMIT_MAX_MATCHES: Limit.ValueType  # 3
+Global___Limit: _TypeAlias = Limit  # noqa: Y015
+
 class _ErrorCode:
     ValueType = _typing.NewType("ValueType", _builtins.int)
     V: _TypeAlias = ValueType  # noqa: Y015
@@ -194,7 +214,7 @@ class _ErrorCodeEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_ErrorCode.V
     ERROR_CODE_METHOD_NOT_ALLOWED: _ErrorCode.ValueType  # 5
     ERROR_CODE_OVER_BUDGET: _ErrorCode.ValueType  # 6
     ERROR_CODE_NOT_READY: _ErrorCode.ValueType  # 7
-    """Any fault in the party's file. The details stay at the site."""
+    """Any fault in the party's file or configuration. The details stay at the site."""
     ERROR_CODE_TOO_FEW_ROWS: _ErrorCode.ValueType  # 8
     ERROR_CODE_RESPONSES_DIFFER: _ErrorCode.ValueType  # 9
     ERROR_CODE_OFFLINE: _ErrorCode.ValueType  # 10
@@ -212,7 +232,7 @@ class _ErrorCodeEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_ErrorCode.V
     ERROR_CODE_RANGES_NOT_DECLARED: _ErrorCode.ValueType  # 17
     """The unit `record` needs a declared range for every numeric feature."""
     ERROR_CODE_DECLINED: _ErrorCode.ValueType  # 18
-    """The party's owner declined the run, or did not approve it in time."""
+    """The party's owner declined the run, did not approve it in time, or set a limit that it passes."""
     ERROR_CODE_ID_RULES_DIFFER: _ErrorCode.ValueType  # 19
     """The parties disagree on whether to ignore the case or the leading zeros of IDs."""
     ERROR_CODE_STORAGE: _ErrorCode.ValueType  # 20
@@ -235,7 +255,7 @@ ERROR_CODE_RESPONSE_NOT_LISTED: ErrorCode.ValueType  # 4
 ERROR_CODE_METHOD_NOT_ALLOWED: ErrorCode.ValueType  # 5
 ERROR_CODE_OVER_BUDGET: ErrorCode.ValueType  # 6
 ERROR_CODE_NOT_READY: ErrorCode.ValueType  # 7
-"""Any fault in the party's file. The details stay at the site."""
+"""Any fault in the party's file or configuration. The details stay at the site."""
 ERROR_CODE_TOO_FEW_ROWS: ErrorCode.ValueType  # 8
 ERROR_CODE_RESPONSES_DIFFER: ErrorCode.ValueType  # 9
 ERROR_CODE_OFFLINE: ErrorCode.ValueType  # 10
@@ -253,7 +273,7 @@ ERROR_CODE_PEER_NOT_ALLOWED: ErrorCode.ValueType  # 16
 ERROR_CODE_RANGES_NOT_DECLARED: ErrorCode.ValueType  # 17
 """The unit `record` needs a declared range for every numeric feature."""
 ERROR_CODE_DECLINED: ErrorCode.ValueType  # 18
-"""The party's owner declined the run, or did not approve it in time."""
+"""The party's owner declined the run, did not approve it in time, or set a limit that it passes."""
 ERROR_CODE_ID_RULES_DIFFER: ErrorCode.ValueType  # 19
 """The parties disagree on whether to ignore the case or the leading zeros of IDs."""
 ERROR_CODE_STORAGE: ErrorCode.ValueType  # 20
@@ -404,21 +424,25 @@ class Failure(_message.Message):
     CODE_FIELD_NUMBER: _builtins.int
     PARTY_FIELD_NUMBER: _builtins.int
     PEER_FIELD_NUMBER: _builtins.int
+    LIMIT_FIELD_NUMBER: _builtins.int
     code: Global___ErrorCode.ValueType
     party: _builtins.str
     """The party at which the run failed. Empty if it failed at the coordinator."""
     peer: _builtins.str
     """The other party, if the failure concerns a pair."""
+    limit: Global___Limit.ValueType
+    """With ERROR_CODE_DECLINED: the limit in the party's policy that declined the run, if one did."""
     def __init__(
         self,
         *,
         code: Global___ErrorCode.ValueType = ...,
         party: _builtins.str = ...,
         peer: _builtins.str = ...,
+        limit: Global___Limit.ValueType = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["code", b"code", "party", b"party", "peer", b"peer"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["code", b"code", "limit", b"limit", "party", b"party", "peer", b"peer"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

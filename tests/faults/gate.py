@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 from pride_party.service.rounds import Rounds
+from pride_party.service.run import Run
 from pride_protocol.plan import round_name
 
 
@@ -19,13 +20,15 @@ def holds(gate, point):
     return held
 
 
-def gated(gate, work):
+def gated(gate, work, step=None):
+    """Without a `step`, the work's first argument is its round."""
+
     async def wait(point):
         while holds(gate, point):  # noqa: ASYNC110
             await asyncio.sleep(0.02)
 
     async def between_gates(self, *arguments):
-        name = round_name(arguments[0]) if arguments else "offer"
+        name = step or round_name(arguments[0])
         await wait(f"before {name}")
         await work(self, *arguments)
         await wait(f"after {name}")
@@ -35,5 +38,6 @@ def gated(gate, work):
 
 if __name__ == "__main__":
     path = Path(sys.argv.pop(1))
-    Rounds.offer, Rounds.take = gated(path, Rounds.offer), gated(path, Rounds.take)
+    Rounds.offer, Rounds.take = gated(path, Rounds.offer, "offer"), gated(path, Rounds.take)
+    Run._solve = gated(path, Run._solve, "solve")
     runpy.run_module("pride_lab.daemon", run_name="__main__")

@@ -44,6 +44,7 @@ def network(tmp_path_factory):
             path = write_csv(network.folder / f"{name}.csv", rows, block[rows], **responses)
             study = {"file": path, "responses": [*responses], "methods": ALL_METHODS}
             study["budget"] = {"epsilon": float("inf")}
+            study["compare_responses"] = True
             apart = write_csv(
                 path.with_suffix(".2"), rows + 1000 * number, block[rows], **responses
             )

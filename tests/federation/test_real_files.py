@@ -22,7 +22,7 @@ FAULTS = {
     "text-in-numbers": '"bmi" is numeric but line 11 holds text',
     "infinite": '"bmi" on line 11 is not finite',
     "padded-ids": "leading zeros. To ignore them, set `ignore_id_zeros",
-    "one-class": '"outcome" has a single class among the shared rows',
+    "one-class": '"outcome" has a single class in the whole file',
     "short-row": "line 22 has 3 fields where the header has 5",
 }
 

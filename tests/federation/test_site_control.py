@@ -169,12 +169,10 @@ def test_a_stored_sketch_must_pass_the_policy_again_when_its_run_is_resumed(tmp_
     with three_parties(tmp_path, gated=True) as network:
         study = {"file": tmp_path / "lab.csv", "budget": {"epsilon": float("inf")}}
 
-        def restart_with(**settings):
-            network.stop("lab")
+        def configure(**settings):
             network.configure("lab", {"study": study | settings})
-            network.start("lab")
 
-        restart_with(public=True)
+        configure(public=True)
         with held_run(network, "clinic", "after release") as ending:
             wait_until(
                 lambda: finished_round(network.operator("runs")[-1], "lab") == wire.ROUND_RELEASE
@@ -183,11 +181,11 @@ def test_a_stored_sketch_must_pass_the_policy_again_when_its_run_is_resumed(tmp_
                 "cancel", network.operator("runs")[-1].plan.run_id
             ).plan.run_id
             ending.result(60)
-        restart_with()
+        configure()
         assert network.operator("resume", run_id).failure.code == wire.ERROR_CODE_METHOD_NOT_ALLOWED
-        restart_with(public=True, min_rows=1000)
+        configure(public=True, min_rows=1000)
         assert network.operator("resume", run_id).failure.code == wire.ERROR_CODE_TOO_FEW_ROWS
-        restart_with(public=True, approval="manual")
+        configure(public=True, approval="manual")
         with ThreadPoolExecutor(1) as pool:
             resumed = pool.submit(network.operator, "resume", run_id)
             wait_until(lambda: network.owner("lab", "runs")[-1].request)

@@ -13,8 +13,10 @@ import pytest
 from pride_party.config import Budget
 from pride_party.service.ledger import Charge
 from pride_party.service.peer_servicer import PeerServicer
+from pride_party.service.policy_file import PolicyFile
 from pride_party.service.sink import Sink
 from pride_party.service.site import Site
+from pride_party.service.solves import Solves
 from pride_party.service.transfer import Download, deliver, fetch
 from pride_protocol.errors import RoundError
 from pride_protocol.names import Address
@@ -39,7 +41,8 @@ class Pair:
         for name in ("sender", "receiver"):
             network.add(name, {})
             store = stack.enter_context(network.store(name))
-            sites.append(Site(network.config(name), network.credentials(name), store))
+            policy, credentials = PolicyFile(network.path(name)), network.credentials(name)
+            sites.append(Site(policy.read(), credentials, store, policy, Solves(store)))
             members.append(
                 Member(name, ANY_PORT, name == "receiver", sites[-1].credentials.certificate)
             )
@@ -52,7 +55,8 @@ class Pair:
     @asynccontextmanager
     async def serving(self, site, downloads):
         me, server = self.plan.member(site.name), new_server()
-        run = SimpleNamespace(rounds=SimpleNamespace(plan=self.plan, me=me, downloads=downloads))
+        rounds = SimpleNamespace(plan=self.plan, me=me, downloads=downloads, review=lambda: None)
+        run = SimpleNamespace(rounds=rounds)
         add_PeerServiceServicer_to_server(PeerServicer(site, {"run": run}), server)
         async with listening(server, ANY_PORT, site.credentials, "listen", "PeerService") as port:
             yield replace(me, address=Address("127.0.0.1", port))
