@@ -72,9 +72,10 @@ def measure(case):
             second.rlimit(psutil.RLIMIT_DATA, (case.cap, case.cap))
         started = time.perf_counter()
         status = network.run("study", epsilon=5, penalty=case.penalty)
-        seconds = time.perf_counter() - started
         assert status.state == RUN_STATE_DONE, status.failure
         assert len(network.result("first", status).fit.coefficients) == case.columns
+        network.result("second", status)  # A solve outlasts its run.
+        seconds = time.perf_counter() - started
         peaks = " | ".join(f"{peak_megabytes(network.processes[name]):,.0f} MB" for name in names)
     aim = (2 * case.rows * case.columns * 8 / 1e6 + 400) * (2 if case.kind == "csv" else 1)
     table = f"{case.rows:,} × {case.columns:,}, {case.kind}{case.remark}"

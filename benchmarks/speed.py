@@ -53,7 +53,7 @@ def whole_run():
     )
     if SECRETFLOW.exists():
         script = [SECRETFLOW, ROOT / "benchmarks/secretflow_glm.py"]
-        said = subprocess.run(script, capture_output=True, text=True, check=True).stdout
+        said = subprocess.check_output(script, cwd=ROOT / "build", text=True)  # It leaves a log.
         show("The same", ours, "SecretFlow's SS-GLM", float(re.search(r"steps: (\S+)", said)[1]))
     files = [
         "--party",

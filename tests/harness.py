@@ -6,7 +6,7 @@ import subprocess
 import sys
 import time
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -27,7 +27,7 @@ from pride_protocol.certificates import Credentials, Identity, fingerprint, sign
 from pride_protocol.errors import PrideError
 from pride_protocol.names import Address
 from pride_protocol.spec import Loss, Method, RunSpec, Solver, Unit, Width
-from pride_protocol.state import save_credentials
+from pride_protocol.state import save_credentials, write_private
 from pride_protocol.transport import Caller
 
 ROOT = Path(__file__).parent.parent
@@ -140,6 +140,8 @@ class Network:
     folder: Path
     gated: bool = False
     proxy: str | None = None
+    code: dict[str, Path] = field(default_factory=dict)
+    """The checkout from which a daemon runs, if it is not this one."""
 
     def __post_init__(self):
         address = Address("127.0.0.1", free_port())
@@ -188,7 +190,7 @@ class Network:
             key: {"id": "id", **settings, "file": str(settings["file"])}
             for key, settings in datasets.items()
         }
-        self.path(name).write_text(tomlkit.dumps(document))
+        write_private(self.path(name), tomlkit.dumps(document).encode())
 
     def launch(self, *names, recorded=False):
         for name in names:
@@ -199,7 +201,7 @@ class Network:
             with self.path(name).with_name("log").open("a") as log:
                 self.processes[name] = subprocess.Popen(
                     [sys.executable, "-m", *module, side, "serve", "--config", self.path(name)],
-                    cwd=ROOT,
+                    cwd=self.code.get(name, ROOT),
                     stdin=subprocess.PIPE,
                     stdout=log,
                     stderr=log,

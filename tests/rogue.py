@@ -61,6 +61,11 @@ class Rogue(CoordinatorServiceServicer):
         await self.tell(name, **instruction)
         return await asyncio.wait_for(self.reports[name].get(), 60)
 
+    async def take(self, plan, step, name):
+        """Have one member take a round after the offer, and give its report."""
+        instruction = Proceed(plan=plan, round=step, attempt=next(self.attempts))
+        return await self.ask(name, proceed=instruction)
+
     async def step(self, plan, step):
         """Have every running member take one round, and give the reports by name."""
         instruction = {"proceed": Proceed(plan=plan, round=step, attempt=next(self.attempts))}

@@ -4,47 +4,69 @@ import re
 import shlex
 import subprocess
 import sys
+import tomllib
 from contextlib import ExitStack
 
 import numpy as np
 import pytest
 
 from pride_coordinator.config import CoordinatorConfig
-from pride_lab.folder import free_port
+from pride_lab.folder import edit_dataset, free_port
 from pride_party.config import PartyConfig
+from pride_party.strictness import loose_settings
 from pride_protocol.v1.run_pb2 import ErrorCode
 from tests.harness import ROOT, command_line, confounded, wait_until, write_csv
 
 
 def follow(page, folder):
-    """Run each block of commands in the folder of the role that its paragraph starts with."""
-    blocks = re.findall(r"^\*\*The (\w+)\*\*.*?```sh\n(.*?)```", page.read_text(), re.S | re.M)
-    printed = ""
+    """Run each block of commands in the folder of the role that its paragraph starts with.
+
+    A block of TOML replaces the settings that it names in that role's data set.
+    """
+    pattern = r"^\*\*The (\w+)\*\*.*?```(sh|toml)\n(.*?)```"
+    printed, runs = "", []
     with ExitStack() as daemons:
-        for role, block in blocks:
+        for role, language, block in re.findall(pattern, page.read_text(), re.S | re.M):
+            if language == "toml":
+                for name, key in re.findall(r"(\w+)@([0-9a-f]{64})", printed):
+                    block = block.replace(f"{name}@FINGERPRINT", f"{name}@{key}")
+                with edit_dataset(folder / role / "party.toml") as dataset:
+                    dataset.update(tomllib.loads(block))
+                continue
             for line in block.replace("\\\n", "").splitlines():
                 if "RUN_ID" in line:
-                    line = line.replace(
-                        "RUN_ID", re.findall(r"coefficients (\S+-\S+)", printed)[-1]
-                    )
+                    run_id = re.findall(r"(?:coefficients|approve) (\d+-\S+)", printed)[-1]
+                    line = line.replace("RUN_ID", run_id)
                 if line == "pride-coordinator init":
                     line += f" --listen 127.0.0.1:{free_port()}"
                 line, _, target = line.partition(">")
                 program, *arguments = shlex.split(line.removesuffix("&"), comments=True)
                 words = command_line(program.removeprefix("pride-"), *arguments)
-                if line.endswith("&"):
+                if line.endswith("serve &"):
                     start_daemon(words, folder / role, daemons)
-                    continue
-                done = subprocess.run(words, cwd=folder / role, capture_output=True, text=True)
-                assert done.returncode == 0, done.stderr
-                printed += done.stdout
-                if target:
-                    (folder / role / target).write_text(done.stdout)
+                elif line.endswith("&"):
+                    runs.append(start_run(words, folder / role, daemons))
+                    waiting = (said for said in runs[-1].stdout if "waits for its owner" in said)
+                    printed += next(waiting) + next(waiting)
+                else:
+                    done = subprocess.run(words, cwd=folder / role, capture_output=True, text=True)
+                    assert done.returncode == 0, done.stderr
+                    printed += done.stdout
+                    if target:
+                        (folder / role / target).write_text(done.stdout)
+        printed += "".join(run.stdout.read() for run in runs)
         for script in re.findall(r"```python\n(.*?)```", page.read_text(), re.S):
             printed += subprocess.check_output(
                 [sys.executable, "-c", script], cwd=folder, text=True
             )
     return printed
+
+
+def start_run(words, folder, daemons):
+    options = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
+    run = daemons.enter_context(subprocess.Popen(words, cwd=folder, **options))
+    daemons.callback(run.terminate)
+    return run
 
 
 def start_daemon(words, folder, daemons):
@@ -89,6 +111,7 @@ def test_the_operators_page_makes_a_federation_with_a_party_that_only_dials_out(
     assert "This party only dials out" in printed
     assert re.search(r"peer clinic +ok", printed)
     assert "at clinic:  pride-party coefficients" in printed
+    assert printed.count("Approved") == 2
 
 
 def test_the_operators_page_has_every_error_code():
@@ -98,5 +121,7 @@ def test_the_operators_page_has_every_error_code():
 
 
 def test_the_deployed_examples_are_valid():
-    assert PartyConfig.read(ROOT / "deploy" / "party.toml").datasets["study"].peers[0].fingerprint
+    party = PartyConfig.read(ROOT / "deploy" / "party.toml")
+    assert party.datasets["study"].peers[0].fingerprint
+    assert loose_settings(party) == []
     assert CoordinatorConfig.read(ROOT / "deploy" / "coordinator.toml").listen.is_wildcard

@@ -50,13 +50,13 @@ def run(network):
 
 
 @contextmanager
-def held_run(network, party, point):
+def held_run(network, party, point, start=run):
     """A run that stands still at a party's gate. Removing the gate lets it go on."""
     gate = network.gate(party)
     gate.with_name("reached").unlink(missing_ok=True)
     gate.write_text(point)
     with ThreadPoolExecutor(1) as pool:
-        ending = pool.submit(run, network)
+        ending = pool.submit(start, network)
         try:
             wait_until(gate.with_name("reached").exists)
             yield ending

@@ -45,7 +45,8 @@ def test_a_run_carries_on_after_a_kill(network, victim, point):
         assert_whole(network, ending.result(60))
 
 
-@pytest.mark.parametrize("how", ["frozen", pytest.param("killed", marks=pytest.mark.soak)])
+@pytest.mark.soak
+@pytest.mark.parametrize("how", ["frozen", "killed"])
 def test_a_party_that_stays_away_fails_the_run_by_name_and_resuming_costs_nothing(network, how):
     with held_run(network, "lab", "before exchange") as ending:
         started, lab = time.monotonic(), network.processes["lab"]

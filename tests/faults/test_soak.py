@@ -84,7 +84,9 @@ def test_a_solve_of_minutes_blocks_nothing_and_can_be_cancelled(tmp_path):
     table = np.random.default_rng(0).normal(size=(400, 398)).cumsum(axis=1).cumsum(axis=1)
     with Network(tmp_path) as network, ThreadPoolExecutor(1) as pool:
         slow = write_csv(tmp_path / "a.csv", range(400), np.tile(table, 40), y=np.arange(400) % 7)
-        network.add("clinic", {"study": {"file": slow, "responses": ["y"]}})
+        network.add(
+            "clinic", {"study": {"file": slow, "responses": ["y"], "hide_solve_time": False}}
+        )
         network.add(
             "lab", {"study": {"file": write_csv(tmp_path / "b.csv", range(400), table[:, :1])}}
         )

@@ -51,7 +51,7 @@ def network(tmp_path_factory):
         datasets = {name: clinic | {"responses": ["y"]} for name in POLICIES}
         slow = np.random.default_rng(0).normal(size=(ROWS, ROWS - 2)).cumsum(axis=1).cumsum(axis=1)
         slow = write_csv(network.folder / "slow.csv", ids, np.tile(slow, 15), y=RESPONSE)
-        datasets["hidden"] |= {"file": slow, "hide_solve_time": True}
+        datasets["hidden"] |= {"file": slow}
         network.add("clinic", datasets)
         lab = {"file": write_csv(network.folder / "l.csv", ids, LAB)}
         network.add("lab", {name: lab | policy for name, policy in POLICIES.items()})
@@ -157,7 +157,7 @@ def test_a_request_counts_the_other_runs_that_wait_and_lapses_if_the_file_change
     assert spending(network, "manual") == before
 
 
-def test_a_site_can_hide_how_long_its_solve_takes(network):
+def test_a_site_hides_how_long_its_solve_takes(network):
     status = network.run("hidden", method="local", penalty=1e-12, solver="sdca")
     assert status.state == DONE
     assert network.owner("clinic", "runs")[-1].state == wire.RUN_STATE_RUNNING

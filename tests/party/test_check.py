@@ -8,8 +8,10 @@ import polars as pl
 import pytest
 
 from pride_party.data import streamed
+from pride_party.data.schema import Schema
 from pride_party.data.source import Source
 from pride_party.data.table import DataError
+from pride_party.inspection import inspect_dataset
 from pride_party.service.loading import Loader
 from pride_party.service.store import Store
 from tests.harness import Network, assert_one_error, output_json
@@ -91,3 +93,40 @@ def test_check_shows_the_file_and_accepts_a_new_column(site):
     assert '"secret" is numeric. It was not a feature.' in done.stdout
     assert network.command("lab", "check", "--accept").returncode == 0
     assert load(*wider)[0].features[-1] == "secret"
+
+
+def test_a_first_guess_that_one_cell_decides_waits_for_the_owner(tmp_path):
+    network, path = Network(tmp_path), tmp_path / "data.tsv"
+    path.write_text("id\tx\nq\t1,5\n" + "".join(f"p{i}\t{i + 1}.234\n" for i in range(9)))
+    network.add("lab", {"study": {"file": path}})
+    with network.store("lab") as store:
+
+        def load():
+            return asyncio.run(Loader(store).load("study", Source(path, "id"))).table
+
+        with pytest.raises(DataError, match=r"line 2.*`decimal = .*--accept"):
+            load()
+        assert store.schema("study") is None
+        assert "A few cells" in network.command("lab", "check", "--accept").stdout
+        assert load().cells[:2, 0].tolist() == [1.5, 1234]
+
+
+def test_a_strict_site_is_ready_only_with_a_schema_that_its_owner_accepted(site):
+    network, load = site
+    load("q;1;Aarau;", exclude=["bmi"], require_accepted_schema=True)
+    strict = network.config("lab").datasets["study"]
+    network.configure(
+        "lab", {"study": strict.model_dump(exclude_defaults=True), "copy": {"file": strict.file}}
+    )
+
+    def error(dataset):
+        with network.store("lab") as store:
+            return inspect_dataset(dataset, Schema.from_json(store.schema("study")))[0].error
+
+    assert "--accept" in error(strict)
+    shown = network.command("lab", "check", "--accept", "--dataset", "study").stdout
+    assert 'fewer than 5 people: "Aarau"' in shown
+    assert 'The data set "copy" has the same file' in shown
+    assert error(strict) is None
+    assert error(strict.model_copy(update={"levels": {"town": ("Bern", "Basel", "Aarau")}})) is None
+    assert "--accept" in error(strict.model_copy(update={"exclude": ()}))

@@ -2,9 +2,10 @@ import pytest
 
 from pride_party.config import PartyConfig
 from pride_party.data.table import Column, DataError
-from pride_party.enrolment import create_site
+from pride_party.enrolment import Policy, create_site
 from pride_party.privacy.scores import Declared, Ranks
 from pride_party.service.scoring import score_kinds
+from pride_party.strictness import loose_settings
 from pride_protocol.errors import PrideError
 from pride_protocol.names import Address
 
@@ -44,6 +45,8 @@ def test_a_new_configuration_allows_only_pride_and_local_within_a_finite_budget(
         (STUDY + 'scheduler = "tcp://dask.example.org:8786"', "loopback only"),
         (STUDY + 'scheduler = "tls://127.0.0.1"', "tls://HOST:PORT"),
         (STUDY + 'public = "no"', "public"),
+        (STUDY + 'levels.town = ["Bern", " Bern"]', "different levels"),
+        (STUDY + "min_epsilon = 2\nmax_epsilon = 1", "above `max_epsilon`"),
         (STUDY + 'peers = ["lab@12ab"]', "64 hex digits"),
         (STUDY + 'responses = ["id"]', "cannot be a response"),
         (STUDY + "ranges.age = { min = 5, max = 1 }", "min below max"),
@@ -69,3 +72,27 @@ def test_a_columns_own_range_goes_before_a_pattern_and_a_stray_one_is_an_error(t
     assert score_kinds(columns, study) == [Declared(0, 8, 4, 2), Declared(0, 1, 0.5, 2), Ranks()]
     with pytest.raises(DataError, match="g2"):
         score_kinds(columns[::2], study)
+
+
+def test_loose_settings_are_listed_beyond_loopback_and_the_strict_policy_has_none(tmp_path):
+    def listed(policy, coordinator, more=""):
+        path = tmp_path / f"{policy}-{coordinator}-{len(more)}" / "party.toml"
+        create_site(path, None, file=tmp_path / "a.csv", policy=policy)
+        text = path.read_text().replace("127.0.0.1", coordinator) + more
+        return [sentence.split("`")[1] for sentence in loose_settings(read(tmp_path, text))]
+
+    assert listed(Policy.TRIAL, "127.0.0.1") == listed(Policy.STRICT, "example.org") == []
+    assert listed(Policy.TRIAL, "127.0.0.1", "public = true") == ["public"]
+    assert listed(Policy.TRIAL, "example.org") == [
+        *("peers", "approval", "budget", "min_epsilon", "max_peer_ids", "max_matches"),
+        "require_accepted_schema",
+    ]
+    more = "compare_responses = true\nhide_solve_time = false"
+    assert listed(Policy.STRICT, "example.org", more) == ["compare_responses", "hide_solve_time"]
+
+
+def test_the_owners_service_stays_on_loopback_unless_a_setting_says_otherwise(tmp_path):
+    remote = 'owner_listen = "0.0.0.0:7402"\n'
+    with pytest.raises(PrideError, match="allow_remote_owner = true"):
+        read(tmp_path, remote + STUDY).check_owner_listen()
+    read(tmp_path, remote + "allow_remote_owner = true\n" + STUDY).check_owner_listen()

@@ -23,7 +23,7 @@ class Pipe:
         return ConnectionError(reason)
 
 
-def intersect(lists, abstaining=(), limit=1000, **faults):
+def intersect(lists, abstaining=(), limit=1000, needs_all=False, **faults):
     """Each party's shared items, and the two ends of each link."""
 
     async def run():
@@ -31,7 +31,9 @@ def intersect(lists, abstaining=(), limit=1000, **faults):
         at_hub = [Pipe(up, down) for up, down in queues]
         at_spokes = [Pipe(down, up, **faults) for up, down in queues]
         places = await asyncio.gather(
-            intersect_at_hub(Query(lists[0], b"salt", limit, abstaining), at_hub),
+            intersect_at_hub(
+                Query(lists[0], b"salt", limit, abstaining, needs_all=needs_all), at_hub
+            ),
             *(
                 intersect_at_spoke(
                     Query(items, b"salt", limit), link, len(queues), link is at_spokes[-1]
@@ -64,6 +66,14 @@ def test_an_empty_list_counts_unless_its_party_is_meant_to_abstain(absent):
     lists.insert(absent, [])
     assert intersect(lists, [absent])[0] == [set(items) for items in lists]
     assert intersect(lists)[0] == [set()] * 3
+
+
+@pytest.mark.parametrize("absent", [0, 1, 2])
+def test_a_comparison_that_needs_all_tells_nothing_if_one_stays_out(absent):
+    lists = [[b"one"], [b"another"]]
+    lists.insert(absent, [])
+    assert intersect(lists, needs_all=True)[0] == [set(items) for items in lists]
+    assert intersect(lists, [absent], needs_all=True)[0] == [set()] * 3
 
 
 def test_no_spoke_sees_a_point_twice_and_no_run_repeats_another():

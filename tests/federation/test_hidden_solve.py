@@ -1,0 +1,169 @@
+"""A coordinator that tries to time a solve. The parties run here, so that solves can be held."""
+
+import asyncio
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AsyncExitStack, asynccontextmanager
+
+import pytest
+
+from pride_party.client import own
+from pride_party.service import daemon, run, solving
+from pride_party.service.policy_file import PolicyFile
+from pride_party.service.site import Site
+from pride_party.service.solves import Solves
+from pride_protocol.errors import PrideError
+from pride_protocol.v1 import run_pb2 as wire
+from pride_protocol.v1.coordinator_pb2 import End
+from tests.harness import Network, confounded, write_csv
+from tests.rogue import rogue_coordinator
+
+PARTIES = ("clinic", "lab")
+
+
+class HeldSolves:
+    def __init__(self):
+        self.may_end, self.started, self.were_cancelled = threading.Event(), 0, []
+        self._solve = solving.solve
+
+    def __call__(self, *arguments):
+        self.started += 1
+        cancelled = arguments[-1]
+        while not (self.may_end.wait(0.01) or cancelled()):
+            pass
+        self.were_cancelled.append(cancelled())
+        return self._solve(*arguments)
+
+
+@pytest.fixture
+def held(monkeypatch):
+    monkeypatch.setattr(solving, "solve", solves := HeldSolves())
+    yield solves
+    solves.may_end.set()
+
+
+@asynccontextmanager
+async def stage(folder, **settings):
+    """The rogue, and the clinic's owner. The clinic can afford one run at ε = 1."""
+    network, ((table,), response) = Network(folder), confounded(30, (2,))
+    study = {"file": write_csv(folder / "a.csv", range(30), table, y=response), "responses": ["y"]}
+    network.add("clinic", {"study": study | {"budget": {"epsilon": 1}} | settings})
+    network.add("lab", {"study": study})
+    network.processes = dict.fromkeys(PARTIES)
+    async with rogue_coordinator(network) as rogue, AsyncExitStack() as stack:
+        for name in PARTIES:
+            store = stack.enter_context(network.store(name))
+            policy, credentials = PolicyFile(network.path(name)), network.credentials(name)
+            site = Site(policy.read(), credentials, store, policy, Solves(store))
+            stack.push_async_callback(site.solves.close)
+            task = asyncio.create_task(daemon._serve_until_renewal(site))
+            stack.push_async_callback(asyncio.wait, [task])
+            stack.callback(task.cancel)
+            await rogue.streams[name]
+        yield rogue, await stack.enter_async_context(own(network.config("clinic")))
+
+
+async def until(condition):
+    async with asyncio.timeout(30):
+        while not condition():  # noqa: ASYNC110
+            await asyncio.sleep(0.01)
+
+
+async def lead_to_solve(rogue):
+    plan = await rogue.plan(["clinic"], ["lab"], method="local", penalty=1)
+    await rogue.lead(plan, wire.ROUND_SOLVE)
+    return plan
+
+
+async def end(rogue, plan, state=wire.RUN_STATE_CANCELLED):
+    for name in PARTIES:
+        await rogue.tell(name, end=End(run_id=plan.run_id, state=state))
+
+
+def test_a_solve_holds_no_budget(tmp_path, held):
+    """The coordinator skips the clinic's release, so that its cost is reserved and never spent."""
+
+    async def check():
+        async with stage(tmp_path) as (rogue, _):
+            plan = await rogue.plan(PARTIES, [], epsilon=1, penalty=1)
+            probe = await rogue.plan(PARTIES, [], epsilon=1)
+            await rogue.lead(plan, wire.ROUND_MATCH)
+            refused = await rogue.ask("clinic", offer=probe)
+            assert refused.failure.code == wire.ERROR_CODE_OVER_BUDGET
+            await rogue.take(plan, wire.ROUND_RELEASE, "lab")
+            await rogue.take(plan, wire.ROUND_EXCHANGE, "clinic")
+            await rogue.take(plan, wire.ROUND_SOLVE, "clinic")
+            await until(lambda: held.started)
+            probe.run_id += "-again"
+            assert not (await rogue.ask("clinic", offer=probe)).HasField("failure")
+
+    asyncio.run(check())
+
+
+def test_patience_runs_out_while_the_solve_goes_on(tmp_path, held, monkeypatch):
+    async def check():
+        async with stage(tmp_path) as (rogue, owner):
+            plan = await rogue.plan(["clinic"], ["lab"], method="local", penalty=1)
+            await rogue.lead(plan, wire.ROUND_EXCHANGE)
+            monkeypatch.setattr(run, "_PATIENCE_SECONDS", 0.05)
+            await rogue.take(plan, wire.ROUND_SOLVE, "clinic")
+            late = await asyncio.wait_for(rogue.reports["clinic"].get(), 30)
+            assert late.failure.code == wire.ERROR_CODE_TIMED_OUT
+            held.may_end.set()
+            assert (await owner.result(plan.run_id)).HasField("fit")
+
+    asyncio.run(check())
+
+
+def test_many_solves_do_not_keep_an_offer_waiting(tmp_path, held):
+    async def check():
+        asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(2))
+        async with stage(tmp_path) as (rogue, _):
+            for _ in range(3):
+                await end(rogue, await lead_to_solve(rogue))
+            await until(lambda: held.started == 3)
+            assert held.were_cancelled == []
+
+    asyncio.run(check())
+
+
+def test_a_run_that_is_offered_again_looks_the_same_before_and_after_its_solve(tmp_path, held):
+    async def offer_again(rogue, plan):
+        await end(rogue, plan)
+        reports = [await rogue.ask("clinic", offer=plan)]
+        reports.append(await rogue.take(plan, wire.ROUND_SOLVE, "clinic"))
+        return [(r.round, r.rows, r.columns, r.failure.code) for r in reports]
+
+    async def check():
+        async with stage(tmp_path) as (rogue, owner):
+            plan = await lead_to_solve(rogue)
+            during = await offer_again(rogue, plan)
+            reading = asyncio.ensure_future(owner.result(plan.run_id))
+            assert (await owner.runs())[-1].state == wire.RUN_STATE_RUNNING
+            assert not reading.done()
+            held.may_end.set()
+            assert (await reading).HasField("fit")
+            assert await offer_again(rogue, plan) == during
+            assert ((await owner.runs())[-1].state, held.started) == (wire.RUN_STATE_DONE, 1)
+
+    asyncio.run(check())
+
+
+@pytest.mark.parametrize("by_owner", [True, False])
+def test_the_owner_can_stop_a_solve_and_the_coordinator_one_that_is_not_hidden(
+    tmp_path, held, by_owner
+):
+    async def check():
+        async with stage(tmp_path, hide_solve_time=by_owner) as (rogue, owner):
+            plan = await rogue.plan(["clinic"], ["lab"], method="local", penalty=1)
+            await rogue.lead(plan, wire.ROUND_EXCHANGE)
+            report = asyncio.ensure_future(rogue.take(plan, wire.ROUND_SOLVE, "clinic"))
+            await until(lambda: held.started)
+            await (owner.cancel_solve(plan.run_id) if by_owner else end(rogue, plan))
+            await until(lambda: held.were_cancelled == [True])
+            await (report if by_owner else asyncio.sleep(0))
+            assert report.cancel() != by_owner
+            await owner.result(plan.run_id)
+
+    with pytest.raises(PrideError, match=r"cancelled in the solve round.*pride-party refit"):
+        asyncio.run(check())

@@ -1,0 +1,73 @@
+"""This version beside daemons of each release, which come from the repository's history."""
+
+import io
+import subprocess
+import tarfile
+
+import numpy as np
+import pytest
+
+from pride_protocol.v1 import run_pb2 as wire
+from tests.harness import (
+    ALL_METHODS,
+    EXACT,
+    ROOT,
+    Network,
+    confounded,
+    distance,
+    output_json,
+    pooled_fit,
+    standardized,
+    write_csv,
+)
+
+pytestmark = pytest.mark.soak
+
+RELEASES = ["8d7bcdf"]
+BLOCKS, RESPONSE = confounded(60, (2, 3))
+POOLED = pooled_fit(np.hstack(BLOCKS)[:50], RESPONSE[:50], "squared", 0.1)[0]
+SPANS = {"a": slice(2), "b": slice(2, 5)}
+
+
+@pytest.fixture(scope="module", params=RELEASES)
+def released(request, tmp_path_factory):
+    archive = subprocess.run(["git", "archive", request.param], cwd=ROOT, capture_output=True)  # noqa: S607
+    if archive.returncode:
+        pytest.skip("the history is absent")
+    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+        files.extractall(folder := tmp_path_factory.mktemp("released"), filter="data")
+    return folder
+
+
+@pytest.mark.parametrize("old", [["a"], ["b"], ["coordinator"], ["coordinator", "a"]], ids=str)
+def test_sites_can_upgrade_one_at_a_time(tmp_path, released, old):
+    """Party a comes first in a plan, so it is the hub unless the coordinator knows better."""
+    with Network(tmp_path, code=dict.fromkeys(old, released)) as network:
+        studies = {}
+        for name, block, rows in zip(SPANS, BLOCKS, (50, 60), strict=True):
+            held = {"y": RESPONSE[:rows], f"only_{name}": RESPONSE[:rows]}
+            file = write_csv(tmp_path / f"{name}.csv", range(rows), block[:rows], **held)
+            studies[name] = {"file": file, "responses": [*held], "methods": ALL_METHODS}
+            network.add(name, {"study": studies[name]})
+        network.start("coordinator", *SPANS)
+
+        def assert_pooled(response, holders):
+            status = network.run("study", response, penalty=0.1, **EXACT)
+            assert status.state == wire.RUN_STATE_DONE, status.failure
+            for name in holders:
+                found = standardized(network.result(name, status))
+                assert distance(found, POOLED[SPANS[name]]) < 1e-4
+
+        assert_pooled("only_a", "a")
+        assert_pooled("only_b", "b")
+        if old == ["coordinator", "a"]:  # An old hub insists on comparing.
+            status = network.run("study", penalty=0.1, **EXACT)
+            assert "compare_responses = true" in network.site_error("b", status)
+            network.configure("b", {"study": studies["b"] | {"compare_responses": True}})
+        assert_pooled("y", "ab")
+
+        new = next(name for name in SPANS if name not in old)
+        network.configure(new, {"study": studies[new] | {"min_epsilon": 2}})
+        run_id = network.run("study", epsilon=1).plan.run_id
+        shown = output_json(network.command("coordinator", "runs", "--json"))["runs"][-1]
+        assert (shown["run_id"], shown["error"]["code"]) == (run_id, "declined")
