@@ -28,8 +28,9 @@ class CellParser:
 
     def __init__(self, source: Source, points_may_group: bool) -> None:
         """The owner's decimal mark goes first, then the stored one, and only then the vote."""
-        self._fixed_mark = source.decimal or (source.stored.decimal if source.stored else None)
-        self.vote = None if source.decimal else DecimalVote(source.file, points_may_group)
+        stored = source.stored.decimal if source.stored else None
+        self._fixed_mark = source.decimal or stored or ("." if source.stored else None)
+        self.vote = None if source.decimal else DecimalVote(source.file, points_may_group, stored)
         self.words = {"": 0}
 
     @property

@@ -26,9 +26,9 @@ class DecimalVote:
     too large for one person's cells to have made it.
     """
 
-    def __init__(self, file: Path, points_may_group: bool) -> None:
+    def __init__(self, file: Path, points_may_group: bool, stored: str | None) -> None:
         self._file = file
-        self._never_assumed = ",." if points_may_group else ","
+        self._never_assumed = _OTHER[stored] if stored else ",." if points_may_group else ","
         """Without a proof, an ambiguous number with one of these marks is an error."""
         self._proofs, self._ambiguous = Counter[str](), Counter[str]()
         self._proving_lines: dict[str, list[int]] = {".": [], ",": []}
@@ -39,8 +39,9 @@ class DecimalVote:
         """`fields` is a row for each of `lines`. Those that are `words` have no vote."""
         if any(map(self._is_firm, _OTHER)):
             return
-        marked = np.flatnonzero(fields.str.contains_any([".", ","]).to_numpy() & ~words)
-        texts = fields.gather(marked).str.replace_all(r"[\s'’]", "").str.replace("−", "-")
+        marked = np.flatnonzero(fields.str.contains_any([*".,．，"]).to_numpy() & ~words)
+        texts = fields.gather(marked).str.normalize("NFKC")
+        texts = texts.str.replace_all(r"[\s'’]", "").str.replace("−", "-")
         ambiguous = {}
         for mark, other in _OTHER.items():
             either, fraction, thousands = (
@@ -65,7 +66,7 @@ class DecimalVote:
                     f'{quoted(fields[place])}, where "{mark}" could mark decimals or thousands. '
                     f"{_SET_IT}."
                 )
-        self.mark = "." if len(ambiguous["."]) else None
+        self.mark = next((mark for mark in _OTHER if len(ambiguous[mark])), None)
 
     def count_ambiguous_setting(self) -> None:
         """A spelling in `missing`, such as 9.999, blanks other cells under each mark."""

@@ -34,7 +34,9 @@ def read_delimited(text: Text, source: Source) -> Sheet:
     lines = _head_lines(text, source)
     heads = _split_by_each_separator(lines, source)
     separator, (header_line, fields) = _header(heads, source)
-    rivals = [head for key, head in heads.items() if key != " " or separator == " "]
+    # A title's words are no rival header. Spaces count if the header is then inside a cell.
+    spaced = separator == " " or header_line not in dict(heads.get(" ", ()))
+    rivals = [head for key, head in heads.items() if key != " " or spaced]
     questions = header_questions(rivals, header_line, source)
     below = [row for line, row in heads[separator] if line > header_line and any(row)]
     first = below[0] if below else fields
@@ -75,15 +77,12 @@ def _head_lines(text: Text, source: Source) -> list[str]:
 
 
 def _split_by_each_separator(lines: list[str], source: Source) -> dict[str, list[Line]]:
-    """Spaces are tried only if no other separator gives a header."""
     heads: dict[str, list[Line]] = {}
-    find = stored_header if source.stored else find_header
     for separator in source.separator or _SEPARATORS:
-        if separator == " " and any(find(head, source) for head in heads.values()):
+        most = max((line.count(separator) for line in lines), default=0)
+        if separator == " " and most // 2 > limits.MAX_COLUMNS and not source.separator:
             break
-        limits.check_shape(
-            source.file, 0, max((line.count(separator) for line in lines), default=0) // 2
-        )
+        limits.check_shape(source.file, 0, most // 2)
         heads[separator] = []
         with suppress(DataError):
             heads[separator].extend(_rows(lines, 1, separator, source, strict=False))
@@ -97,6 +96,7 @@ def _header(heads: dict[str, list[Line]], source: Source) -> tuple[str, Line]:
     ]:
         return min(stored, key=lambda found: found[1][0])
     guessed = [(key, row) for key, head in heads.items() if (row := find_header(head, source))]
+    guessed = [found for found in guessed if found[0] != " "] or guessed
     guessed = guessed or [
         (key, likely_header(head, source))
         for key, head in heads.items()
@@ -160,8 +160,8 @@ def _rows(
 
 def _refuse_swallowed_rows(line: int, fields: list[str], separator: str, source: Source) -> None:
     """Where quotes are ordinary characters, two cells that have one can hide the rows between."""
-    _, *continued = filter(None, separator.join(fields).split("\n"))
-    if continued and all(text.count(separator) == len(fields) - 1 for text in continued):
+    first, *_, last = separator.join(fields).split("\n")
+    if min(first.count(separator), last.count(separator)) >= len(fields) - 1:
         raise DataError(
             f"{source.file}: line {line} has a quoted field that runs over lines which look like "
             'rows. Set `quote = ""` if they are rows, or `quote = \'"\'` if they are one field.'

@@ -20,7 +20,8 @@ def clean_ids(texts: pl.Series, lines: NDArray[np.int64], source: Source, row: s
                 f"{source.file}: the ID on {row} {lines[wrong.arg_true()[0]]} {problem}."
             )
 
-    ids = texts.fill_null("").str.strip_chars("\0\ufeff\u200b").str.strip_chars().str.normalize()
+    ids = texts.fill_null("").str.strip_chars().str.strip_chars("\0\ufeff\u200b").str.strip_chars()
+    ids = ids.str.normalize()
     refuse(ids.is_in(list(MISSING)), "is empty. Fill it in, or delete the row")
     refuse(
         ids.str.contains(r"^[0-9]([.,][0-9]+[eE]\+?|[eE]\+)[0-9]+$"),

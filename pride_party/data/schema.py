@@ -53,7 +53,7 @@ class Schema:
         return Layout(
             frozenset(self.kinds),
             frozenset(left_out),
-            self.decimal or ".",
+            self.decimal,
             self.encoding,
             self.row_names,
         )

@@ -23,7 +23,8 @@ class Layout:
     """The header is the first line that names all of these, and the ID column."""
     left_out: frozenset[str]
     """Their cells are never taken as numbers."""
-    decimal: str
+    decimal: str | None
+    """None if no number had a mark. It is then a point."""
     encoding: str | None
     row_names: bool | None
     """A schema of stored format 1 lacks these two until its file is next read."""

@@ -9,7 +9,7 @@ from pride_party.data.table import Column
 from pride_party.keys import pin
 from pride_party.privacy.calibration import epsilon_of
 from pride_party.service.ledger import Charge, Ledger
-from pride_party.service.policy import compares_responses
+from pride_party.service.policy import MATCHES_PER_OFFER, compares_responses
 from pride_protocol.plan import Member, Plan
 from pride_protocol.spec import Method, Unit
 
@@ -33,7 +33,10 @@ def describe_request(
 ) -> str:
     """`columns` are the data set's features, or none if the run only serves a stored sketch."""
     spec = plan.spec
-    gets = "the coefficients of your own features" if me.holds_response else "no result of your own"
+    gets = "no result of your own"
+    if me.holds_response:
+        penalty = "by cross-validation" if spec.penalty is None else f"= {spec.penalty:g}"
+        gets = f"the coefficients of your own features (λ {penalty}, solver {spec.solver})"
     lines = [
         f'Run {plan.run_id}: the coordinator asks to use your data set "{spec.dataset}" to explain '
         f'"{spec.response}" ({spec.loss} loss, method {spec.method}).',
@@ -79,7 +82,8 @@ def _outside_budget(plan: Plan, me: Member, dataset: Dataset, ledger: Ledger) ->
     most = "" if dataset.max_peer_ids is None else f", up to {dataset.max_peer_ids:,},"
     so_far = ", ".join(f"{counts.get(m.name, 0)} with {m.name}" for m in plan.members if m != me)
     facts = [
-        f"which of the IDs that a peer lists{most} are in your file (matches so far: {so_far})",
+        f"which of the IDs that a peer lists{most} are in your file. The run may try "
+        f"that up to {MATCHES_PER_OFFER} times (matches so far: {so_far})",
         "how many people and how many features you have",
     ]
     if me.holds_response:
@@ -87,10 +91,13 @@ def _outside_budget(plan: Plan, me: Member, dataset: Dataset, ledger: Ledger) ->
     if compares_responses(plan, me, dataset):
         facts.append(
             f'whether your "{response}" equals theirs in the shared rows. A peer chooses those, so '
-            "this can tell it one person's response"
+            "each match can tell it a person's response"
         )
-    if me.holds_response and not dataset.hide_solve_time:
-        facts.append("how long your solve takes, which depends on your cells and your response")
+    if me.holds_response:
+        how = "by probing this machine's load, roughly " if dataset.hide_solve_time else ""
+        facts.append(
+            f"{how}how long your solve takes, which depends on the shared rows' cells and responses"
+        )
     return facts
 
 

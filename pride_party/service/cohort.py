@@ -10,7 +10,6 @@ from pride_party.config import Dataset
 from pride_party.data.limits import MAX_ROWS
 from pride_party.matching.intersection import Query
 from pride_party.service.links import Intersect
-from pride_party.service.policy import check_peer_list
 from pride_protocol.errors import RoundError
 from pride_protocol.plan import Plan
 from pride_protocol.v1 import run_pb2 as wire
@@ -24,6 +23,8 @@ class Matcher:
     dataset: Dataset
     intersect: Intersect
     log: Callable[[str, bytes], None]
+    check_list: Callable[[int], None]
+    """Raises if the policy refuses a peer's list of this length."""
 
     async def shared_rows(self, ids: Sequence[str]) -> list[int]:
         """The places of the shared IDs, in the order that every party gives them."""
@@ -44,7 +45,7 @@ class Matcher:
 
             def on_list(length: int) -> None:
                 self.log(f"a peer's list has {length} IDs", digest)
-                check_peer_list(dataset, length)
+                self.check_list(length)
 
             places = await self._within_time(
                 Query([i.encode() for i in ids], self._salt("IDs"), MAX_ROWS, on_list=on_list)

@@ -22,8 +22,11 @@ class StreamLink:
     peer: str
     incoming: AsyncIterator[MatchRequest] | AsyncIterator[MatchResponse]
     write: Callable[[MatchPart], Awaitable[None]]
+    review: Callable[[], None]
+    """Raises if the policy refuses the run by now. A peer can keep a match open for hours."""
 
     async def send(self, data: bytes) -> None:
+        self.review()
         for start in range(0, len(data) or 1, CHUNK_BYTES):
             end = start + CHUNK_BYTES
             try:
@@ -71,7 +74,7 @@ class Links:
         self._closed.set()
 
     @asynccontextmanager
-    async def opened(self, plan: Plan) -> AsyncIterator[Intersect]:
+    async def opened(self, plan: Plan, review: Callable[[], None]) -> AsyncIterator[Intersect]:
         if self._arrivals:
             await asyncio.wait(self._arrivals.values(), timeout=DIAL_SECONDS + 1)
             for name, arrival in self._arrivals.items():
@@ -83,7 +86,7 @@ class Links:
             call = hub.Match()
             await call.write(MatchRequest(run_id=plan.run_id, attempt=self._attempt))
             link = StreamLink(
-                plan.hub.name, aiter(call), lambda part: call.write(MatchRequest(part=part))
+                plan.hub.name, aiter(call), lambda part: call.write(MatchRequest(part=part)), review
             )
             try:
                 is_last = self._site.name == plan.ring[-1].name

@@ -28,7 +28,12 @@ class PeerServicer(PeerServiceServicer):
         first = await asyncio.wait_for(anext(requests, wire.MatchRequest()), CALL_SECONDS)
         async with self._member_of(first.run_id, context) as (rounds, peer):
             await rounds.links(first.attempt).lend(
-                StreamLink(peer.name, requests, lambda p: context.write(wire.MatchResponse(part=p)))
+                StreamLink(
+                    peer.name,
+                    requests,
+                    lambda p: context.write(wire.MatchResponse(part=p)),
+                    rounds.review,
+                )
             )
 
     async def FetchSketch(self, request: wire.FetchSketchRequest, context: Context) -> None:

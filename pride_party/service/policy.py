@@ -17,6 +17,9 @@ from pride_protocol.spec import Method, Unit
 from pride_protocol.state import now
 from pride_protocol.v1 import run_pb2 as wire
 
+MATCHES_PER_OFFER = 6
+"""A broken match is tried again. Each lets a peer test guesses, so the attempts are limited."""
+
 
 def check_plan(plan: Plan, me: Member, config: PartyConfig) -> Dataset:
     spec = plan.spec

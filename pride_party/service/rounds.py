@@ -25,9 +25,6 @@ from pride_protocol.transport import RefusalError
 from pride_protocol.v1 import run_pb2 as wire
 from pride_protocol.v1.owner_pb2 import Fit
 
-_MOST_MATCHES = 6
-"""Each match lets a peer test guesses, so one acceptance does not allow any number of them."""
-
 
 class Rounds:
     _table: Table
@@ -69,6 +66,15 @@ class Rounds:
     def _peers(self) -> list[str]:
         return [member.name for member in self.plan.members if member != self.me]
 
+    @property
+    def hides_solve_time(self) -> bool:
+        """True unless the policy says otherwise now, and still allows the run."""
+        try:
+            self.review()
+        except RoundError:
+            return True
+        return self.dataset.hide_solve_time
+
     def stop(self) -> None:
         self._stopped.set()
         for links in self._links.values():
@@ -94,7 +100,7 @@ class Rounds:
     def links(self, attempt: int) -> Links:
         """A spoke may call before the hub has heard of the attempt."""
         if attempt not in self._links:
-            if len(self._links) >= 2 * _MOST_MATCHES:
+            if len(self._links) >= 2 * policy.MATCHES_PER_OFFER:
                 raise RefusalError("This run has had too many attempts at its match.")
             self._links[attempt] = Links(self._site, self.plan, attempt)
         return self._links[attempt]
@@ -103,6 +109,7 @@ class Rounds:
         """What the owner is asked to approve."""
         with suppress(RoundError):  # A run that the policy now refuses fails in its next round.
             self.review()
+            self._reserve()
         ledger, run_id = self._store.ledger, self.plan.run_id
         charge = ledger.charge_of(run_id) or policy.charge_for(self.plan, self.dataset)
         return describe_request(self.plan, self.me, self.dataset, self._columns, charge, ledger)
@@ -179,23 +186,30 @@ class Rounds:
     async def _match(self, attempt: int) -> None:
         if self._is_committed:
             return
-        if (matches := self._matches + 1) > _MOST_MATCHES:
+        if (matches := self._matches + 1) > policy.MATCHES_PER_OFFER:
             raise UsageError("The coordinator asked for the match too often. Start a new run.")
         self._matches, self.rows, self.downloads = matches, 0, {}
-        self._store.forget_cohort(self.plan.run_id)
+        record = self._store.run(self.plan.run_id)
+        if not (is_solved := record is not None and record.round == wire.ROUND_SOLVE):
+            self._store.forget_cohort(self.plan.run_id)
         if matches > 1 or not self._is_whole:  # An earlier attempt may have moved the rows.
             await self._load()
         await self._check_file()
         try:
-            async with self.links(attempt).opened(self.plan) as intersect:
+            async with self.links(attempt).opened(self.plan, self.review) as intersect:
                 self._count_match()
-                matcher = Matcher(self.plan, self.dataset, intersect, self._log_match)
+                matcher = Matcher(
+                    self.plan, self.dataset, intersect, self._log_match, self._check_list
+                )
                 order = await matcher.shared_rows(self._table.ids)
                 await matcher.compare(self._response_digest(order))
                 shared = await asyncio.to_thread(self._table.take, order, overwrite=True)
         finally:
             self.links(attempt).close()
-        self._store.save_cohort(self.plan.run_id, shared.ids, self._digest)
+        if not is_solved:
+            self._store.save_cohort(self.plan.run_id, shared.ids, self._digest)
+        elif self._store.cohort(self.plan.run_id)[0] != shared.ids:
+            raise UsageError("The run was solved on other shared rows. Start a new run.")
         self._table = shared
         self._matched()
 
@@ -204,6 +218,10 @@ class Rounds:
         self.review()
         policy.check_matches(self.dataset, self._peers, ledger.matches(name))
         ledger.count_match(self.plan.run_id, name, self._peers)
+
+    def _check_list(self, length: int) -> None:
+        self.review()
+        policy.check_peer_list(self.dataset, length)
 
     def _response_digest(self, rows: list[int]) -> bytes | None:
         """None unless the owner allows the comparison. No choice of rows can make it fail."""

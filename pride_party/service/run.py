@@ -95,7 +95,7 @@ class Run:
         hints = rounds.hints(failure.code) if rounds else ""
         self._close()
         if self._has_reached_solve:
-            if state == wire.RUN_STATE_CANCELLED and rounds and not rounds.dataset.hide_solve_time:
+            if state == wire.RUN_STATE_CANCELLED and rounds and not rounds.hides_solve_time:
                 await self._site.solves.cancel(self.run_id)
         elif record.state == wire.RUN_STATE_RUNNING:
             record.state = wire.RUN_STATE_CANCELLED
@@ -184,7 +184,7 @@ class Run:
         holds = rounds.me.holds_response
         self.record.rows = rounds.rows
         self._enter(wire.ROUND_SOLVE, wire.RUN_STATE_RUNNING if holds else wire.RUN_STATE_DONE)
-        is_hidden = rounds.dataset.hide_solve_time
+        is_hidden = rounds.hides_solve_time
         # To solve again only after a failure would show that there was one.
         if holds and not (is_repeated and (is_hidden or site.store.fit(self.run_id))):
             site.solves.start(self.run_id, rounds.solve)
@@ -232,7 +232,8 @@ class Run:
             self._send(report)
 
     def _try_to_save(self, event: Event | None = None, detail: str = "") -> None:
-        _log.info("Run %s: %s", self.run_id, state_name(self.record.state))
+        if not self._has_reached_solve:
+            _log.info("Run %s: %s", self.run_id, state_name(self.record.state))
         try:
             if event:
                 self._audit(event, detail)

@@ -33,8 +33,8 @@ async def sketch_parts(
         f", from byte {offset}" if offset else ""
     )
     store.audit.record(run_id, Event.DOWNLOAD, receiver, detail, sketch.header.sha256)
-    yield wire.SketchPart(header=sketch.header)
-    with sketch.path.open("rb") as file:
+    with sketch.path.open("rb") as file:  # First, so that a pruned sketch keeps its header too.
+        yield wire.SketchPart(header=sketch.header)
         file.seek(offset)
         while chunk := file.read(CHUNK_BYTES):
             yield wire.SketchPart(chunk=chunk)

@@ -7,8 +7,8 @@ from contextlib import AsyncExitStack, asynccontextmanager
 
 import pytest
 
-from pride_party.client import own
-from pride_party.service import daemon, run, solving
+from pride_party.client import own, refit_request
+from pride_party.service import daemon, links, run, solving
 from pride_party.service.policy_file import PolicyFile
 from pride_party.service.site import Site
 from pride_party.service.solves import Solves
@@ -167,3 +167,50 @@ def test_the_owner_can_stop_a_solve_and_the_coordinator_one_that_is_not_hidden(
 
     with pytest.raises(PrideError, match=r"cancelled in the solve round.*pride-party refit"):
         asyncio.run(check())
+
+
+def test_an_edit_just_before_the_solve_hides_it(tmp_path, held):
+    async def check():
+        async with stage(tmp_path, hide_solve_time=False) as (rogue, _):
+            plan = await rogue.plan(["clinic"], ["lab"], method="local", penalty=1)
+            await rogue.lead(plan, wire.ROUND_EXCHANGE)
+            rogue.network.path("clinic").write_text("cut short = ")
+            assert not (await rogue.take(plan, wire.ROUND_SOLVE, "clinic")).HasField("failure")
+            assert held.were_cancelled == []
+
+    asyncio.run(check())
+
+
+def test_a_solved_run_keeps_its_rows_when_it_is_matched_again(tmp_path):
+    async def check():
+        async with stage(tmp_path) as (rogue, owner):
+            plan = await lead_to_solve(rogue)
+            before = await owner.result(plan.run_id)
+            await end(rogue, plan)
+            await rogue.step(plan, wire.ROUND_OFFER)
+            path = rogue.network.path("lab")
+            path.write_text(path.read_text() + "max_matches = 1\n")
+            assert (await rogue.step(plan, wire.ROUND_MATCH))["clinic"].HasField("failure")
+            assert (await owner.refit(refit_request(plan.run_id))).result == before
+
+    asyncio.run(check())
+
+
+def test_an_edit_stops_a_match_that_a_peer_keeps_open(tmp_path, monkeypatch):
+    async def check():
+        async with stage(tmp_path) as (rogue, _):
+            path, real = rogue.network.path("clinic"), links.intersect_at_spoke
+
+            async def after_an_edit(query, **others):
+                path.write_text(path.read_text().replace("id = ", "peers = []\nid = "))
+                return await real(query, **others)
+
+            monkeypatch.setattr(links, "intersect_at_spoke", after_an_edit)
+            plan = await rogue.plan(["clinic"], ["lab"], method="local")
+            await rogue.lead(plan, wire.ROUND_OFFER)
+            reports = await rogue.step(plan, wire.ROUND_MATCH)
+            assert reports["clinic"].failure.code == wire.ERROR_CODE_PEER_NOT_ALLOWED
+            with rogue.network.store("lab") as store:
+                assert not [e for e in store.audit.entries(plan.run_id) if "found" in e.detail]
+
+    asyncio.run(check())

@@ -163,4 +163,5 @@ def test_the_prompt_names_the_columns_and_what_the_budget_does_not_cover(network
     with awaiting_approval(network, "clinic") as request:
         assert "nothing" not in request
         assert "Outside the budget" in request
+        assert "λ = 1, solver auto" in request
         assert 'that "y", over your whole file, suits squared loss' in request

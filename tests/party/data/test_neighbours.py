@@ -158,6 +158,8 @@ DOSES = [f"{1 + row / 7:.3f}" for row in range(20)]
 NOTES = [f"note {row}" for row in range(20)]
 GAPPY = [-99.9 if row % 2 else float(row) for row in range(20)]
 TOWNS = ["Zürich", "Genève"] * 10
+SPACED = b'id x note\np0 1 "a"\np1 2 "b"\np2 3 '
+TABLE = b'"\nid,x,note\np0,70,a\np1,80,b\np2,90,c"\n'
 UNDER_A_STORED_SCHEMA = {
     "a note is a number with a comma": (
         parquet(x=GAPPY, note=NOTES),
@@ -169,6 +171,12 @@ UNDER_A_STORED_SCHEMA = {
         b",id,x,note\n" + b"".join(b"%d,p%d,%d,n%d\n" % (i, i, i, i) for i in range(9)),
         b",id,x,note\n"
         + b"".join(b"%d,p%d,%d,%s\n" % (i, i, i, b"n%d" % i if i else b"id") for i in range(9)),
+        {},
+    ),
+    "a note is a whole table, in a file with spaces": (SPACED + b'"n"\n', SPACED + TABLE, {}),
+    "a note is quoted, beside an ID with padding": (
+        tsv(*DOSES).replace(b"p5", " \u200bp5".encode()),
+        tsv(*DOSES, note=['"a"']).replace(b"p5", " \u200bp5".encode()),
         {},
     ),
     "a cell is infinite, under a decimal comma": (
@@ -195,7 +203,7 @@ def test_other_cells_are_read_as_before(tmp_path, case):
         (tsv(*range(20)), tsv("1,5", *range(19)), 'decimal mark to ","'),
         (
             tsv(*DOSES, note=["a", "b", "c", '5"']),
-            tsv(*DOSES, note=['"a', "b", "c", '5"']),
+            tsv(*DOSES, note=['"a', "b\n\t", "c", '5"']),
             "line 2 has a quoted field that runs over lines which look like rows",
         ),
     ],
@@ -215,8 +223,18 @@ def test_a_cell_that_would_change_a_guess_is_refused(tmp_path, file, other, word
         (tsv(*["ב", "ג"] * 9, note=["caf" + BAD_BYTE]), "Windows-1252", {"encoding": "cp1252"}),
         (b",id,x\n0,p0,id\n1,p1,5\n", "Lines 1 and 2", {"header_line": 2}),
         (b"id;x;z\n1;7;1;5\n2;8;2;\n3;9;3;\n", "row name", None),
+        (SPACED + TABLE, "Lines 1 and 5", {"separator": " "}),
+        (tsv(*["1．100", "2．200"] * 5, note=["1,5"]), "marks the decimals", {"decimal": "."}),
     ],
-    ids=["decimal mark", "decimal mark in a note", "encoding", "header", "row names"],
+    ids=[
+        "decimal mark",
+        "decimal mark in a note",
+        "encoding",
+        "header",
+        "row names",
+        "spaces",
+        "wide digits",
+    ],
 )
 def test_a_first_guess_that_a_few_cells_decide_is_a_question(tmp_path, file, words, settings):
     common = {"file": tmp_path / "data", "id": "id", "missing": ["1,5"]}
@@ -231,6 +249,14 @@ def test_many_rows_settle_the_decimal_mark_but_many_cells_of_one_row_do_not(tmp_
     assert read(dataset, tsv(*["1,5"] * 5, "1.234"), None)[0].questions == []
     wide = "id|a|b|c|d|e|f\np0" + "|1,5" * 6 + "\np1" + "|1.234" * 6
     assert read(dataset, wide.encode(), None)[0].questions
+
+
+def test_a_stored_decimal_mark_settles_numbers_that_could_be_either(tmp_path):
+    dataset = Dataset(file=tmp_path / "data", id="id")
+    schema = read(dataset, tsv(*["1,5"] * 5), None)[1]
+    assert read(dataset, tsv("1,100", "2,200"), schema)[2].cells.tolist() == [[1.1], [2.2]]
+    with pytest.raises(DataError, match="decimals or thousands"):
+        read(dataset, tsv("1.100", "2.200"), schema)
 
 
 def test_a_file_may_be_saved_in_another_way_under_a_schema_of_format_1(tmp_path):
