@@ -199,13 +199,13 @@ def test_a_solved_run_keeps_its_rows_when_it_is_matched_again(tmp_path):
 def test_an_edit_stops_a_match_that_a_peer_keeps_open(tmp_path, monkeypatch):
     async def check():
         async with stage(tmp_path) as (rogue, _):
-            path, real = rogue.network.path("clinic"), links.intersect_at_spoke
+            path, real = rogue.network.path("clinic"), links.intersect_at_hub
 
             async def after_an_edit(query, **others):
                 path.write_text(path.read_text().replace("id = ", "peers = []\nid = "))
                 return await real(query, **others)
 
-            monkeypatch.setattr(links, "intersect_at_spoke", after_an_edit)
+            monkeypatch.setattr(links, "intersect_at_hub", after_an_edit)
             plan = await rogue.plan(["clinic"], ["lab"], method="local")
             await rogue.lead(plan, wire.ROUND_OFFER)
             reports = await rogue.step(plan, wire.ROUND_MATCH)
