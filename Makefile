@@ -1,6 +1,9 @@
 PYTHON ?= python3
 export PATH := $(CURDIR)/.venv/bin:$(PATH)
 
+# The tests start hundreds of processes, which are faster with cached bytecode.
+PYTEST = PYTHONDONTWRITEBYTECODE= OPENBLAS_NUM_THREADS=1 .venv/bin/pytest
+
 .PHONY: install demo test audit soak bench accuracy lint stubs check-install constraints
 
 install: .venv/installed
@@ -9,7 +12,7 @@ demo: install
 	.venv/bin/pride-lab demo
 
 test: .venv/installed-test
-	OPENBLAS_NUM_THREADS=1 .venv/bin/pytest --numprocesses 2 --dist loadfile
+	$(PYTEST) --numprocesses 2 --dist loadfile
 
 audit: .venv/installed-test
 	.venv/bin/pytest -m audit --capture=no

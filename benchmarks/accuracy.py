@@ -8,8 +8,9 @@ import numpy as np
 from benchmarks.confounder import SHAPES, confounded
 from benchmarks.panel import load_panel
 from pride_lab.study import relative_error
-from pride_party.service.solving import build_model
-from pride_protocol.spec import Loss, Method, RunSpec, Width
+from pride_party.analysis.solving import build_model
+from pride_protocol.choices import Loss, Method
+from pride_protocol.spec import RunSpec, Width
 
 OURS = (Method.PRIDE, Method.KERNEL)
 

@@ -16,7 +16,7 @@ from benchmarks.timing import best, show
 from benchmarks.transfer import transfer
 from pride_party.model import sdca
 from pride_party.model.gap import TOLERANCE
-from pride_party.model.losses import Loss, Target
+from pride_party.model.losses import Logistic
 from pride_party.model.matrix import Matrix
 from pride_party.model.newton import Newton
 from pride_party.model.threads import threads_for
@@ -112,7 +112,7 @@ def ranks():
 def logistic(rows, columns):
     x = RANDOM.normal(size=(rows, columns)) + 0.5 * RANDOM.normal(size=(rows, 1))
     signal = x @ RANDOM.normal(size=columns) / np.sqrt(columns)
-    return x, Target.of(Loss.LOGISTIC, (RANDOM.logistic(size=rows) < signal) * 1.0)
+    return x, Logistic.of((RANDOM.logistic(size=rows) < signal) * 1.0)
 
 
 def at_equal_accuracy(make, x, target, expected):

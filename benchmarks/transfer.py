@@ -15,12 +15,13 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.timing import best, show
-from pride_party.service.transfer import Download, fetch
+from pride_party.peers.dialling import calling
+from pride_party.peers.transfer import Download, fetch
 from pride_protocol import transport
 from pride_protocol.v1 import peer_pb2_grpc as rpc
 from pride_protocol.v1.peer_pb2 import FetchSketchRequest, FetchSketchResponse, SketchPart
 from tests.harness import Network
-from tests.party.service.test_transfer import ANY_PORT, Pair
+from tests.party.peers.test_transfer import ANY_PORT, Pair
 
 SHAPE, BYTES = (400_000, 250), 4 * 10**8
 CHUNK = os.urandom(transport.CHUNK_BYTES)
@@ -66,7 +67,7 @@ async def measure(pair):
         store.receipt_path("run", name).unlink()
 
     async def bare(member, _):
-        async with pair.receiver.calling(member) as peer:
+        async with calling(pair.receiver, member) as peer:
             async for _ in peer.FetchSketch(FetchSketchRequest()):
                 pass
 

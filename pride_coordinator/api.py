@@ -8,8 +8,9 @@ from pride_coordinator.client import operate
 from pride_coordinator.config import CoordinatorConfig
 from pride_coordinator.display import outcome
 from pride_protocol.blocking import wait_for
+from pride_protocol.choices import Loss, Method, Solver, Unit
 from pride_protocol.errors import PrideError
-from pride_protocol.spec import Loss, Method, RunSpec, Solver, Unit, Width, parse_penalty
+from pride_protocol.spec import RunSpec, Width, parse_penalty
 from pride_protocol.v1.run_pb2 import RUN_STATE_DONE
 
 __all__ = ["Coordinator", "PrideError"]

@@ -9,9 +9,10 @@ from rich.live import Live
 from rich.text import Text
 
 from pride_coordinator.schedule import finished_round
+from pride_protocol.choices import Method, Unit
 from pride_protocol.errors import explain
 from pride_protocol.plan import ROUNDS, round_name, state_name
-from pride_protocol.spec import Method, RunSpec, Unit, favours_kernel
+from pride_protocol.spec import RunSpec, favours_kernel
 from pride_protocol.terminal import format_table, tell
 from pride_protocol.v1 import run_pb2 as wire
 from pride_protocol.v1.coordinator_pb2 import PartyStatus, Report, RunStatus

@@ -4,7 +4,7 @@ from typing import Annotated
 
 from typer import Option
 
-from pride_protocol.spec import Loss, Method, Solver, Unit
+from pride_protocol.choices import Loss, Method, Solver, Unit
 
 ResponseOption = Annotated[str, Option(metavar="COLUMN", help="The column to explain.")]
 LossOption = Annotated[Loss, Option(help="For a number, two classes, a count, or a classifier.")]

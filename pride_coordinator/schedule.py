@@ -66,7 +66,7 @@ class Schedule:
             if status.state == wire.RUN_STATE_RUNNING:
                 run = self._running[status.plan.run_id] = _Run(status)
                 for party in run.parties:
-                    self._miss(run, party)
+                    self._mark_absent(run, party)
 
     def close(self) -> None:
         """Leave the runs as they are on disk, for the next start."""
@@ -104,7 +104,7 @@ class Schedule:
             outbox.put_nowait(None)
             _log.info("%s is offline", party)
             for run in self._runs_of(party):
-                self._miss(run, party)
+                self._mark_absent(run, party)
 
     def expel(self, party: str) -> None:
         """Peers answer only the members of a run under way, so this shuts it out there too."""
@@ -147,7 +147,9 @@ class Schedule:
                 self._fail(run, failure)
             elif is_current:
                 loop = asyncio.get_running_loop()
-                loop.call_later(_BLAME_SECONDS, self._hear, run, failure, status.attempt)
+                loop.call_later(
+                    _BLAME_SECONDS, self._handle_complaint, run, failure, status.attempt
+                )
         elif report.round == wire.ROUND_OFFER:
             self._take_acceptance(run, party, report)
         elif is_current:
@@ -197,7 +199,7 @@ class Schedule:
         proceed = Proceed(plan=status.plan, round=status.round, attempt=status.attempt)
         self._publish(run, ConnectResponse(proceed=proceed))
 
-    def _hear(self, run: _Run, complaint: wire.Failure, attempt: int) -> None:
+    def _handle_complaint(self, run: _Run, complaint: wire.Failure, attempt: int) -> None:
         if run.status.state != wire.RUN_STATE_RUNNING or run.status.attempt != attempt:
             return
         if complaint.code == wire.ERROR_CODE_BAD_PEER:
@@ -209,7 +211,7 @@ class Schedule:
     def _runs_of(self, party: str) -> list[_Run]:
         return [run for run in self._running.values() if party in run.parties]
 
-    def _miss(self, run: _Run, party: str) -> None:
+    def _mark_absent(self, run: _Run, party: str) -> None:
         run.absent.add(party)
         failure = wire.Failure(code=wire.ERROR_CODE_OFFLINE, party=party)
         run.timers[party] = asyncio.get_running_loop().call_later(

@@ -12,7 +12,7 @@ from pride_coordinator import options
 from pride_lab.folder import DATASET
 from pride_lab.trial import Results, party_files, run_trials
 from pride_party.data.table import DataError
-from pride_party.display import result_json, result_text
+from pride_party.owner.display import result_json, result_text
 from pride_protocol.errors import UsageError
 from pride_protocol.spec import MAX_EPSILON, MIN_EPSILON, RunSpec, Width, parse_penalty
 from pride_protocol.terminal import JsonFlag, new_app, print_json, run_app

@@ -11,7 +11,8 @@ from pride_lab.federation import federation
 from pride_lab.folder import DATASET, PartyFile
 from pride_lab.simulation import Simulation, simulate
 from pride_lab.study import Study, relative_error
-from pride_protocol.spec import Method, RunSpec, Width
+from pride_protocol.choices import Method
+from pride_protocol.spec import RunSpec, Width
 from pride_protocol.terminal import format_table, tell
 
 ROWS = 800
@@ -42,7 +43,7 @@ async def measure_errors() -> dict[Method, float]:
                 if method != Method.PAPER:
                     spec = replace(spec, tau_subs=None)
                 tell(f"Running {spec}")
-                for _ in range(REPEATS if method.adds_noise else 1):
+                for _ in range(REPEATS if method.rules.adds_noise else 1):
                     results = (await running.run(spec)).values()
                     found = [c.standardized for result in results for c in result.fit.coefficients]
                     distances.append(relative_error(np.array(found), pooled))

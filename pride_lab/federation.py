@@ -13,9 +13,9 @@ from pride_coordinator.client import operate
 from pride_coordinator.config import CoordinatorConfig
 from pride_coordinator.registry import Registry
 from pride_lab import folder as layout
-from pride_party.client import own
 from pride_party.config import PartyConfig
-from pride_party.enrolment import join_federation
+from pride_party.owner.client import own
+from pride_party.owner.enrolment import join_federation
 from pride_protocol.certificates import is_due
 from pride_protocol.errors import PrideError, explain
 from pride_protocol.spec import RunSpec

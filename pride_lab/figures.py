@@ -11,8 +11,9 @@ from pride_lab.simulation import simulate
 from pride_lab.study import Study, relative_error
 from pride_lab.sweeps import sweep
 from pride_party.data.source import Source
-from pride_party.model.losses import Floats, Rows
-from pride_protocol.spec import Method, RunSpec, Width
+from pride_party.model.arrays import Floats, Rows
+from pride_protocol.choices import Method
+from pride_protocol.spec import RunSpec, Width
 
 EPSILONS = (0.1, 0.25, 0.5, 1, 2, 5, 10, 20)
 _ORIGINALS = {5: "climate", 6: "gene expression"}
@@ -29,7 +30,7 @@ class _Split:
         self.study = study.take(self.training.tolist())
         spec = replace(spec, penalty=self.study.best_penalty(spec))
         self.specs = [
-            replace(spec, method=m, tau_subs=None if m.is_protected else Width(percent, True))
+            replace(spec, method=m, tau_subs=None if m.rules.is_protected else Width(percent, True))
             for m in Method
         ]
         table = study.pooled.parties[0].encode()

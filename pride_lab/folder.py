@@ -12,10 +12,10 @@ from typing import Any
 import tomlkit
 
 from pride_coordinator.config import create_federation
-from pride_party.enrolment import create_site
+from pride_party.owner.enrolment import create_site
+from pride_protocol.choices import Method
 from pride_protocol.errors import PrideError
 from pride_protocol.names import Address
-from pride_protocol.spec import Method
 
 DATASET = "study"
 COORDINATOR = "coordinator"

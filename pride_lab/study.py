@@ -7,17 +7,18 @@ from pathlib import Path
 
 import numpy as np
 
+from pride_party.analysis import solving
+from pride_party.analysis.methods import charge_for, make_sketch
+from pride_party.analysis.sketch_format import as_received, header_of
 from pride_party.config import Dataset
 from pride_party.data.reader import read_table
 from pride_party.data.response import Response
 from pride_party.data.source import Source
 from pride_party.data.table import Column, Table
-from pride_party.model.losses import Floats
+from pride_party.model.arrays import Floats
 from pride_party.model.received import Received
-from pride_party.service import sketching, solving
-from pride_party.service.store import unpack
 from pride_protocol.errors import UsageError
-from pride_protocol.spec import Method, RunSpec
+from pride_protocol.spec import RunSpec
 
 _NO_POLICY = Dataset(file=Path(), id="")
 
@@ -61,11 +62,12 @@ class Study:
     def exchange(self, spec: RunSpec) -> list[dict[str, Received]]:
         """What each party receives."""
         sent = {}
-        if spec.method != Method.LOCAL and len(self.parties) > 1:
+        if spec.method.rules.releases and len(self.parties) > 1:
+            charge = charge_for("study", spec, _NO_POLICY)
             for number, table in enumerate(self.parties):
-                sketch = sketching.make_sketch(table, spec, _NO_POLICY)
-                header = sketching.header_of(sketch, table)
-                sent[str(number)] = sketching.as_received(unpack(sketch.values, header), header)
+                sketch = make_sketch(table, spec, _NO_POLICY, charge)
+                header = header_of(sketch, len(table.ids), len(table.features))
+                sent[str(number)] = as_received(sketch.values, header)
         return [{k: v for k, v in sent.items() if k != str(me)} for me in range(len(self.parties))]
 
     def take(self, rows: Sequence[int]) -> "Study":

@@ -11,9 +11,10 @@ from rich.progress import track
 
 from pride_lab.study import Study, relative_error
 from pride_party.data.source import Source
-from pride_party.model.losses import Floats
+from pride_party.model.arrays import Floats
+from pride_protocol.choices import Method
 from pride_protocol.errors import UsageError
-from pride_protocol.spec import Method, RunSpec
+from pride_protocol.spec import RunSpec
 from pride_protocol.terminal import format_table
 
 Measure = Callable[[Floats], Sequence[float]]
@@ -82,8 +83,8 @@ def sweep(
     runs = [
         replace(spec, epsilon=epsilon)
         for spec in specs
-        for epsilon in (epsilons if spec.method.adds_noise else [None])
-        for _ in range(1 if spec.method == Method.LOCAL else repeat)
+        for epsilon in (epsilons if spec.method.rules.adds_noise else [None])
+        for _ in range(repeat if spec.method.rules.releases else 1)
     ]
     for spec in track(runs, "Fitting", console=Console(stderr=True)):
         found.setdefault(spec.method, {}).setdefault(spec.epsilon, []).append(

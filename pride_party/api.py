@@ -9,9 +9,9 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from pride_party import display
-from pride_party.client import Owner, own, refit_request
 from pride_party.config import PartyConfig
+from pride_party.owner import display
+from pride_party.owner.client import Owner, own, refit_request
 from pride_protocol.blocking import wait_for
 from pride_protocol.errors import PrideError
 from pride_protocol.v1.owner_pb2 import GetCoefficientsResponse

@@ -20,6 +20,7 @@ from pydantic import (
 from pride_party.data.limits import MAX_LEVELS
 from pride_party.data.source import Source, tidy
 from pride_party.privacy.scores import Declared
+from pride_protocol.choices import Method, Unit
 from pride_protocol.errors import PrideError, UsageError
 from pride_protocol.names import Address
 from pride_protocol.settings import (
@@ -29,7 +30,7 @@ from pride_protocol.settings import (
     Settings,
     read_settings,
 )
-from pride_protocol.spec import MAX_EPSILON, MIN_EPSILON, Method, Unit
+from pride_protocol.spec import MAX_EPSILON, MIN_EPSILON
 
 Number = Annotated[float, Field(strict=True)]
 Epsilon = Annotated[Number, Field(ge=MIN_EPSILON)]

@@ -7,7 +7,7 @@ from typing import Self
 from pride_protocol.certificates import Identity, Role, fingerprint, single
 from pride_protocol.errors import UsageError
 from pride_protocol.names import Address, check_name
-from pride_protocol.spec import Method, RunSpec
+from pride_protocol.spec import RunSpec
 from pride_protocol.v1 import run_pb2 as wire
 
 MAX_MEMBERS = 256
@@ -113,7 +113,7 @@ class Plan:
 
     def receivers_of(self, sender: Member) -> list[Member]:
         """The only members that may have this member's sketch."""
-        if self.spec.method == Method.LOCAL:
+        if not self.spec.method.rules.releases:
             return []
         return [member for member in self.holders if member != sender]
 

@@ -5,46 +5,24 @@ from dataclasses import dataclass
 from enum import StrEnum
 from typing import Self, TypeVar
 
+from pride_protocol.choices import Loss, Method, Solver, Unit
 from pride_protocol.errors import UsageError
 from pride_protocol.names import check_name
 from pride_protocol.v1 import run_pb2 as wire
 
 MIN_EPSILON, MAX_EPSILON = 1e-6, 1e9
 
-
-class Loss(StrEnum):
-    SQUARED = "squared"
-    LOGISTIC = "logistic"
-    POISSON = "poisson"
-    SMOOTH_HINGE = "smooth-hinge"
-
-    @property
-    def has_classes(self) -> bool:
-        return self in (Loss.LOGISTIC, Loss.SMOOTH_HINGE)
-
-
-class Method(StrEnum):
-    PRIDE = "pride"
-    KERNEL = "kernel"
-    PAPER = "paper"
-    DUAL_LOCO = "dual-loco"
-    LOCAL = "local"
-
-    @property
-    def adds_noise(self) -> bool:
-        return self.is_protected or self == Method.PAPER
-
-    @property
-    def is_protected(self) -> bool:
-        return self in (Method.PRIDE, Method.KERNEL)
+_MOST_KERNEL_ROWS, _KERNEL_ROWS_PER_FEATURE = 5000, 50
+"""The first keeps a kernel within 50 MB. Beyond the second, a sketch has the less noise."""
 
 
 def favours_kernel(rows: int, features: int) -> bool:
     """Whether a party of this shape sends a kernel, when the method is `kernel`."""
-    return rows <= min(5000, 50 * features)
+    return rows <= min(_MOST_KERNEL_ROWS, _KERNEL_ROWS_PER_FEATURE * features)
 
 
 def parse_penalty(text: str) -> float | None:
+    """The value of --lambda. None stands for cv."""
     try:
         return None if text == "cv" else _checked_penalty(float(text))
     except ValueError:
@@ -55,17 +33,6 @@ def _checked_penalty(penalty: float) -> float:
     if not 0 < penalty < math.inf:
         raise UsageError(f"--lambda must be a positive number or cv. It is {penalty:g}.")
     return penalty
-
-
-class Unit(StrEnum):
-    CELL = "cell"
-    RECORD = "record"
-
-
-class Solver(StrEnum):
-    AUTO = "auto"
-    SDCA = "sdca"
-    NEWTON = "newton"
 
 
 @dataclass(frozen=True)
@@ -133,14 +100,17 @@ class RunSpec:
             raise UsageError(f"--delta must be above 0 and below 0.5. It is {self.delta:g}.")
         if self.penalty is not None:
             _checked_penalty(self.penalty)
-        if self.method.adds_noise and self.epsilon is None:
+        rules = self.method.rules
+        if rules.adds_noise and self.epsilon is None:
             raise UsageError(
                 f"--method {self.method} adds noise, so it needs --epsilon, such as --epsilon 1. "
                 "A smaller ε is more private and less accurate."
             )
-        if self.unit == Unit.RECORD and self.method not in (Method.PRIDE, Method.LOCAL):
-            raise UsageError(f"--method {self.method} cannot protect a record. Use --method pride.")
-        if not self.method.adds_noise:
+        if self.unit not in rules.units:
+            raise UsageError(
+                f"--method {self.method} cannot protect a {self.unit}. Use --method pride."
+            )
+        if not rules.adds_noise:
             object.__setattr__(self, "epsilon", None)
 
     def __str__(self) -> str:
@@ -149,9 +119,9 @@ class RunSpec:
         terms.append(f"method {self.method}")
         if self.epsilon is not None:
             terms += [f"ε = {self.epsilon:g}", f"δ = {self.delta:g}", f"unit {self.unit}"]
-        if self.method != Method.LOCAL:
+        if (rules := self.method.rules).releases:
             terms.append(f"τ_subs = {self.tau_subs or 'auto'}")
-        return ", ".join(terms) + _CAVEATS.get(self.method, "")
+        return ", ".join(terms) + (f" ({rules.caveat})" if rules.caveat else "")
 
     def to_wire(self) -> wire.RunSpec:
         message = wire.RunSpec(
@@ -201,12 +171,6 @@ class RunSpec:
             "solver": self.solver,
         }
 
-
-_CAVEATS = {
-    Method.PAPER: " (private only if means, deviations and ranges are public)",
-    Method.DUAL_LOCO: " (no noise, so no privacy guarantee)",
-    Method.LOCAL: " (nothing is released)",
-}
 
 Choice = TypeVar("Choice", bound=StrEnum)
 

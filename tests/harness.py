@@ -18,15 +18,16 @@ from pride_coordinator.client import operate
 from pride_coordinator.config import create_federation
 from pride_coordinator.registry import Registry
 from pride_lab.folder import free_port
-from pride_party.client import own
 from pride_party.config import PartyConfig
-from pride_party.enrolment import create_site
-from pride_party.keys import party_credentials, party_key
-from pride_party.service.store import Store
+from pride_party.owner.client import own
+from pride_party.owner.enrolment import create_site
+from pride_party.site.keys import party_credentials, party_key
+from pride_party.site.store import Store
 from pride_protocol.certificates import Credentials, Identity, fingerprint, signing_request
+from pride_protocol.choices import Loss, Method, Solver, Unit
 from pride_protocol.errors import PrideError
 from pride_protocol.names import Address
-from pride_protocol.spec import Loss, Method, RunSpec, Solver, Unit, Width
+from pride_protocol.spec import RunSpec, Width
 from pride_protocol.state import save_credentials, write_private
 from pride_protocol.transport import Caller
 
@@ -88,6 +89,13 @@ def make_spec(dataset, response="y", **options):
     }
     parsed = {key: parsers.get(key, lambda same: same)(value) for key, value in options.items()}
     return RunSpec(dataset, response, **parsed)
+
+
+def sketch_of(table, spec, dataset):
+    """The production release, for the charge that a daemon would make."""
+    from pride_party.analysis.methods import charge_for, make_sketch  # Loads Numba.
+
+    return make_sketch(table, spec, dataset, charge_for("run", spec, dataset))
 
 
 def write_csv(path, ids, features, names=None, **responses):

@@ -13,7 +13,7 @@ import pytest
 from pride_coordinator.config import CoordinatorConfig
 from pride_lab.folder import edit_dataset, free_port
 from pride_party.config import PartyConfig
-from pride_party.strictness import loose_settings
+from pride_party.site.strictness import loose_settings
 from pride_protocol.v1.run_pb2 import ErrorCode
 from tests.harness import ROOT, command_line, confounded, wait_until, write_csv
 

@@ -11,15 +11,14 @@ from typer import Option
 
 from pride_party.cli.options import CONFIG, Config
 from pride_party.config import PartyConfig
-from pride_party.diagnosis import diagnose
-from pride_party.keys import owner_credentials
-from pride_party.service.store import Store
-from pride_party.strictness import loose_settings
+from pride_party.site.keys import owner_credentials
+from pride_party.site.store import Store
+from pride_party.site.strictness import loose_settings
 from pride_protocol.errors import PrideError
 from pride_protocol.terminal import JsonFlag, format_table, print_json
 
 if TYPE_CHECKING:
-    from pride_party.inspection import Inspection
+    from pride_party.owner.inspection import Inspection
 
 
 def check(
@@ -32,7 +31,8 @@ def check(
 ) -> None:
     """Show how each file is read and which settings are loose, and test the network."""
     from pride_party.data.schema import Schema  # Loads Polars.
-    from pride_party.inspection import inspect_dataset
+    from pride_party.owner.diagnosis import diagnose
+    from pride_party.owner.inspection import inspect_dataset
 
     settings = PartyConfig.read(config)
     owner_credentials(settings.state)

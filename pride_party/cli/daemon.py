@@ -8,9 +8,9 @@ from typing import Annotated
 from typer import Argument, Option
 
 from pride_party.cli.options import CONFIG, Config
-from pride_party.enrolment import Policy, create_site, join_federation
-from pride_party.keys import pin
-from pride_party.service.policy_file import PolicyFile
+from pride_party.owner.enrolment import Policy, create_site, join_federation
+from pride_party.site.keys import pin
+from pride_party.site.policy_file import PolicyFile
 from pride_protocol.errors import PrideError
 from pride_protocol.invitation import Invitation
 from pride_protocol.names import Address
@@ -74,6 +74,6 @@ def serve(config: Config = CONFIG) -> None:
     """Run the daemon until Ctrl-C or SIGTERM."""
     start_daemon_process()
     policy = PolicyFile(config)
-    from pride_party.service import daemon  # Loads Numba, which no other command needs.
+    from pride_party.daemon import process  # Loads Numba, which no other command needs.
 
-    asyncio.run(daemon.serve(policy))
+    asyncio.run(process.serve(policy))

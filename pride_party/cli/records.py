@@ -11,12 +11,13 @@ from typing import Annotated
 import numpy as np
 from typer import Argument, Option
 
+from pride_party.analysis.sketch_format import noisy_moments
 from pride_party.cli.options import CONFIG, Config
 from pride_party.config import PartyConfig
-from pride_party.keys import owner_credentials
-from pride_party.service.audit import Event
-from pride_party.service.store import Store
-from pride_party.spending import Spending
+from pride_party.owner.spending import Spending
+from pride_party.site.audit import Event
+from pride_party.site.keys import owner_credentials
+from pride_party.site.store import Store
 from pride_protocol.errors import PrideError
 from pride_protocol.state import open_private
 from pride_protocol.terminal import (
@@ -74,10 +75,8 @@ def sent(
     with open_private(out, "wb") as file:
         np.save(file, sketch.load())
     header = sketch.header
-    if header.correlations:
-        beside = out.with_suffix(".moments.json")
-        extras = {"slopes": list(header.slopes), "correlations": list(header.correlations)}
-        write_output(beside, json.dumps(extras | {"doubt": header.doubt, "tail": header.tail}))
+    if moments := noisy_moments(header):
+        write_output(beside := out.with_suffix(".moments.json"), json.dumps(moments))
         print(f"Wrote {beside}: the noisy slopes and correlations that went with the sketch.")
     print(f"Wrote {out}: {header.rows} × {header.columns} float32 values, σ = {header.sigma:.6g}.")
     print(f"Sent to: {', '.join(sorted(receivers)) or 'nobody'}. SHA-256: {header.sha256.hex()}")

@@ -7,12 +7,13 @@ from typing import Annotated
 
 from typer import Option
 
-from pride_party import display
 from pride_party.cli.options import CONFIG, Config
 from pride_party.cli.runs import ask_after_solve
-from pride_party.client import refit_request
+from pride_party.owner import display
+from pride_party.owner.client import refit_request
+from pride_protocol.choices import Loss, Solver
 from pride_protocol.errors import PrideError, UsageError
-from pride_protocol.spec import Loss, RunSpec, Solver
+from pride_protocol.spec import RunSpec
 from pride_protocol.terminal import (
     JsonFlag,
     RunId,
@@ -98,7 +99,7 @@ def report(
     config: Config = CONFIG,
 ) -> None:
     """Write one self-contained page on a run. It costs no privacy."""
-    from pride_party.report.page import render  # Loads Jinja2.
+    from pride_party.owner.report.page import render  # Loads Jinja2.
 
     request, gap = refit_request(run_id, penalty, loss, response, predict=True), ""
     try:

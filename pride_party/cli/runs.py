@@ -9,10 +9,10 @@ from typing import Annotated, TypeVar
 
 import typer
 
-from pride_party import display
 from pride_party.cli.options import CONFIG, Config
-from pride_party.client import Owner, own
 from pride_party.config import PartyConfig
+from pride_party.owner import display
+from pride_party.owner.client import Owner, own
 from pride_protocol.errors import PrideError, UsageError
 from pride_protocol.terminal import JsonFlag, RunId, print_json, tell
 from pride_protocol.v1.owner_pb2 import SiteRun

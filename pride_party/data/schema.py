@@ -22,7 +22,7 @@ ACCEPT = "See the change with `pride-party check`, and accept it with --accept."
 
 
 @dataclass(frozen=True)
-class Kind:
+class ColumnType:
     """Numeric, unless it has levels or a reason to be left out."""
 
     levels: tuple[str, ...] | None = None
@@ -38,7 +38,7 @@ class Kind:
 @dataclass(frozen=True)
 class Schema:
     header: tuple[str, ...]
-    kinds: dict[str, Kind]
+    kinds: dict[str, ColumnType]
     decimal: str | None
     encoding: str | None = None
     row_names: bool | None = None
@@ -59,7 +59,7 @@ class Schema:
         )
 
     def to_json(self) -> str:
-        plain = Kind()
+        plain = ColumnType()
         kinds = {name: {} if kind == plain else asdict(kind) for name, kind in self.kinds.items()}
         return json.dumps(vars(self) | {"kinds": kinds})
 
@@ -67,7 +67,9 @@ class Schema:
     def from_json(cls, text: str) -> Self:
         stored = json.loads(text)
         kinds = {
-            name: Kind(**kind | ({"levels": tuple(kind["levels"])} if kind.get("levels") else {}))
+            name: ColumnType(
+                **kind | ({"levels": tuple(kind["levels"])} if kind.get("levels") else {})
+            )
             for name, kind in stored["kinds"].items()
         }
         return cls(**stored | {"header": tuple(stored["header"]), "kinds": kinds})
@@ -87,21 +89,23 @@ def settle_schema(scan: Scan, stored: Schema | None) -> Schema:
     plain = np.isfinite(np.fmax.reduce(scan.numbers)) & ~scan.has_words()
     for place, name in enumerate(choice.features):
         if name in choice.levels:
-            kinds[name] = Kind(choice.levels[name], declared=name in choice.categories)
+            kinds[name] = ColumnType(choice.levels[name], declared=name in choice.categories)
         elif name not in kinds or kinds[name].declared != (name in choice.categories):
-            kinds[name] = Kind() if plain[place] else _infer(Cells(scan, place, name))
+            kinds[name] = ColumnType() if plain[place] else _infer(Cells(scan, place, name))
             accepted = False
     return Schema(header, kinds, decimal, encoding, row_names, accepted)
 
 
-def _infer(cells: Cells) -> Kind:
+def _infer(cells: Cells) -> ColumnType:
     if cells.is_numeric():
-        return Kind()
+        return ColumnType()
     if reason := cells.why_unusable():
-        return Kind(left_out=reason, declared=cells.declared)
+        return ColumnType(left_out=reason, declared=cells.declared)
     if len(levels := cells.levels()) == 1:
-        return Kind(left_out=f"its only value is {quoted(levels[0])}", declared=cells.declared)
-    return Kind(levels, declared=cells.declared)
+        return ColumnType(
+            left_out=f"its only value is {quoted(levels[0])}", declared=cells.declared
+        )
+    return ColumnType(levels, declared=cells.declared)
 
 
 def _check_fit(scan: Scan, stored: Schema, header: tuple[str, ...], decimal: str | None) -> None:
@@ -140,4 +144,13 @@ def unsettled(file: Path, questions: Sequence[str]) -> str:
     return (
         f"{file}: {'. '.join(questions)}. Or see the guess with `pride-party check`, and confirm "
         "it with --accept."
+    )
+
+
+def unaccepted(file: Path) -> str:
+    """Why a data set that requires an accepted schema is not ready."""
+    return (
+        f"The columns and levels of {file} wait for your word, because of "
+        "`require_accepted_schema`. Read them with `pride-party check`, and confirm them with "
+        "--accept."
     )

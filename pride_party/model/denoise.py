@@ -5,74 +5,91 @@ a sketch W with m columns does so through WWᵀ − mσ²I. Both estimates are u
 
 What confounds is what the peers share with our own columns, so K is looked at in our own principal
 directions, where the signal gathers in a few entries and the noise stays spread out. The
-directions are grouped in bands. Each block of two bands keeps the share of its energy that exceeds
-the known noise (James–Stein shrinkage).
+directions are grouped in bands. Each block of two bands keeps the share of its sum of squares
+that exceeds the known noise (James–Stein shrinkage).
 """
 
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from pride_party.model.losses import Floats
+from pride_party.model.arrays import Floats
+from pride_party.model.basis import Basis
 from pride_party.model.matrix import Matrix
-from pride_party.model.received import Basis, Received
+from pride_party.model.received import Received
 
 Rank = Callable[[Floats], Floats]
 """From columns to their rank scores."""
 
-_MOST_BLUR_FOR_SPIKES = 0.03
-"""A kernel's strong directions outside ours are kept too, if it is this sharp. In a blurred one,
-the noise in those directions can cost more than they bring."""
+_MOST_NOISE_FOR_SPIKES = 0.03
+"""A kernel's strong directions outside ours are kept too, if its relative noise is below this. In
+a noisier one they can cost more than they bring. The value was chosen on the accuracy panel."""
+
+_NOISE_EDGE = 2.05
+"""Pure noise has eigenvalues up to about 2σ√n. The rest is a margin for finite n."""
+
+_TRACE_MARGIN = 1.02
+"""An estimate's trace may pass the known one by this factor before it is scaled down."""
 
 
 class _Bands:
-    """Ours, and a last one of all other directions. Only `shown` directions have coordinates."""
+    """The directions over the rows, in groups that are each shrunk as one.
+
+    The own principal directions form the first bands, and all other directions the last one. Only
+    the first `shown` directions have coordinates. In the others, the kernel is a multiple of I.
+    """
 
     def __init__(
         self, basis: Basis, rows: int, shown: int, features: int, own_features: int
     ) -> None:
         edges = basis.band_edges() + ([rows - 1] if len(basis) < rows - 1 else [])
-        self.sizes, self._starts = np.diff(edges), np.array(edges[:-1])
-        self._of = np.repeat(np.arange(len(self.sizes)), self.sizes)[:shown]
+        self.sizes = np.diff(edges)
+        self._band_of = np.repeat(np.arange(len(self.sizes)), self.sizes)[:shown]
         self._hidden = rows - 1 - shown
-        ours = self.mean(np.r_[basis.energies, np.zeros(shown - len(basis))])
+        ours = self.mean(np.r_[basis.sums_of_squares, np.zeros(shown - len(basis))])
         # Without evidence, expect no more in a direction than the average, or than we have there.
         self.prior = np.minimum(features, ours * features / own_features)
 
     def mean(self, diagonal: Floats, hidden: float = 0.0) -> Floats:
-        sums = np.bincount(self._of, diagonal, len(self.sizes))
+        """Each band's mean of a `diagonal`, which is `hidden` in the directions not shown."""
+        sums = np.bincount(self._band_of, diagonal, len(self.sizes))
         sums[-1] += self._hidden * hidden
         return np.asarray(sums / self.sizes)
 
     def shrink(
         self, kernel: Floats, variances: Floats, hidden: float = 0.0
     ) -> tuple[Floats, float]:
-        """The shrunk kernel, and what becomes of `hidden`, its value where it is not shown."""
-        levels = self.mean(np.diag(kernel), hidden)
-        rest = kernel - np.diag(levels[self._of])
-        member = (self._of[:, None] == np.arange(len(self.sizes))).astype(float)
-        energies = member.T @ np.square(rest) @ member
-        energies[-1, -1] += self._hidden * (hidden - levels[-1]) ** 2
+        """The shrunk `kernel`, and what becomes of `hidden`, its value where it is not shown.
+
+        `variances` has the noise's variance for each pair of bands.
+        """
+        means = self.mean(np.diag(kernel), hidden)
+        rest = kernel - np.diag(means[self._band_of])
+        member = (self._band_of[:, None] == np.arange(len(self.sizes))).astype(float)
+        squares = member.T @ np.square(rest) @ member
+        squares[-1, -1] += self._hidden * (hidden - means[-1]) ** 2
         counts = np.outer(self.sizes, self.sizes)
-        # A block must pass its noise by one standard error, and a level by √2 of them.
-        kept = _excess(energies, variances * (counts + np.sqrt(2 * counts)))
-        surprise = levels - self.prior
-        shrunk = self.prior + surprise * _excess(surprise**2, 4 * np.diag(variances) / self.sizes)
-        outside = shrunk[-1] + kept[-1, -1] * (hidden - levels[-1]) if self._hidden else 0.0
-        return rest * kept[np.ix_(self._of, self._of)] + np.diag(shrunk[self._of]), max(
-            outside, 0.0
+        # A block must pass its noise by one standard error, and a band's mean by √2 of them.
+        kept = _signal_share(squares, variances * (counts + np.sqrt(2 * counts)))
+        residual = means - self.prior
+        shrunk = self.prior + residual * _signal_share(
+            residual**2, 4 * np.diag(variances) / self.sizes
         )
+        outside = shrunk[-1] + kept[-1, -1] * (hidden - means[-1]) if self._hidden else 0.0
+        blocks = kept[np.ix_(self._band_of, self._band_of)]
+        return rest * blocks + np.diag(shrunk[self._band_of]), max(outside, 0.0)
 
 
-def _excess(energy: Floats, noise: Floats) -> Floats:
-    return np.asarray(1 - noise / np.maximum(energy, noise))
+def _signal_share(squares: Floats, noise: Floats) -> Floats:
+    """The James–Stein factor for a sum of `squares`, of which `noise` alone would give so much."""
+    return np.asarray(1 - noise / np.maximum(squares, noise))
 
 
 def denoise_sketches(
     basis: Basis, own_features: int, sketches: Sequence[Received]
 ) -> tuple[Floats, float]:
     """Columns C and a number r, with CCᵀ + rI as the estimate of K."""
-    columns = np.hstack([sketch.values / sketch.slopes for sketch in sketches])
+    columns = np.hstack([sketch.values / sketch.attenuation for sketch in sketches])
     columns -= columns.mean(axis=0)
     ours = basis.coordinates(columns)
     columns -= basis.expand(ours)
@@ -84,7 +101,7 @@ def denoise_sketches(
     floor, variances = 0.0, np.zeros((len(bands.sizes),) * 2)
     ends = np.cumsum([sketch.values.shape[1] for sketch in sketches])
     for sketch, part in zip(sketches, np.hsplit(coordinates, ends[:-1]), strict=True):
-        width, noise = part.shape[1], float(np.sum((sketch.sigma / sketch.slopes) ** 2))
+        width, noise = part.shape[1], float(np.sum((sketch.sigma / sketch.attenuation) ** 2))
         total = np.maximum(bands.mean(np.square(part).sum(axis=1)), noise)
         # A projection to few columns is a noise of its own, and the identity is none.
         exact = np.outer(total - noise, total - noise) * min(1, width / sketch.features)
@@ -101,15 +118,15 @@ def denoise_kernels(basis: Basis, own_features: int, kernels: Sequence[Received]
     rows, features = len(kernels[0].values), sum(kernel.features for kernel in kernels)
     known = np.column_stack([np.ones(rows), basis.expand(np.eye(len(basis)))])
     frame = np.linalg.qr(known, mode="complete")[0][:, 1:]
-    kernel = frame.T @ sum(each.values / each.slopes**2 for each in kernels) @ frame
-    variance = sum((each.sigma / each.slopes[0] ** 2) ** 2 for each in kernels)
+    kernel = frame.T @ sum(each.values / each.attenuation**2 for each in kernels) @ frame
+    variance = sum((each.sigma / each.attenuation[0] ** 2) ** 2 for each in kernels)
     bands = _Bands(basis, rows, rows - 1, features, own_features)
     variances = np.full((len(bands.sizes),) * 2, variance)
 
     estimate, _ = bands.shrink(kernel, variances)
-    if max(each.blur for each in kernels) < _MOST_BLUR_FOR_SPIKES:
+    if max(each.relative_noise for each in kernels) < _MOST_NOISE_FOR_SPIKES:
         values, vectors = np.linalg.eigh(kernel - np.diag(np.diag(estimate)))
-        edge = 2.05 * np.sqrt(variance * rows)  # Pure noise has eigenvalues up to about 2σ√n.
+        edge = _NOISE_EDGE * np.sqrt(variance * rows)
         vectors, values = vectors[:, values > edge], np.sqrt(values[values > edge] ** 2 - edge**2)
         spikes = (vectors * values) @ vectors.T
         bands.prior *= max(0.0, 1 - values.sum() / (rows * features))
@@ -118,10 +135,13 @@ def denoise_kernels(basis: Basis, own_features: int, kernels: Sequence[Received]
 
 
 def _factor(kernel: Floats, most_trace: float) -> Floats:
-    """Standardized features have a known trace, so anything well beyond it is noise."""
+    """Columns C with CCᵀ as the positive part of the `kernel`, scaled down to `most_trace`.
+
+    Standardized features have a known trace, so anything well beyond it is noise.
+    """
     values, vectors = np.linalg.eigh(kernel)
     kept = values > 1e-9 * max(values[-1], 0)
-    share = min(1.0, 1.02 * most_trace / max(values[kept].sum(), 1e-300))
+    share = min(1.0, _TRACE_MARGIN * most_trace / max(values[kept].sum(), 1e-300))
     return np.asarray(vectors[:, kept] * np.sqrt(values[kept] * share))
 
 

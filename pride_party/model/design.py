@@ -4,19 +4,22 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from pride_party.model.arrays import Floats, Rows
+from pride_party.model.basis import Basis
 from pride_party.model.denoise import denoise_kernels, denoise_sketches
-from pride_party.model.losses import Floats, Loss, Rows, Target
 from pride_party.model.matrix import Matrix
 from pride_party.model.newton import Newton
-from pride_party.model.received import Basis, Received
-from pride_party.model.reconstruct import Reconstruction
+from pride_party.model.objective import Objective
+from pride_party.model.received import Received, ReceivedKernel
+from pride_party.model.reconstruct import Reconstruction, can_reconstruct
+
+_RESIDUAL_PENALTY, _RESIDUAL_TOLERANCE = 1e-4, 0.1
+"""For the fit on the own columns whose residual a reconstruction needs. A rough one does: the
+penalty only keeps it finite, and the residual is later made orthogonal to those columns."""
 
 
 class Design:
-    """`own` is centred. Sketches without noise count as own columns, as all do unless `correct`.
-
-    If `own` has only some `rows` of the table, the design is as if the others did not exist.
-    """
+    """The columns of a fit, with the noise in received ones corrected."""
 
     def __init__(
         self,
@@ -26,21 +29,34 @@ class Design:
         undo_ranks: Callable[[Floats], Floats] | None = None,
         rows: Rows = slice(None),
     ) -> None:
-        plain = [each for each in received if not (correct and each.sigma)]
+        """`own` is centred, and has the `rows` of the `received` sketches.
+
+        A sketch is used as it is if it has no noise, or if `correct` is false. `undo_ranks` is
+        applied to the corrected columns if all parties' tables are wide.
+        """
+        exact = [each for each in received if not (correct and each.sigma)]
         noisy = [each for each in received if correct and each.sigma]
-        self._known = own.beside(*(each.centred(rows) for each in plain))
+        self._known = own.beside(*(Matrix.of(each.values)[rows].centred() for each in exact))
         self._fixed, self._ridge = self._known, 0.0
         self._reconstruction: Reconstruction | None = None
         if not noisy:
             return
-        basis, width = Basis(self._known), self._known.width
-        if clear := [each for each in noisy if _has_many_rows(each, len(own), width)]:
-            self._reconstruction = Reconstruction(self._known, basis, clear, rows)
-        blurred = [each[rows] for each in noisy if not _has_many_rows(each, len(own), width)]
+        width = self._known.width
+        kernels, reconstructed, denoised_sketches = [], [], []
+        for each in noisy:
+            if isinstance(each, ReceivedKernel):
+                kernels.append(each[rows])
+            elif can_reconstruct(each, len(own), width):
+                reconstructed.append(each)
+            else:
+                denoised_sketches.append(each[rows])
+        if reconstructed:
+            self._reconstruction = Reconstruction(self._known, reconstructed, rows)
+        basis = self._reconstruction.basis if self._reconstruction else Basis(self._known)
         denoised = np.empty((len(own), 0))
-        if sketches := [each for each in blurred if not each.is_kernel]:
-            denoised, self._ridge = denoise_sketches(basis, width, sketches)
-        if kernels := [each for each in blurred if each.is_kernel]:
+        if denoised_sketches:
+            denoised, self._ridge = denoise_sketches(basis, width, denoised_sketches)
+        if kernels:
             denoised = np.hstack([denoised, denoise_kernels(basis, width, kernels)])
         if undo_ranks and min([own.width, *(each.features for each in noisy)]) >= len(own):
             denoised = undo_ranks(denoised)
@@ -48,37 +64,30 @@ class Design:
 
     @property
     def depends_on_response(self) -> bool:
+        """Whether the columns for fitting contain the response, so that each fold needs its own."""
         return self._reconstruction is not None
 
     @property
-    def is_sharp(self) -> bool:
+    def is_consistent(self) -> bool:
         """Whether the fit tends to the pooled one, with an error that is about normal."""
         return self._fixed.width == self._known.width and (
-            not self._reconstruction or self._reconstruction.is_sharp
+            not self._reconstruction or self._reconstruction.is_identified
         )
 
-    def extra_penalty(self, target: Target) -> float:
-        """What of the peers' features has no direction of its own acts as more ridge."""
-        return self._ridge * target.curvature / len(target)
+    def extra_penalty(self, objective: Objective) -> float:
+        """What to add to λ for the part of the peers' features that has no direction of its own."""
+        return self._ridge * objective.typical_curvature / len(objective)
 
-    def for_fitting(self, rows: Rows, target: Target) -> Matrix:
-        """`target` is that of the `rows`."""
-        if self._reconstruction is None or target.loss == Loss.POISSON:
-            return self.for_predicting(rows)  # Under a log link, expected values are consistent.
-        known = self._known[rows]
-        alone = Newton(known, target).solve(1e-4 * target.curvature, tolerance=0.1)
-        surprise = -target.at(alone.intercept + known @ alone.weights)[1]
-        return self._fixed[rows].beside(self._reconstruction.for_fitting(rows, surprise))
+    def for_fitting(self, rows: Rows, objective: Objective) -> Matrix:
+        """The columns on which to fit these `rows`. The `objective` has those rows alone."""
+        if self._reconstruction is None or objective.fits_expected_values:
+            return self.for_predicting(rows)
+        known, penalty = self._known[rows], _RESIDUAL_PENALTY * objective.typical_curvature
+        alone = Newton(known, objective).solve(penalty, tolerance=_RESIDUAL_TOLERANCE)
+        residual = -objective.evaluate(alone.intercept + known @ alone.weights).derivatives
+        return self._fixed[rows].beside(self._reconstruction.for_fitting(rows, residual))
 
     def for_predicting(self, rows: Rows) -> Matrix:
+        """The columns from which to predict these `rows`. They do not contain the response."""
         expected = [self._reconstruction.expected()] if self._reconstruction else []
         return self._fixed.beside(*expected)[rows]
-
-
-def _has_many_rows(received: Received, rows: int, own_columns: int) -> bool:
-    columns = received.values.shape[1]
-    if received.is_kernel or rows < 10 * (own_columns + columns):
-        return False
-    # A sketch's own covariance has the error σ²/√n, and its eigenvalues √m times that.
-    sharp = rows >= max(2000, 100 * received.sigma**4 * columns**3 / received.features**2)
-    return received.correlations is not None or sharp

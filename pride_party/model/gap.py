@@ -12,8 +12,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pride_party.model.losses import Floats, Target
+from pride_party.model.arrays import Floats
 from pride_party.model.matrix import Matrix
+from pride_party.model.objective import Objective
 
 TOLERANCE = 1e-6
 """A converged solution is proven to lie within this share of its norm from the exact one."""
@@ -30,15 +31,17 @@ class Solution:
 
 
 def is_close(
-    gradient: float, penalty: float, norm: float, slopes: Floats, tolerance: float
+    gradient: float, penalty: float, norm: float, derivatives: Floats, tolerance: float
 ) -> bool:
     """At a tiny λ or b, rounding keeps the gradient above what the proof would need."""
-    rounding = 1e-13 * float(np.linalg.norm(slopes)) / np.sqrt(len(slopes))
+    rounding = 1e-13 * float(np.linalg.norm(derivatives)) / np.sqrt(len(derivatives))
     return bool(gradient <= max(tolerance * penalty * norm, rounding))
 
 
-def assess(x: Matrix, target: Target, penalty: float, weights: Floats, start: float) -> Solution:
-    intercept, slopes = target.best_intercept(x @ weights, start)
-    gradient = float(np.linalg.norm(penalty * weights + slopes @ x / len(x)))
-    converged = is_close(gradient, penalty, float(np.linalg.norm(weights)), slopes, TOLERANCE)
+def assess(
+    x: Matrix, objective: Objective, penalty: float, weights: Floats, start: float
+) -> Solution:
+    intercept, derivatives = objective.best_intercept(x @ weights, start)
+    gradient = float(np.linalg.norm(penalty * weights + derivatives @ x / len(x)))
+    converged = is_close(gradient, penalty, float(np.linalg.norm(weights)), derivatives, TOLERANCE)
     return Solution(intercept, weights, gradient * gradient / (2 * penalty), converged)

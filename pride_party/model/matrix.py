@@ -11,7 +11,7 @@ from itertools import accumulate, pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from pride_party.model.losses import Floats, Rows
+from pride_party.model.arrays import Floats, Rows
 from pride_party.model.threads import add_up
 
 _CACHED_CELLS = 2**16

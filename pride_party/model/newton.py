@@ -1,6 +1,7 @@
 """Newton's method, in the primal for a tall table and in the dual for a wide one.
 
-With W = diag f″, a step in the primal solves
+Let f′ and f″ be the objective's first and second derivatives by each row's linear predictor. With
+W = diag f″, a step in the primal solves
 
     [ΣW    1ᵀWX       ] [Δb₀]      [Σf′        ]
     [XᵀW1  XᵀWX + nλI ] [Δb ]  = − [Xᵀf′ + nλb ].
@@ -19,13 +20,32 @@ import warnings
 import numpy as np
 from scipy import linalg
 
+from pride_party.model.arrays import Floats
 from pride_party.model.gap import TOLERANCE, Cancelled, Solution, assess, is_close
-from pride_party.model.losses import Floats, Loss, Target
 from pride_party.model.matrix import Matrix
+from pride_party.model.objective import Evaluation, Objective
 
 MAX_STEPS = 300
+"""Separable classes at a tiny λ take some tens of steps. More would not help."""
+
 _SAMPLE_ROWS = 30
 """For each column, in a tall table's first step. Its W is a guess that will soon be replaced."""
+
+_LEAST_STRIDE = 8
+"""That sample is taken only if it leaves out most rows, because `Matrix` copies only then."""
+
+_LEAST_PROGRESS = 5
+"""W is kept while each step divides the gradient by at least this much."""
+
+_LEAST_CURVATURE = 1e-9
+"""As a share of the mean. A hinge is flat in places, and W must be positive."""
+
+_MOST_HALVINGS = 50
+"""By then a step is below the precision of a float."""
+
+_LEAST_FALL, _FLAT_SLOPE = 1e-3, 0.01
+"""A step is taken if the objective falls by the first share of what its slope promised (Armijo's
+rule), or if its slope at the end has turned upward by no more than the second share."""
 
 warnings.filterwarnings("ignore", category=linalg.LinAlgWarning)  # The gap judges each solution.
 
@@ -33,21 +53,22 @@ warnings.filterwarnings("ignore", category=linalg.LinAlgWarning)  # The gap judg
 class Newton:
     """Each call of `solve` starts from the solution before it."""
 
-    def __init__(self, x: Matrix, target: Target) -> None:
-        self._x, self._target = x, target
+    def __init__(self, x: Matrix, objective: Objective) -> None:
+        self._x, self._objective = x, objective
         self._wide = x.width > len(x)
         self._matrix = x.kernel() if self._wide else x
         self._coefficients = np.zeros(len(x) if self._wide else x.width)
-        self._predictions = np.zeros(len(x))
-        self._intercept = target.best_intercept(self._predictions)[0]
+        self._predictors = np.zeros(len(x))
+        self._intercept = objective.best_intercept(self._predictors)[0]
         self._hessian: Floats | None = None
-        self._arrive(target.at(self._intercept + self._predictions))
+        self._keep(objective.evaluate(self._intercept + self._predictors))
 
     def solve(
         self, penalty: float, cancelled: Cancelled = lambda: False, tolerance: float = TOLERANCE
     ) -> Solution:
+        """The fit at the ridge `penalty`, to a relative `tolerance`, unless it is `cancelled`."""
         intercept, weights = self.approach(penalty, cancelled, tolerance)
-        return assess(self._x, self._target, penalty, weights, intercept)
+        return assess(self._x, self._objective, penalty, weights, intercept)
 
     def approach(
         self, penalty: float, cancelled: Cancelled, tolerance: float
@@ -56,13 +77,13 @@ class Newton:
         rows, factors, before = len(self._x), None, np.inf
         for _ in range(MAX_STEPS):
             residual, gradient, norm = self._measure(rows * penalty)
-            slopes = self._found[1]
-            gradient = np.hypot(gradient, slopes.sum()) / rows
-            if is_close(2 * gradient, penalty, norm, slopes, tolerance) or cancelled():
+            derivatives = self._at.derivatives
+            gradient = np.hypot(gradient, derivatives.sum()) / rows
+            if is_close(2 * gradient, penalty, norm, derivatives, tolerance) or cancelled():
                 break
-            stale = gradient > before / 5 and self._target.loss != Loss.SQUARED
+            stale = gradient > before / _LEAST_PROGRESS and not self._objective.is_least_squares
             if self._hessian is None or stale:
-                self._hessian, factors = self._curvature(self._found[2]), None
+                self._hessian, factors = self._curvature(self._at.curvatures), None
             if factors is None:
                 ridge = np.diag(np.r_[0, np.full(len(self._coefficients), rows * penalty)])
                 factors = linalg.lu_factor(self._hessian + ridge, True, check_finite=False)
@@ -73,28 +94,35 @@ class Newton:
         weights = self._coefficients @ self._x if self._wide else self._coefficients.copy()
         return self._intercept, weights
 
-    def _arrive(self, found: Floats) -> None:
+    def _keep(self, found: Evaluation) -> None:
         """Keep f, f′ and f″ at the present coefficients, and in the primal Xᵀf′."""
-        self._found, self._pull = found, found[1] if self._wide else found[1] @ self._x
+        self._at, self._loss_gradient = (
+            found,
+            found.derivatives if self._wide else found.derivatives @ self._x,
+        )
 
     def _measure(self, ridge: float) -> tuple[Floats, float, float]:
         """The right side of the step, and the norms of n times the gradient and of b."""
-        a, slopes = self._coefficients, self._found[1]
-        residual = self._pull + ridge * a
+        a, derivatives = self._coefficients, self._at.derivatives
+        residual = self._loss_gradient + ridge * a
         if not self._wide:
-            return np.r_[slopes.sum(), residual], np.hypot.reduce(residual), np.hypot.reduce(a)
-        squares = np.array([residual @ self._matrix @ residual, a @ self._predictions])
+            return np.r_[derivatives.sum(), residual], np.hypot.reduce(residual), np.hypot.reduce(a)
+        squares = np.array([residual @ self._matrix @ residual, a @ self._predictors])
         gradient, norm = np.sqrt(np.abs(squares))
         return np.r_[a.sum(), residual], gradient, norm
 
     def _curvature(self, curvatures: Floats) -> Floats:
-        w = np.maximum(curvatures, 1e-9 * (curvatures.mean() or 1))  # A hinge is flat in places.
+        w = np.maximum(curvatures, _LEAST_CURVATURE * (curvatures.mean() or 1))
         hessian = np.zeros((len(self._coefficients) + 1,) * 2)
         if not isinstance(self._matrix, Matrix):
             hessian[0, 1:], hessian[1:, 0], hessian[1:, 1:] = 1, w, w[:, None] * self._matrix
             return hessian
         x, stride = self._x, len(w) // (_SAMPLE_ROWS * self._x.width)
-        if self._hessian is None and self._target.loss != Loss.SQUARED and stride > 8:
+        if (
+            self._hessian is None
+            and not self._objective.is_least_squares
+            and stride > _LEAST_STRIDE
+        ):
             x, w = x[::stride], w[::stride] * stride
         hessian[0] = hessian[:, 0] = np.r_[w.sum(), w @ x]
         hessian[1:, 1:] = x.gram(w)
@@ -105,19 +133,19 @@ class Newton:
         change = self._matrix @ step[1:]
         pair = change if self._wide else step[1:]
         linear, square = ridge * (self._coefficients @ pair), ridge * (step[1:] @ pair)
-        start, slope = self._found[0].sum(), self._found[1] @ (step[0] + change) + linear
-        for size in 0.5 ** np.arange(50) if slope < 0 else ():
-            predictions = self._predictions + size * change
-            found = self._target.at(self._intercept + size * step[0] + predictions)
-            fall = found[0].sum() - start + size * linear + size**2 * square / 2
-            tilt = found[1] @ (step[0] + change) + linear + size * square
-            if fall <= 1e-3 * size * slope or tilt <= -0.01 * slope:
+        start, slope = self._at.total, self._at.derivatives @ (step[0] + change) + linear
+        for size in 0.5 ** np.arange(_MOST_HALVINGS) if slope < 0 else ():
+            predictors = self._predictors + size * change
+            found = self._objective.evaluate(self._intercept + size * step[0] + predictors)
+            fall = found.total - start + size * linear + size**2 * square / 2
+            end_slope = found.derivatives @ (step[0] + change) + linear + size * square
+            if fall <= _LEAST_FALL * size * slope or end_slope <= -_FLAT_SLOPE * slope:
                 self._intercept += size * step[0]
                 self._coefficients += size * step[1:]
                 if self._wide:  # Steps can be so much larger than their sum that adding drifts.
-                    predictions = self._matrix @ self._coefficients
-                    found = self._target.at(self._intercept + predictions)
-                self._predictions = predictions
-                self._arrive(found)
+                    predictors = self._matrix @ self._coefficients
+                    found = self._objective.evaluate(self._intercept + predictors)
+                self._predictors = predictors
+                self._keep(found)
                 return True
         return False

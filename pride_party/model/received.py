@@ -1,4 +1,4 @@
-"""What a party has from a peer, and the directions of its own columns in which it looks at that."""
+"""What a party has from a peer, in the terms that its fit needs."""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -6,75 +6,50 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from pride_party.model.losses import Floats, Rows
-from pride_party.model.matrix import Matrix
+from pride_party.model.arrays import Floats, Rows
 
 
 @dataclass(frozen=True, repr=False)
 class Received:
+    """A peer's sketch, with a row for each shared person."""
+
     values: NDArray[np.float32]
-    """A sketch, or a symmetric kernel."""
     sigma: float
+    """The standard deviation of the noise in each value."""
     features: int
     """How many features the sender has."""
-    slopes: Floats
-    """How much each column moves with one deviation of what it stands for. A kernel has one."""
-    is_kernel: bool = False
+    attenuation: Floats
+    """How much each column moves with one standard deviation of what it stands for."""
     correlations: Floats | None = None
-    """Of the sender's features, where it released them. Each is known to within `doubt`."""
-    doubt: float = 0.0
+    """Of the sender's features, where it released them."""
+    correlation_error: float = 0.0
+    """The standard error of each of those, from its noise."""
     tail: float = 0.0
-    """How many deviations the longest tail of a feature reaches."""
+    """How many standard deviations the longest tail of a feature reaches."""
 
     def __getitem__(self, rows: Rows) -> Self:
         return replace(self, values=self.values[rows])
 
-    def centred(self, rows: Rows) -> Matrix:
-        return Matrix.of(self.values)[rows].centred()
+    @property
+    def is_compressed(self) -> bool:
+        """Whether it lacks a column for each of the sender's features."""
+        return bool(self.values.shape[1] < self.features)
 
     @property
-    def blur(self) -> float:
-        """About how far the noise moves a correlation with one of the sender's features."""
+    def relative_noise(self) -> float:
+        """About how far the noise moves the correlation of any column with one of its features."""
         rows, columns = self.values.shape
-        if self.is_kernel:
-            return float(np.sqrt(self.sigma / (rows * self.features)))
-        return float(self.sigma / np.median(self.slopes) * np.sqrt(columns / self.features / rows))
+        noise = self.sigma / np.median(self.attenuation)
+        return float(noise * np.sqrt(columns / self.features / rows))
 
 
-class Basis:
-    """The principal directions of centred columns, as unit vectors over the rows, largest first."""
+class ReceivedKernel(Received):
+    """A peer's kernel. Its `values` are symmetric, and one `attenuation` serves all features."""
 
-    def __init__(self, columns: Matrix, most: int | None = None) -> None:
-        wide = columns.width >= len(columns)
-        values, vectors = np.linalg.eigh(columns.kernel() if wide else columns.gram())
-        kept = np.flatnonzero(values > 1e-10 * values[-1])[::-1][: len(columns) - 1][:most]
-        self.energies: Floats = values[kept]
-        """The sum of squares of the columns in each direction."""
-        self._columns = columns
-        self._frame = Matrix.of(vectors[:, kept]) if wide else columns
-        self.weights: Floats = (
-            np.eye(len(kept)) if wide else vectors[:, kept] / np.sqrt(self.energies)
-        )
-        """If the table is tall, each direction as a combination of its columns."""
+    @property
+    def is_compressed(self) -> bool:
+        return True
 
-    def __len__(self) -> int:
-        return len(self.energies)
-
-    def coordinates(self, columns: Floats) -> Floats:
-        return self.weights.T @ (columns.T @ self._frame).T
-
-    def expand(self, coordinates: Floats) -> Floats:
-        return self._frame @ (self.weights @ coordinates)
-
-    def products(self, coordinates: Floats) -> Floats:
-        """Of each column with the vectors that have these coordinates."""
-        if self._frame is self._columns:
-            return self.weights @ (self.energies[:, None] * coordinates)
-        return (self.expand(coordinates).T @ self._columns).T
-
-    def band_edges(self) -> list[int]:
-        """Bands of directions that grow by half. Those in one band are treated alike."""
-        edges = [0]
-        while edges[-1] < len(self):
-            edges.append(min(len(self), max(edges[-1] + 1, edges[-1] * 3 // 2)))
-        return edges
+    @property
+    def relative_noise(self) -> float:
+        return float(np.sqrt(self.sigma / (len(self.values) * self.features)))

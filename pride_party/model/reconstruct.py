@@ -16,110 +16,159 @@ from itertools import pairwise
 
 import numpy as np
 
-from pride_party.model.losses import Floats, Rows
+from pride_party.model.arrays import Floats, Rows
+from pride_party.model.basis import Basis
 from pride_party.model.matrix import Matrix
-from pride_party.model.received import Basis, Received
+from pride_party.model.received import Received
+
+_ROWS_PER_COLUMN = 10
+"""With fewer rows, a regression on all columns fits mostly chance."""
+
+_LEAST_ROWS, _COVARIANCE_MARGIN = 2000, 100
+"""Without released correlations, the sketch's own covariance must do. Its entries have the error
+σ²/√n, and its eigenvalues √m times that. The margin keeps that within a tenth of the signal."""
+
+_LEAST_VARIANCE = 0.02
+"""Of any combination of the standardized features. Noise can make an estimate zero or negative."""
+
+_CLEAR_EXCESS = 12
+"""An entry whose square passes its noise's variance this many times, which is about 3.5 standard
+errors, is taken as real."""
+
+_IDENTIFIED_MARGIN = 2
+"""The features can be told apart if each residual variance is this many times its own error."""
+
+
+def can_reconstruct(sketch: Received, rows: int, own_columns: int) -> bool:
+    """Whether so many `rows` show the moments of the features behind the `sketch`."""
+    columns = sketch.values.shape[1]
+    if rows < _ROWS_PER_COLUMN * (own_columns + columns):
+        return False
+    needed = _COVARIANCE_MARGIN * sketch.sigma**4 * columns**3 / sketch.features**2
+    return sketch.correlations is not None or rows >= max(_LEAST_ROWS, needed)
 
 
 class Reconstruction:
-    """Inside, each sketch column is in units of its noise."""
+    """Stand-ins for the features behind some sketches. Inside, a column's unit is its noise."""
 
-    def __init__(self, own: Matrix, basis: Basis, sketches: Sequence[Received], kept: Rows) -> None:
-        """`own` has the `kept` rows of the sketches."""
-        self._noise = np.concatenate([sketch.sigma / sketch.slopes for sketch in sketches])
-        units = [s.centred(kept).mixed(np.eye(len(s.slopes)) / s.sigma) for s in sketches]
-        self._own, self._sketch, rows = own, units[0].beside(*units[1:]), len(own)
-        with_own, with_itself = np.vsplit(
-            own.beside(self._sketch).gram()[:, own.width :], [own.width]
+    def __init__(self, own: Matrix, sketches: Sequence[Received], kept: Rows) -> None:
+        """`own` is centred, and has the `kept` rows of the `sketches`."""
+        self._noise = np.concatenate([sketch.sigma / sketch.attenuation for sketch in sketches])
+        first, *others = (
+            Matrix.of(s.values)[kept].centred().mixed(np.eye(len(s.attenuation)) / s.sigma)
+            for s in sketches
         )
-        covariance, self._doubt = _covariance(with_itself, rows, sketches)
-        self._scales, self._axes = np.linalg.eigh(covariance)
-        self._scales = np.maximum(self._scales, 0.02 / np.max(self._noise) ** 2)
+        self._own, self._sketch, rows, split = own, first.beside(*others), len(own), own.width
+        self._gram = own.beside(self._sketch).gram()
+        self.basis = basis = Basis(own, gram=self._gram[:split, :split])
+        """The principal directions of the own columns."""
+        covariance, self._errors = _covariance(self._gram[split:, split:], rows, sketches)
+        variances, self._axes = np.linalg.eigh(covariance)
+        self._variances = np.maximum(variances, _LEAST_VARIANCE / np.max(self._noise) ** 2)
 
-        seen = basis.weights.T @ with_own / np.sqrt(rows)
-        bands = [self._shrink(seen[a:b], rows) for a, b in pairwise(basis.band_edges())]
-        fitted = np.vstack([seen[:0], *(band for band, _ in bands)])
-        self._fit, self._seen = (basis.weights @ part * np.sqrt(rows) for part in (fitted, seen))
-        unsure = sum((variance for _, variance in bands), np.zeros_like(covariance))
-        self._residual, self.is_sharp = self._remainder(covariance, fitted, unsure, rows)
-
-    @property
-    def width(self) -> int:
-        return len(self._noise)
+        observed = basis.weights.T @ self._gram[:split, split:] / np.sqrt(rows)
+        bands = [self._shrink(observed[a:b], rows) for a, b in pairwise(basis.band_edges())]
+        shrunk = np.vstack([observed[:0], *(band for band, _ in bands)])
+        self._shrunk_fit, self._observed_fit = (
+            basis.weights @ part * np.sqrt(rows) for part in (shrunk, observed)
+        )
+        posterior = sum((variance for _, variance in bands), np.zeros_like(covariance))
+        self._residual_covariance, self.is_identified = self._remainder(
+            covariance, shrunk, posterior, rows
+        )
 
     def expected(self) -> Matrix:
-        trusted = np.linalg.solve(self._residual + np.eye(self.width), self._residual)
-        mix = np.vstack([self._fit - self._seen @ trusted, trusted])
+        """The features' expected values, given the own columns and the sketches."""
+        residual = self._residual_covariance
+        reliability = np.linalg.solve(residual + np.eye(len(residual)), residual)
+        mix = np.vstack([self._shrunk_fit - self._observed_fit @ reliability, reliability])
         return self._own.beside(self._sketch).mixed(mix * self._noise)
 
-    def for_fitting(self, rows: Rows, surprise: Floats) -> Matrix:
-        """`surprise` is what our own columns leave of the response, in the `rows`."""
-        count, split = len(surprise), self._own.width + 2
-        extra = np.column_stack([np.ones(count), surprise / (surprise.std() or 1)])
+    def for_fitting(self, rows: Rows, residual: Floats) -> Matrix:
+        """Columns with the features' moments in the `rows`.
+
+        `residual` is what the fit on the own columns leaves of the response in those rows.
+        """
+        count, split = len(residual), self._own.width + 2
+        extra = np.column_stack([np.ones(count), residual / (residual.std() or 1)])
         columns = self._own[rows].beside(extra, self._sketch[rows])
-        moments = columns.gram()
+        moments = self._gram_with(extra, columns) if count == len(self._own) else columns.gram()
         gram, products = np.hsplit(moments[:split], [split])
         inverse = np.linalg.pinv(gram, hermitian=True, rcond=1e-11)
         regression = inverse @ products
-        # The unit direction of the surprise, at right angles to all the others.
+        # The unit direction of the residual, at right angles to all the others.
         direction = inverse[-1] * np.sqrt(count / max(inverse[-1, -1], 1e-300))
-        effect, unsure = self._shrink(direction[None] @ products / count, count)
-        wanted, _ = self._remainder(self._residual, effect, unsure, count)
+        effect, posterior = self._shrink(direction[None] @ products / count, count)
+        wanted, _ = self._remainder(self._residual_covariance, effect, posterior, count)
         found = (moments[split:, split:] - products.T @ regression) / count
         scaling = _apply(found, lambda values: np.maximum(values, 1e-9) ** -0.5) @ _apply(
             wanted, np.sqrt
         )
         weights = np.outer(direction, effect) - regression @ scaling
-        weights[:-2] += self._fit
+        weights[:-2] += self._shrunk_fit
         return columns.mixed(np.vstack([weights, scaling]) * self._noise)
 
-    def _shrink(self, seen: Floats, rows: int) -> tuple[Floats, Floats]:
+    def _gram_with(self, extra: Floats, columns: Matrix) -> Floats:
+        """The Gram matrix of all rows of `columns`, of which only the two `extra` ones are new."""
+        places = [self._own.width] * 2
+        gram = np.insert(np.insert(self._gram, places, 0, axis=0), places, 0, axis=1)
+        new, products = slice(self._own.width, self._own.width + 2), extra.T @ columns
+        gram[new], gram[:, new] = products, products.T
+        return gram
+
+    def _shrink(self, observed: Floats, rows: int) -> tuple[Floats, Floats]:
         """Posterior mean and covariance of some directions' covariances with the features.
 
-        Each is seen with the variance 1/n. The prior gives each principal axis of the features
-        the same share of its variance, unless an entry clearly has more.
+        Each is `observed` with the variance 1/n. The prior gives each principal axis of the
+        features the same share of its variance, unless an entry clearly has more.
         """
-        turned, scales = seen @ self._axes, self._scales
-        share = ((turned**2 - 1 / rows) @ scales).mean() / (scales @ scales)
-        prior = np.maximum(max(share, 1 / rows) * scales, turned**2 - 12 / rows)
+        rotated, variances = observed @ self._axes, self._variances
+        share = ((rotated**2 - 1 / rows) @ variances).mean() / (variances @ variances)
+        prior = np.maximum(max(share, 1 / rows) * variances, rotated**2 - _CLEAR_EXCESS / rows)
         kept = prior / (prior + 1 / rows)
-        return (turned * kept) @ self._axes.T, self._axes * kept.sum(axis=0) / rows @ self._axes.T
+        return (rotated * kept) @ self._axes.T, self._axes * kept.sum(axis=0) / rows @ self._axes.T
 
     def _remainder(
-        self, covariance: Floats, fitted: Floats, unsure: Floats, rows: int
+        self, covariance: Floats, fitted: Floats, posterior: Floats, rows: int
     ) -> tuple[Floats, bool]:
-        """What a fit leaves of a covariance, but no less than its own error. And if it is clear."""
+        """What a fit leaves of a covariance, and whether that stands out from its own error.
+
+        `fitted` has the `posterior` covariance. No eigenvalue is put below its error.
+        """
         values, axes = np.linalg.eigh(covariance - fitted.T @ fitted)
         error = np.sqrt(
-            4 * np.square(fitted @ axes).sum(axis=0) / rows + axes.T**2 @ self._doubt**2
+            4 * np.square(fitted @ axes).sum(axis=0) / rows + axes.T**2 @ self._errors**2
         )
-        floor = error + np.einsum("ij,ik,kj->j", axes, unsure, axes)
-        return (axes * np.maximum(values, floor)) @ axes.T, bool((values > 2 * floor).all())
+        floor = error + np.einsum("ij,ik,kj->j", axes, posterior, axes)
+        is_identified = bool((values > _IDENTIFIED_MARGIN * floor).all())
+        return (axes * np.maximum(values, floor)) @ axes.T, is_identified
 
 
 def _covariance(products: Floats, rows: int, sketches: Sequence[Received]) -> tuple[Floats, Floats]:
-    """The features' covariance, and for each column about how well its entries are known."""
-    seen = products / rows - np.eye(len(products))
-    totals = 1 + np.maximum(np.diag(seen), 0)
+    """The features' covariance, and for each column the standard error of its entries."""
+    observed = products / rows - np.eye(len(products))
+    totals = 1 + np.maximum(np.diag(observed), 0)
     variances = (np.outer(totals, totals) - np.outer(totals - 1, totals - 1)) / rows
-    covariance, doubt = np.zeros_like(seen), np.sqrt(2 * np.diag(variances))
-    ends = np.cumsum([0, *(len(sketch.slopes) for sketch in sketches)])
+    covariance, errors = np.zeros_like(observed), np.sqrt(2 * np.diag(variances))
+    ends = np.cumsum([0, *(len(sketch.attenuation) for sketch in sketches)])
     parts = [slice(*pair) for pair in pairwise(ends)]
     for sketch, part in zip(sketches, parts, strict=True):
-        units = sketch.slopes / sketch.sigma
+        units = sketch.attenuation / sketch.sigma
         for other in parts:
-            block, prior = (part, other), np.zeros(seen[part, other].shape)
+            block, prior = (part, other), np.zeros(observed[part, other].shape)
             if other == part:
                 prior = np.diag(units**2 * sketch.features / len(units))
             if other == part and sketch.correlations is not None:
                 prior = sketch.correlations * np.outer(units, units)
-                spread = (sketch.doubt * np.outer(units, units)) ** 2
+                spread = (sketch.correlation_error * np.outer(units, units)) ** 2
                 weight = spread / (spread + variances[block])
-                doubt[part] *= np.sqrt(np.diag(weight))
+                errors[part] *= np.sqrt(np.diag(weight))
             else:
-                weight = max(0, 1 - variances[block].sum() / np.square(seen[block] - prior).sum())
-            covariance[block] = prior + weight * (seen[block] - prior)
-    return covariance, doubt
+                weight = max(
+                    0, 1 - variances[block].sum() / np.square(observed[block] - prior).sum()
+                )
+            covariance[block] = prior + weight * (observed[block] - prior)
+    return covariance, errors
 
 
 def _apply(matrix: Floats, function: Callable[[Floats], Floats]) -> Floats:

@@ -14,34 +14,47 @@ import numpy as np
 from numba import njit
 from numpy.typing import NDArray
 
+from pride_party.model.arrays import Floats
 from pride_party.model.gap import Cancelled, Solution, assess
-from pride_party.model.losses import Floats, Loss, Target, terms
 from pride_party.model.matrix import Matrix
+from pride_party.model.objective import RowLoss, RowSum
 
 MAX_PASSES = 50_000
+"""After these, the fit is returned as not converged."""
+
 _PASSES_PER_CHECK = 4
+"""Computing the gap costs about as much as a pass."""
+
+_TIE_STRENGTH = 4
+"""In a tall table, it keeps a row's leverage near a quarter, so that one pass gets far."""
+
+_DUAL_PRECISION = 1e-3
+"""Of a row's linear predictor. Later passes correct what is left."""
 
 
 def solve(
-    matrix: Matrix, target: Target, penalty: float, cancelled: Cancelled = lambda: False
+    matrix: Matrix, objective: RowSum, penalty: float, cancelled: Cancelled = lambda: False
 ) -> Solution:
-    """It is fastest on columns that are about centred."""
+    """The fit at the ridge `penalty`, unless it is `cancelled`. Centred columns are fastest."""
     x = matrix.dense()
     rows, columns = x.shape
     ridge = np.append(np.full(columns, penalty), 0.0)
-    tie = np.maximum(_stiffness(x, target, penalty) - ridge, 0.0)
-    reach = 1 / (rows * (ridge + tie))
-    leverages = np.einsum("ij,ij,j->i", x, x, reach[:-1]) + reach[-1]
+    tie = np.maximum(_least_penalties(x, objective, penalty) - ridge, 0.0)
+    step_sizes = 1 / (rows * (ridge + tie))
+    leverages = np.einsum("ij,ij,j->i", x, x, step_sizes[:-1]) + step_sizes[-1]
 
     duals, weights = np.zeros(rows), np.zeros(columns + 1)
-    weights[-1] = target.best_intercept(np.zeros(rows))[0]
+    weights[-1] = objective.best_intercept(np.zeros(rows))[0]
     anchor, previous = weights.copy(), weights.copy()
-    order = np.random.default_rng(0)  # It orders the rows of a local fit, and hides nothing.
-    problem, streak = (int(target.loss), x, target.y, target.offset), 0
+    order = np.random.default_rng(0)  # The order of the rows needs no secrecy.
+    problem, streak = (
+        (objective.compiled, objective.is_least_squares, x, objective.y, objective.offset),
+        0,
+    )
     for passes in range(1, MAX_PASSES + 1):
-        _ascend(*problem, order.permutation(rows), reach, leverages, duals, weights)
+        _ascend(*problem, order.permutation(rows), step_sizes, leverages, duals, weights)
         if passes % _PASSES_PER_CHECK == 0:
-            solution = assess(Matrix.of(x), target, penalty, weights[:-1].copy(), weights[-1])
+            solution = assess(Matrix.of(x), objective, penalty, weights[:-1].copy(), weights[-1])
             if solution.converged or cancelled():
                 break
         # Momentum grows while the passes agree with it, and restarts when one turns back.
@@ -53,7 +66,7 @@ def solve(
     return solution
 
 
-def _stiffness(x: Floats, target: Target, penalty: float) -> Floats:
+def _least_penalties(x: Floats, objective: RowSum, penalty: float) -> Floats:
     """The least λⱼ + κⱼ of each column, and of the intercept, in proportion to its variance.
 
     In a tall table it makes one pass enough to get near each anchored problem's solution. In a
@@ -63,7 +76,7 @@ def _stiffness(x: Floats, target: Target, penalty: float) -> Floats:
     rows, columns = x.shape
     variances: Floats = np.append(np.einsum("ij,ij->j", x, x) / rows, 1.0)
     if columns < rows:
-        share = 4 * target.curvature * (columns + 1) / rows
+        share = _TIE_STRENGTH * objective.typical_curvature * (columns + 1) / rows
     else:
         share = penalty * rows / (columns * float(np.median(variances[variances > 0])))
     return np.asarray(variances * share)
@@ -71,12 +84,13 @@ def _stiffness(x: Floats, target: Target, penalty: float) -> Floats:
 
 @njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
 def _ascend(
-    loss: int,
+    row_loss: RowLoss,
+    is_least_squares: bool,
     x: Floats,
     y: Floats,
     offset: Floats,
     order: NDArray[np.int64],
-    reach: Floats,
+    step_sizes: Floats,
     leverages: Floats,
     duals: Floats,
     weights: Floats,
@@ -86,23 +100,33 @@ def _ascend(
         prediction = weights[-1] + offset[i]
         for j in range(x.shape[1]):
             prediction += x[i, j] * weights[j]
-        change = _best_dual(loss, y[i], prediction, leverages[i], duals[i]) - duals[i]
+        change = (
+            _best_dual(row_loss, is_least_squares, y[i], prediction, leverages[i], duals[i])
+            - duals[i]
+        )
         duals[i] += change
         for j in range(x.shape[1]):
-            weights[j] += change * reach[j] * x[i, j]
-        weights[-1] += change * reach[-1]
+            weights[j] += change * step_sizes[j] * x[i, j]
+        weights[-1] += change * step_sizes[-1]
 
 
 @njit(cache=True)
-def _best_dual(loss: int, y: float, prediction: float, leverage: float, dual: float) -> float:
+def _best_dual(
+    row_loss: RowLoss,
+    is_least_squares: bool,
+    y: float,
+    prediction: float,
+    leverage: float,
+    dual: float,
+) -> float:
     """Solve α = −f′(u), where u = prediction + leverage · (α − dual), by guarded Newton steps."""
     u, low, high = prediction, -np.inf, np.inf
     for _ in range(100):
-        _, slope, curvature = terms(loss, y, u)
-        excess = u - prediction + leverage * (slope + dual)
+        _, derivative, curvature = row_loss(y, u)
+        excess = u - prediction + leverage * (derivative + dual)
         step = -excess / (1 + leverage * curvature)
-        if abs(step) < 1e-3 or loss == Loss.SQUARED:
-            return -slope - curvature * step
+        if abs(step) < _DUAL_PRECISION or is_least_squares:
+            return -derivative - curvature * step
         low, high = (low, u) if excess > 0 else (u, high)
         step = min(max(step, -2 - abs(u)), 2 + abs(u))
         u = u + step if abs(step) < (high - low) / 2 else (low + high) / 2

@@ -3,18 +3,19 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
+
+from pride_party.model.arrays import Floats
 
 
 @dataclass(frozen=True)
 class Standardized:
     """A constant or empty column is all zeros here, and has the deviation 1."""
 
-    values: NDArray[np.float64]
-    deviations: NDArray[np.float64]
+    values: Floats
+    deviations: Floats
 
 
-def standardize(features: NDArray[np.float64], overwrite: bool = False) -> Standardized:
+def standardize(features: Floats, overwrite: bool = False) -> Standardized:
     """Fill gaps (NaN) with the column's mean, then use its mean and population deviation."""
     gaps = np.isnan(features)
     lowest, highest = np.fmin.reduce(features), np.fmax.reduce(features)

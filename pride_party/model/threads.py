@@ -16,7 +16,7 @@ import numpy as np
 import scipy.linalg  # noqa: F401  It loads a BLAS of its own, which the controller must find.
 from threadpoolctl import ThreadpoolController
 
-from pride_party.model.losses import Floats
+from pride_party.model.arrays import Floats
 
 _NARROW = 1000
 _CORES = min(os.cpu_count() or 1, 8)

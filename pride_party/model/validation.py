@@ -10,16 +10,30 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from pride_party.model.arrays import Floats
+from pride_party.model.basis import Basis
 from pride_party.model.design import Design
 from pride_party.model.gap import Cancelled
-from pride_party.model.losses import Floats, Loss, Target
 from pride_party.model.matrix import Matrix
 from pride_party.model.newton import Newton
-from pride_party.model.received import Basis
+from pride_party.model.objective import Objective
 
 FOLDS = 5
 _STEPS_PER_DECADE = 3
-_BLOCK_ROWS = 2**15
+"""The held-out loss is flat near its minimum, so a finer path gains next to nothing."""
+
+_PATH_TOP = 100
+"""Times the number of columns, which bounds the largest eigenvalue. It shrinks all by 99%."""
+
+_PATH_BOTTOM, _LEAST_SHAPE = 1e-4, 0.01
+"""The best λ goes with columns over rows. The path ends far below that, and never below 10⁻⁶."""
+
+_PATH_TOLERANCE = 1e-2
+"""The fits along the path only rank the values of λ."""
+
+_PIECE_ROWS = 2**15
+_BLOCK_CELLS = 2**22
+"""Of held-out predictors, for so many values of λ at a time."""
 
 
 @dataclass(frozen=True)
@@ -37,41 +51,37 @@ class Curve:
         return int(np.argmin(self.losses))
 
 
-def can_validate(target: Target) -> bool:
-    """Each training set needs both classes, or a count above zero."""
-    groups = _strata(target)
-    return len(target) >= 2 * FOLDS and all(np.bincount(groups)[target.loss == Loss.POISSON :] >= 2)
+def can_validate(objective: Objective) -> bool:
+    """Whether each fold gets two rows, and each training set one of the rarer outcome."""
+    return len(objective) >= 2 * FOLDS and objective.events >= 2
 
 
-def draw_folds(target: Target, count: int = FOLDS) -> NDArray[np.intp]:
-    """Stratified by class, and the same whenever the rows are. They hide nothing."""
-    order = np.random.default_rng(0).permutation(len(target))
-    order = order[np.argsort(_strata(target)[order], kind="stable")]
+def draw_folds(objective: Objective, count: int = FOLDS) -> NDArray[np.intp]:
+    """Each row's fold, by strata. The seed is fixed, so that a refit repeats the run's choice."""
+    order = np.random.default_rng(0).permutation(len(objective))
+    order = order[np.argsort(objective.strata[order], kind="stable")]
     return np.asarray(np.argsort(order) % count)
 
 
-def _strata(target: Target) -> NDArray[np.intp]:
-    return (target.y > 0).astype(np.intp) * (target.loss != Loss.SQUARED)
-
-
-def penalty_path(columns: int, target: Target) -> Floats:
+def penalty_path(columns: int, objective: Objective) -> Floats:
     """From where every coefficient is near 0, to where the penalty hardly matters."""
-    ends = target.curvature * np.array([100 * columns, 1e-4 * max(columns / len(target), 0.01)])
+    shape = max(columns / len(objective), _LEAST_SHAPE)
+    ends = objective.typical_curvature * np.array([_PATH_TOP * columns, _PATH_BOTTOM * shape])
     top, bottom = np.round(_STEPS_PER_DECADE * np.log10(ends))
     steps = np.arange(top, bottom - 1, -1) / _STEPS_PER_DECADE
     return np.array([float(f"{10**step:.2g}") for step in steps])
 
 
 def validate(
-    design: Design, rows: NDArray[np.intp], target: Target, path: Floats, cancelled: Cancelled
+    design: Design, rows: NDArray[np.intp], objective: Objective, path: Floats, cancelled: Cancelled
 ) -> Curve:
-    """`target` is that of the `rows`."""
-    folds, losses, fits = draw_folds(target), np.zeros(len(path)), []
-    testing, extra = design.for_predicting(rows), design.extra_penalty(target)
+    """The held-out loss at each λ of the `path`. The `objective` has the `rows` of the `design`."""
+    folds, losses, fits = draw_folds(objective), np.zeros(len(path)), []
+    testing, extra = design.for_predicting(rows), design.extra_penalty(objective)
     testing = testing if design.depends_on_response else _narrowed(testing)
     for fold in range(FOLDS):
         kept = folds != fold
-        seen = target[kept]
+        seen = objective[kept]
         intercepts, weights = _fit_path(
             design.for_fitting(rows[kept], seen) if design.depends_on_response else testing[kept],
             seen,
@@ -80,9 +90,11 @@ def validate(
         )
         fits.append((intercepts, weights))
         held = np.flatnonzero(~kept)
-        for some in np.array_split(held, 2 + len(held) // _BLOCK_ROWS):
-            found, unseen = intercepts + testing[some] @ weights.T, target[some]
-            losses += [unseen.at(column)[0].sum() / len(rows) for column in found.T]
+        unseen, step = objective[held], max(1, _BLOCK_CELLS // len(held))
+        for first in range(0, len(path), step):
+            some = slice(first, first + step)
+            found = _in_pieces(testing, held, weights[some].T) + intercepts[some]
+            losses[some] += [unseen.evaluate(column).total / len(rows) for column in found.T]
 
     def predictions(penalty: float) -> Floats:
         step = list(path).index(penalty)
@@ -91,17 +103,27 @@ def validate(
     return Curve(path, losses, predictions)
 
 
+def _in_pieces(matrix: Matrix, rows: NDArray[np.intp], right: Floats) -> Floats:
+    """`matrix[rows] @ right`. Of a fold at once, the product would run over all stored rows."""
+    pieces = np.array_split(rows, 2 + len(rows) // _PIECE_ROWS)
+    return np.vstack([matrix[piece] @ right for piece in pieces])
+
+
 def _fit_path(
-    x: Matrix, target: Target, path: Floats, cancelled: Cancelled
+    x: Matrix, objective: Objective, path: Floats, cancelled: Cancelled
 ) -> tuple[Floats, Floats]:
     """An intercept and a row of weights for each λ."""
-    if target.loss != Loss.SQUARED or cancelled():
-        solver = Newton(x, target)
-        intercepts, weights = zip(*(solver.approach(p, cancelled, 1e-2) for p in path), strict=True)
+    if not objective.is_least_squares or cancelled():
+        solver = Newton(x, objective)
+        intercepts, weights = zip(
+            *(solver.approach(p, cancelled, _PATH_TOLERANCE) for p in path), strict=True
+        )
         return np.array(intercepts), np.array(weights)
-    centred, y = x.centred(), target.y - target.offset  # One decomposition serves every λ.
+    centred, y = x.centred(), objective.y - objective.offset  # One decomposition serves every λ.
     basis = Basis(centred)
-    duals = basis.coordinates(y[:, None] - y.mean()) / (basis.energies[:, None] + len(x) * path)
+    duals = basis.coordinates(y[:, None] - y.mean()) / (
+        basis.sums_of_squares[:, None] + len(x) * path
+    )
     found = basis.products(duals).T
     return y.mean() - found @ (centred.shift - x.shift), found
 
@@ -112,4 +134,4 @@ def _narrowed(matrix: Matrix) -> Matrix:
         return matrix
     if not len(basis := Basis(matrix.centred())):
         return Matrix.of(np.zeros((len(matrix), 1)))
-    return Matrix.of(basis.expand(np.diag(np.sqrt(basis.energies))))
+    return Matrix.of(basis.expand(np.diag(np.sqrt(basis.sums_of_squares))))

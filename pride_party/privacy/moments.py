@@ -15,49 +15,80 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pride_party.privacy import ranges, release
+from pride_party.privacy.charge import Allowance
 from pride_party.privacy.projection import Identity
 from pride_party.privacy.release import Product, Sketch, Unit, ceil_sqrt, coarsen
-from pride_party.privacy.scores import GRID, LEVEL, Cells, Columns, Kind, Ranks, Scores, score_table
+from pride_party.privacy.scores import (
+    GRID,
+    LEVEL,
+    Columns,
+    Floats,
+    Ranks,
+    Scores,
+    Scoring,
+    score_table,
+)
 
 MEDIANS, HISTOGRAMS, PRODUCTS, SKETCH = (Fraction(share, 100) for share in (2, 4, 9, 85))
 """Shares of the cost. They add up to 1."""
 
 MOST_COLUMNS = 512
+"""The correlations travel in a sketch's header, which must stay within one message."""
+
+_LEAST_ROWS = 2000
+"""Below this, sampling error outweighs what ranks distort."""
+
+_ROWS_PER_VARIANCE, _ROWS_PER_COLUMN = 1500, 170
+"""Times s², the histograms' main bins stand out from their noise. Times s and the number of
+columns, the correlations do."""
+
 _SEARCH_STEPS = 64
-_COUNT = 2**10  # Integer steps in a count, so that rounding up costs next to nothing.
+"""One for each bit of a float."""
+
+_COUNT = 2**10
+"""Integer steps in a count, so that rounding up costs next to nothing."""
 
 
-def has_many_rows(rows: int, columns: int, multiplier: float) -> bool:
+def can_afford_moments(rows: int, columns: int, multiplier: float) -> bool:
     """Whether the medians, the histograms and the correlations all stand out from their noise."""
     return columns <= MOST_COLUMNS and rows >= max(
-        2000, 1500 * multiplier**2, 170 * multiplier * columns
+        _LEAST_ROWS, _ROWS_PER_VARIANCE * multiplier**2, _ROWS_PER_COLUMN * multiplier * columns
     )
 
 
-def release_with_moments(cells: Columns, kinds: Sequence[Kind], multiplier: float) -> Sketch:
-    kinds, fidelities, tail = list(kinds), np.ones(len(kinds)), 1.0
-    if ranked := [place for place, kind in enumerate(kinds) if kind == Ranks()]:
+def release_with_moments(
+    cells: Columns, scorings: Sequence[Scoring], allowance: Allowance
+) -> Sketch:
+    """An uncompressed sketch of the `cells`, with their correlations, for the whole `allowance`."""
+    scorings, fidelities, tail = list(scorings), np.ones(len(scorings)), 1.0
+    if ranked := [place for place, scoring in enumerate(scorings) if scoring == Ranks()]:
         columns = _sorted_columns(cells, ranked)
-        medians = noisy_medians(columns, multiplier)
-        counts = release.add_noise(histograms(columns, medians), multiplier, HISTOGRAMS)
+        medians = noisy_medians(columns, allowance)
+        counts = release.add_noise(histograms(columns, medians), allowance, HISTOGRAMS)
         del columns
         for place, median, row in zip(ranked, medians, counts.values, strict=True):
-            noise = multiplier / math.sqrt(SKETCH * len(cells))
-            kinds[place], fidelities[place] = ranges.choose(median, row, counts.sigma, noise)
+            noise = allowance.multiplier / math.sqrt(SKETCH * len(cells))
+            scorings[place], fidelities[place] = ranges.choose(median, row, counts.sigma, noise)
             tail = max(tail, ranges.tail(row, counts.sigma))
-    scores = score_table(cells, kinds)
+    scores = score_table(cells, scorings)
     if ranked:  # The bounds of chosen ranges differ in their rounding. The noise level must not.
         scores = replace(scores, bounds=(*scores.bounds, ranges.WIDEST.bounds(len(cells))))
     storage = np.int32 if scores.max_value < 2**31 else np.int64  # Mostly half the memory.
     product = release.project(scores, Identity(scores.shape[1], storage=storage), Unit.CELL)
-    products = release.add_noise(cross_products(scores, product.values), multiplier, PRODUCTS)
-    sketch = release.add_noise(product, multiplier, SKETCH)
-    fidelities = np.repeat(fidelities, [kind.width for kind in kinds])
-    slopes, correlations, doubt = ranges.correlations(products, len(cells), fidelities)
-    return replace(sketch, slopes=slopes, correlations=correlations, doubt=doubt, tail=tail)
+    products = release.add_noise(cross_products(scores, product.values), allowance, PRODUCTS)
+    sketch = release.add_noise(product, allowance, SKETCH)
+    fidelities = np.repeat(fidelities, [scoring.width for scoring in scorings])
+    attenuation, correlations, error = ranges.correlations(products, len(cells), fidelities)
+    return replace(
+        sketch,
+        attenuation=attenuation,
+        correlations=correlations,
+        correlation_error=error,
+        tail=tail,
+    )
 
 
-def _sorted_columns(cells: Columns, places: Sequence[int]) -> list[Cells]:
+def _sorted_columns(cells: Columns, places: Sequence[int]) -> list[Floats]:
     """Without their gaps. They share one array, whose memory the system gets back whole."""
     columns = np.empty((len(places), len(cells)))
     for column, place in zip(columns, places, strict=True):
@@ -66,25 +97,25 @@ def _sorted_columns(cells: Columns, places: Sequence[int]) -> list[Cells]:
     return [column[: np.searchsorted(column, np.nan)] for column in columns]
 
 
-def noisy_medians(columns: Sequence[Cells], multiplier: float) -> NDArray[np.float64]:
+def noisy_medians(columns: Sequence[Floats], allowance: Allowance) -> NDArray[np.float64]:
     """A binary search through all floats, in which each step asks on which side more cells lie."""
     codes = np.zeros(len(columns), np.uint64)
     for bit in reversed(range(_SEARCH_STEPS)):
         trial = codes | np.uint64(1 << bit)
         answer = release.add_noise(
-            votes(columns, ranges.floats_of(trial)), multiplier, MEDIANS / _SEARCH_STEPS
+            votes(columns, ranges.floats_of(trial)), allowance, MEDIANS / _SEARCH_STEPS
         )
         codes = np.where(answer.values > 0, trial, codes)
     return ranges.floats_of(codes)
 
 
-def votes(columns: Sequence[Cells], thresholds: NDArray[np.float64]) -> Product:
+def votes(columns: Sequence[Floats], thresholds: NDArray[np.float64]) -> Product:
     """Sorted cells from the threshold up, less those below. One cell moves that by at most 2."""
     counts = [len(c) - 2 * np.searchsorted(c, t) for c, t in zip(columns, thresholds, strict=True)]
     return Product(np.array(counts, np.int64) * _COUNT, 2 * _COUNT, 1 / _COUNT)
 
 
-def histograms(columns: Sequence[Cells], medians: NDArray[np.float64]) -> Product:
+def histograms(columns: Sequence[Floats], medians: NDArray[np.float64]) -> Product:
     """Sorted cells in bins around each median. One cell leaves one bin and enters another."""
     below = [np.searchsorted(c, m + ranges.EDGES) for c, m in zip(columns, medians, strict=True)]
     return Product(np.diff(below).astype(np.int64) * _COUNT, ceil_sqrt(2 * _COUNT**2), 1 / _COUNT)

@@ -4,9 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pride_party.privacy.release import Sketch
-from pride_party.privacy.scores import Declared
-
-Floats = NDArray[np.float64]
+from pride_party.privacy.scores import Declared, Floats
 
 _DISTANCES = 2.0 ** (np.arange(-512, 513) / 4 + 1 / 64)
 EDGES = np.concatenate([-_DISTANCES[::-1], _DISTANCES])
@@ -16,8 +14,19 @@ WIDEST = Declared(0, 4 + 2**-20, 0, 1)
 """No chosen range has larger bounds than this one."""
 
 _MIDDLES = (EDGES[1:] + EDGES[:-1]) / 2
-_SURE = 5.7
+
+_SURE, _LIKELY = 5.7, 1.5
+"""In deviations of the noise. Noise alone passes the first once in 10⁸ times. The second is enough
+for a bin beside an occupied one."""
+
+_MOST_LIKELY_BINS = 16
+"""Those may extend a column's reach by four doublings."""
+
+_MOST_CLIPPED_BINS = 48
+"""At each end. Twelve doublings of the distance cover any tail that is worth clipping."""
+
 _UNKNOWN = Declared(-2, 2, 0, 1)
+"""For a column whose histogram shows nothing. Any range keeps the guarantee."""
 
 
 def floats_of(codes: NDArray[np.uint64]) -> Floats:
@@ -42,7 +51,10 @@ def choose(
     shares, size = counts[bins] / counts[bins].sum(dtype=float), np.abs(_MIDDLES[bins]).max()
     values = _MIDDLES[bins] / size
     centred = values - shares @ values
-    lows, highs = EDGES[bins[:48], None] / size, EDGES[bins[-48:] + 1] / size
+    lows, highs = (
+        EDGES[bins[:_MOST_CLIPPED_BINS], None] / size,
+        EDGES[bins[-_MOST_CLIPPED_BINS:] + 1] / size,
+    )
     clipped = np.clip(values, lows[..., None], highs[:, None])
     means, covariances = clipped @ shares, clipped @ (shares * centred)
     variances = np.square(clipped - means[..., None]) @ shares
@@ -73,16 +85,16 @@ def tail(counts: NDArray[np.float32], sigma: float) -> float:
 
 
 def _occupied(counts: NDArray[np.float32], sigma: float) -> NDArray[np.bool_]:
-    """Bins that pure noise would fill once in 10⁸ times, and likely ones next to those."""
+    """The bins that surely hold cells, and likely ones next to those."""
     found = counts > _SURE * sigma
-    for _ in range(16):
+    for _ in range(_MOST_LIKELY_BINS):
         beside = np.convolve(found, np.ones(3), "same") > 0
-        found |= beside & (counts > 1.5 * sigma)
+        found |= beside & (counts > _LIKELY * sigma)
     return np.asarray(found)
 
 
 def correlations(products: Sketch, rows: int, fidelities: Floats) -> tuple[Floats, Floats, float]:
-    """The slope of each score on its standardized feature, their correlations, and their error."""
+    """Each score's attenuation, the features' correlations, and the standard error of those."""
     moments = np.zeros((len(fidelities) + 1,) * 2)
     moments[np.triu_indices(len(moments))] = products.values / rows
     moments += np.triu(moments, 1).T

@@ -9,6 +9,7 @@ from fractions import Fraction
 import numpy as np
 from numpy.typing import NDArray
 
+from pride_party.privacy.charge import Allowance
 from pride_party.privacy.noise import STEPS, discrete_gaussian
 from pride_party.privacy.projection import Projection, Srht, draw_projection
 from pride_party.privacy.scores import GRID, LEVEL, Scores
@@ -50,29 +51,34 @@ class Sketch:
     values: NDArray[np.float32]
     sigma: float
     sensitivity: float
-    slopes: NDArray[np.float64] | None = None
+    attenuation: NDArray[np.float64] | None = None
+    """How much a column moves with one standard deviation of its feature, or one for all."""
     correlations: NDArray[np.float64] | None = None
-    doubt: float = 0.0
+    correlation_error: float = 0.0
     tail: float = 0.0
-    """These four come from `moments`, and are made of its noisy results alone."""
+    """`moments` makes the last three, and its attenuation, from its noisy results alone."""
 
 
 def release_sketch(
-    scores: Scores, width: int, multiplier: float, unit: Unit, elsewhere: Multiply | None = None
+    scores: Scores,
+    width: int,
+    allowance: Allowance,
+    unit: Unit,
+    on_cluster: Multiply | None = None,
 ) -> Sketch:
-    """Project the scores and add the noise that `multiplier` asks for."""
+    """Project the `scores` to `width` columns, and add the noise that the `allowance` pays for."""
     projection = draw_projection(scores.shape[1], width)
-    return add_noise(project(scores, projection, unit, elsewhere), multiplier)
+    return add_noise(project(scores, projection, unit, on_cluster), allowance)
 
 
 def project(
-    scores: Scores, projection: Projection, unit: Unit, elsewhere: Multiply | None = None
+    scores: Scores, projection: Projection, unit: Unit, on_cluster: Multiply | None = None
 ) -> Product:
     """Multiply the scores by the projection, and bound what one cell or one record can change."""
     if scores.max_value * scores.shape[1] > _MAX_PRODUCT:
         raise OverflowError("The sums of so many scores of this size might not fit in 64 bits.")
-    if elsewhere and isinstance(projection, Srht):
-        values = elsewhere(projection)
+    if on_cluster and isinstance(projection, Srht):
+        values = on_cluster(projection)
     else:
         values = projection.apply(scores.blocks(), scores.shape[0])
     step = 1 / (GRID * math.sqrt(projection.gain))
@@ -119,17 +125,17 @@ def _clip_rows(values: NDArray[np.int64], norm: int) -> NDArray[np.int64]:
     return rows.astype(np.int64)
 
 
-def add_noise(product: Product, multiplier: float, share: Fraction = Fraction(1)) -> Sketch:
+def add_noise(product: Product, allowance: Allowance, share: Fraction = Fraction(1)) -> Sketch:
     """Add discrete Gaussian noise with σ² ≥ (multiplier · sensitivity)² / share + 9.
 
-    It costs that share of a release with this multiplier.
+    The multiplier is that of the `allowance`, of which this uses up the `share`.
 
     Up to a factor of 1 ± 2⁻²⁵⁰ per entry, that is continuous Gaussian noise of the first
     variance followed by random rounding of variance 9. So the guarantee of the continuous
     mechanism holds, without the leak that floating-point noise has in its low bits. The
     rescaling sees only the noisy integers, and so cannot weaken it.
     """
-    sigma = ceil_sqrt(math.ceil((Fraction(multiplier) * product.sensitivity) ** 2 / share) + 9)
+    sigma = ceil_sqrt(math.ceil(allowance.spend(share) * product.sensitivity**2) + 9)
     sigma += -sigma % STEPS
     exact, noisy = product.values.reshape(-1), np.empty(product.values.size, np.float32)
     for start in range(0, len(exact), _BLOCK):

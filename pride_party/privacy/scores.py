@@ -27,10 +27,10 @@ MAX_SPAN = 1000
 _CLIP = 2.0
 _BLOCK_CELLS = 2**21
 
-RANK_SLOPE = math.erf(_CLIP / math.sqrt(2))
+RANK_ATTENUATION = math.erf(_CLIP / math.sqrt(2))
 """How much the rank score of a normal column moves with one deviation of it."""
 
-Cells = NDArray[np.float64]
+Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
 
 
@@ -54,7 +54,7 @@ class Ranks:
 
     width = 1
 
-    def score(self, cells: Cells) -> Integers:
+    def score(self, cells: Floats) -> Integers:
         from pride_party.privacy.ranking import fill_ranks  # Loads Numba, which a command need not.
 
         cells, gaps = np.ascontiguousarray(cells), np.isnan(cells)
@@ -95,9 +95,11 @@ class Declared:
         if not span / MAX_SPAN <= self.scale <= span * MAX_SPAN or not 0 < self.scale < math.inf:
             raise ValueError(f"A range's scale must be within a factor of {MAX_SPAN} of its width")
 
-    def score(self, cells: Cells) -> Integers:
+    def score(self, cells: Floats) -> Integers:
         """Every step is monotone, so no score lies beyond those of the two ends."""
-        clipped: Cells = np.clip(np.where(np.isnan(cells), self.centre, cells), self.low, self.high)
+        clipped: Floats = np.clip(
+            np.where(np.isnan(cells), self.centre, cells), self.low, self.high
+        )
         return np.rint((clipped - self.centre) / self.scale * GRID).astype(np.int64)
 
     def bounds(self, rows: int) -> Bounds:
@@ -119,11 +121,11 @@ class Category:
     def width(self) -> int:
         return self.levels - 1
 
-    def score(self, cells: Cells) -> Integers:
+    def score(self, cells: Floats) -> Integers:
         return np.where(cells[:, None] == np.arange(1, self.levels), np.int64(LEVEL), 0)
 
 
-Kind = Ranks | Declared | Category
+Scoring = Ranks | Declared | Category
 
 
 @dataclass(frozen=True)
@@ -167,24 +169,24 @@ class Columns(Protocol):
 
     def __len__(self) -> int: ...
 
-    def __getitem__(self, index: tuple[slice, slice], /) -> Cells: ...
+    def __getitem__(self, index: tuple[slice, slice], /) -> Floats: ...
 
 
-def score_table(cells: Columns, kinds: Sequence[Kind]) -> Scores:
+def score_table(cells: Columns, scorings: Sequence[Scoring]) -> Scores:
     """Score each column. `cells` holds the shared rows only, or the bound for ranks would fail."""
-    rows, ends = len(cells), list(accumulate((kind.width for kind in kinds), initial=0))
+    rows, ends = len(cells), list(accumulate((scoring.width for scoring in scorings), initial=0))
     step = max(1, _BLOCK_CELLS // rows)
 
     def block(first: int) -> Integers:
-        last = min(first + step, len(kinds))
+        last = min(first + step, len(scorings))
         columns = np.ascontiguousarray(cells[:, first:last].T)
         values = np.empty((ends[last] - ends[first], rows), np.int64)
         for j, column in enumerate(columns, first):
-            values[ends[j] - ends[first] : ends[j + 1] - ends[first]] = kinds[j].score(column).T
+            values[ends[j] - ends[first] : ends[j + 1] - ends[first]] = scorings[j].score(column).T
         return values.T
 
     def blocks() -> Iterator[Integers]:
-        starts = range(0, len(kinds), step)
+        starts = range(0, len(scorings), step)
         if len(starts) == 1:
             yield block(0)
             return
@@ -192,9 +194,13 @@ def score_table(cells: Columns, kinds: Sequence[Kind]) -> Scores:
             for pair in range(0, len(starts), 2):
                 yield from pool.map(block, starts[pair : pair + 2])
 
-    spans = zip(kinds, pairwise(ends), strict=True)
-    categories = [range(*span) for kind, span in spans if isinstance(kind, Category) and kind.width]
-    bounds = {kind.bounds(rows) for kind in set(kinds) if not isinstance(kind, Category)}
+    spans = zip(scorings, pairwise(ends), strict=True)
+    categories = [
+        range(*span) for scoring, span in spans if isinstance(scoring, Category) and scoring.width
+    ]
+    bounds = {
+        scoring.bounds(rows) for scoring in set(scorings) if not isinstance(scoring, Category)
+    }
     return Scores(blocks, (rows, ends[-1]), tuple(bounds), tuple(categories))
 
 

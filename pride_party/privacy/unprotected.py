@@ -9,6 +9,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from pride_party.privacy.charge import Allowance
 from pride_party.privacy.projection import draw_projection
 from pride_party.privacy.release import Sketch, Unit, project, release_sketch
 from pride_party.privacy.scores import GRID, Bounds, Scores
@@ -23,8 +24,8 @@ def paper_sketch(
     standardized: NDArray[np.float64], width: int, epsilon: float, delta: float
 ) -> Sketch:
     """Algorithm 1 as printed. Its σ shows the peers θ, the widest range of a column."""
-    multiplier = paper_multiplier(epsilon, delta)
-    return release_sketch(_on_grid(standardized), width, multiplier, Unit.CELL)
+    allowance = Allowance(paper_multiplier(epsilon, delta))  # No budget pays for it.
+    return release_sketch(_on_grid(standardized), width, allowance, Unit.CELL)
 
 
 def noiseless_sketch(standardized: NDArray[np.float64], width: int) -> Sketch:

@@ -5,8 +5,8 @@ import runpy
 import sys
 from pathlib import Path
 
-from pride_party.service.rounds import Rounds
-from pride_party.service.run import Run
+from pride_party.runs.rounds import Rounds
+from pride_party.runs.run import Run
 from pride_protocol.plan import round_name
 
 

@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 
 import numpy as np
 
-from pride_party.service.audit import Event
+from pride_party.site.audit import Event
 from pride_protocol.v1.run_pb2 import RUN_STATE_DONE
 from tests.harness import (
     ALL_METHODS,

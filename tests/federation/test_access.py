@@ -9,8 +9,8 @@ import grpc
 import pytest
 
 from pride_coordinator.registry import Registry
-from pride_party.client import ADDRESS_FILE
-from pride_party.keys import OWNER, owner_credentials
+from pride_party.owner.client import ADDRESS_FILE
+from pride_party.site.keys import OWNER, owner_credentials
 from pride_protocol.certificates import (
     COORDINATOR,
     Authority,

@@ -7,11 +7,14 @@ from contextlib import AsyncExitStack, asynccontextmanager
 
 import pytest
 
-from pride_party.client import own, refit_request
-from pride_party.service import daemon, links, run, solving
-from pride_party.service.policy_file import PolicyFile
-from pride_party.service.site import Site
-from pride_party.service.solves import Solves
+from pride_party.analysis import solving
+from pride_party.daemon import process
+from pride_party.owner.client import own, refit_request
+from pride_party.peers import links
+from pride_party.runs import run
+from pride_party.site.policy_file import PolicyFile
+from pride_party.site.site import Site
+from pride_party.site.solves import Solves
 from pride_protocol.errors import PrideError
 from pride_protocol.v1 import run_pb2 as wire
 from pride_protocol.v1.coordinator_pb2 import End
@@ -56,7 +59,7 @@ async def stage(folder, **settings):
             policy, credentials = PolicyFile(network.path(name)), network.credentials(name)
             site = Site(policy.read(), credentials, store, policy, Solves(store))
             stack.push_async_callback(site.solves.close)
-            task = asyncio.create_task(daemon._serve_until_renewal(site))
+            task = asyncio.create_task(process._serve_until_renewal(site))
             stack.push_async_callback(asyncio.wait, [task])
             stack.callback(task.cancel)
             await rogue.streams[name]

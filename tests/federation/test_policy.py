@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 import pytest
 
-from pride_party.keys import pin
+from pride_party.site.keys import pin
 from pride_protocol.errors import explain
 from pride_protocol.v1 import run_pb2 as wire
 from tests.faults.stage import held_run

@@ -7,8 +7,8 @@ from dataclasses import replace
 import grpc
 import pytest
 
-from pride_party.keys import pin
-from pride_party.service.audit import Event
+from pride_party.site.audit import Event
+from pride_party.site.keys import pin
 from pride_protocol.certificates import Identity, Role
 from pride_protocol.names import Address
 from pride_protocol.transport import dial

@@ -1,11 +1,11 @@
 import pytest
 
+from pride_party.analysis.scoring import scorings_for
 from pride_party.config import PartyConfig
 from pride_party.data.table import Column, DataError
-from pride_party.enrolment import Policy, create_site
+from pride_party.owner.enrolment import Policy, create_site
 from pride_party.privacy.scores import Declared, Ranks
-from pride_party.service.scoring import score_kinds
-from pride_party.strictness import loose_settings
+from pride_party.site.strictness import loose_settings
 from pride_protocol.errors import PrideError
 from pride_protocol.names import Address
 
@@ -69,9 +69,9 @@ def test_a_columns_own_range_goes_before_a_pattern_and_a_stray_one_is_an_error(t
     ranges = 'ranges."g*" = { min = 0, max = 8 }\nranges.g2 = { min = 0, max = 1, scale = 2 }'
     study = read(tmp_path, STUDY + ranges).datasets["study"]
     columns = [Column("g1"), Column("g2"), Column("age")]
-    assert score_kinds(columns, study) == [Declared(0, 8, 4, 2), Declared(0, 1, 0.5, 2), Ranks()]
+    assert scorings_for(columns, study) == [Declared(0, 8, 4, 2), Declared(0, 1, 0.5, 2), Ranks()]
     with pytest.raises(DataError, match="g2"):
-        score_kinds(columns[::2], study)
+        scorings_for(columns[::2], study)
 
 
 def test_loose_settings_are_listed_beyond_loopback_and_the_strict_policy_has_none(tmp_path):

@@ -2,8 +2,9 @@ import math
 
 import pytest
 
+from pride_protocol.choices import Loss, Method, Unit
 from pride_protocol.errors import UsageError
-from pride_protocol.spec import Loss, Method, RunSpec, Unit, Width
+from pride_protocol.spec import RunSpec, Width
 
 
 @pytest.mark.parametrize(

@@ -13,12 +13,12 @@ import openpyxl
 import polars as pl
 import pytest
 
+from pride_party.analysis.scoring import scorings_for
 from pride_party.config import Dataset
 from pride_party.data.reader import read_table
 from pride_party.data.schema import Schema
 from pride_party.data.table import DataError
 from pride_party.privacy.scores import LEVEL, score_table
-from pride_party.service.scoring import score_kinds
 
 FORMATS = ["csv", "gzip", "unquoted", "row names", "parquet", "typed parquet", "xlsx"]
 BAD_BYTE = "\udce9"
@@ -110,7 +110,7 @@ def assert_within_sensitivity(first, second, dataset, case):
     assert (first.ids, first.columns) == (second.ids, second.columns), case
     same = (first.cells == second.cells) | (np.isnan(first.cells) & np.isnan(second.cells))
     assert (~same).sum() <= 1, case
-    kinds = score_kinds(first.columns, dataset)
+    kinds = scorings_for(first.columns, dataset)
     before, after = score_table(first.cells, kinds), score_table(second.cells, kinds)
     bound = max(before.max_change, math.sqrt(2) * LEVEL if before.categories else 0)
     assert np.linalg.norm((before.values - after.values).astype(float)) <= bound, case

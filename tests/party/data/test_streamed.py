@@ -9,7 +9,7 @@ from pride_party.data import limits, parquet, streamed
 from pride_party.data.reader import read_table
 from pride_party.data.source import Source
 from pride_party.data.table import DataError
-from pride_party.inspection import inspect_dataset
+from pride_party.owner.inspection import inspect_dataset
 
 VALUES = np.random.default_rng(0).normal(size=(12, 500))
 

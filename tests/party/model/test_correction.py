@@ -8,8 +8,10 @@ import pytest
 from benchmarks.confounder import confounded
 from pride_lab.simulation import simulate
 from pride_lab.study import Study, relative_error
+from pride_party.analysis import solving
 from pride_party.privacy import moments, noise, projection, release
-from pride_party.service import sketching, solving
+from pride_party.privacy.charge import Allowance
+from pride_party.privacy.scores import Ranks
 from tests.harness import distance, make_spec
 
 
@@ -131,11 +133,11 @@ def test_the_parts_of_a_release_with_moments_cost_no_more_than_the_run(monkeypat
 
     monkeypatch.setattr(release, "add_noise", counted)
     table = confounded(3000, 0, shape="lognormal")[0].parties[1]
-    sketch = moments.release_with_moments(table.cells, [sketching.Ranks()] * 5, 0.9)
+    sketch = moments.release_with_moments(table.cells, [Ranks()] * 5, Allowance(0.9))
     assert len(costs) == 67
     assert 0.999 < sum(costs) * 0.9**2 <= 1
     moved = replace(table, cells=np.where(np.arange(5) == 0, np.nan, table.cells * 1e9))
     assert (
-        moments.release_with_moments(moved.cells, [sketching.Ranks()] * 5, 0.9).sigma
+        moments.release_with_moments(moved.cells, [Ranks()] * 5, Allowance(0.9)).sigma
         == sketch.sigma
     )

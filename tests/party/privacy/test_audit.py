@@ -16,8 +16,7 @@ from pride_party.config import Dataset
 from pride_party.data.table import Column, Table
 from pride_party.privacy import release
 from pride_party.privacy.scores import GRID, Declared
-from pride_party.service.sketching import make_sketch
-from tests.harness import make_spec
+from tests.harness import make_spec, sketch_of
 
 pytestmark = pytest.mark.audit
 
@@ -52,7 +51,7 @@ def lower_bound(case, count=RELEASES):
 
     def releases(first_row, spec=spec, count=PILOT + count):
         table = Table([""] * (len(others) + 1), columns, np.vstack([first_row, others]), {})
-        return np.array([make_sketch(table, spec, dataset).values.ravel() for _ in range(count)])
+        return np.array([sketch_of(table, spec, dataset).values.ravel() for _ in range(count)])
 
     low, high = (releases(row, replace(spec, epsilon=1e9), 1)[0] for row in first_rows)
     null, alternative, known = (

@@ -11,6 +11,7 @@ import pytest
 from scipy import stats
 
 from pride_party.privacy import noise, randomness, release
+from pride_party.privacy.charge import Allowance
 from pride_party.privacy.noise import MAX_SIGMA, discrete_gaussian
 
 LEVEL = 1e-9
@@ -59,7 +60,7 @@ def test_draws_are_uncorrelated_unlike_a_stream_that_repeats():
 
 def test_a_release_has_the_noise_that_it_states():
     product = release.Product(np.full((DRAWS // 4, 4), 2**30), sensitivity=2**24, step=2.0**-24)
-    sketch = release.add_noise(product, 1.7)
+    sketch = release.add_noise(product, Allowance(1.7))
     assert 1.7 <= sketch.sigma / sketch.sensitivity < 1.7 + 1e-5
     residuals = (sketch.values.ravel().astype(float) - 64) / sketch.sigma
     assert stats.kstest(residuals, "norm").pvalue > LEVEL
@@ -68,8 +69,8 @@ def test_a_release_has_the_noise_that_it_states():
 
 def test_the_variance_has_nine_to_spare():
     product = release.Product(np.zeros((1, 1), np.int64), sensitivity=1000, step=1.0)
-    assert release.add_noise(product, 0.0318).sigma == 32  # 31.8² + 9 lies below 32²,
-    assert release.add_noise(product, 0.0319).sigma == 64  # and 31.9² + 9 above.
+    assert release.add_noise(product, Allowance(0.0318)).sigma == 32  # 31.8² + 9 lies below 32²,
+    assert release.add_noise(product, Allowance(0.0319)).sigma == 64  # and 31.9² + 9 above.
 
 
 def test_the_coin_that_keeps_a_draw_has_its_exact_probability_and_not_a_nearby_one():
@@ -100,7 +101,7 @@ def test_nothing_seeds_the_noise():
     assert after_seeding() != after_seeding()
     functions = (randomness.random_words, noise.discrete_gaussian, release.add_noise)
     names = {name for function in functions for name in inspect.signature(function).parameters}
-    assert names == {"count", "sigma", "product", "multiplier", "share"}
+    assert names == {"count", "sigma", "product", "allowance", "share"}
 
 
 def test_no_noise_is_drawn_if_the_system_has_no_randomness(monkeypatch):
@@ -115,6 +116,7 @@ def test_no_noise_is_drawn_if_the_system_has_no_randomness(monkeypatch):
 def test_two_processes_never_draw_the_same_noise_even_after_a_fork():
     script = """
 import os
+from pride_party.privacy.charge import Allowance
 from pride_party.privacy.noise import discrete_gaussian
 discrete_gaussian(2**50, 4)
 child = os.fork()

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from scipy.stats import norm
 
+from pride_party.privacy.charge import Allowance
 from pride_party.privacy.noise import MAX_SIGMA
 from pride_party.privacy.projection import Identity, Srht
 from pride_party.privacy.release import Product, Unit, add_noise, project
@@ -66,7 +67,7 @@ def test_a_sum_or_a_noise_that_could_overflow_is_refused_whatever_the_cells():
             Unit.CELL,
         )
     with pytest.raises(OverflowError):
-        add_noise(Product(np.zeros((1, 1), np.int64), MAX_SIGMA, 1.0), 1.0)
+        add_noise(Product(np.zeros((1, 1), np.int64), MAX_SIGMA, 1.0), Allowance(1.0))
 
 
 def test_the_unit_record_refuses_ranks():

@@ -13,11 +13,9 @@ from pride_party.privacy.kernel import kernel_product
 from pride_party.privacy.projection import Identity, Srht
 from pride_party.privacy.release import Unit, project
 from pride_party.privacy.scores import Category, Declared, Ranks, score_table
-from pride_party.service.sketching import make_sketch
-from tests.harness import make_spec
+from tests.harness import make_spec, sketch_of
 
 EXTREMES = [np.nan, 1e300, -1e300, np.inf, -np.inf, 0.0, 1.0, 2.0, 3.0, 4.0]
-SKETCH = release.Sketch(np.zeros((1, 1), np.float32), 1.0, 1.0)
 SCHEMAS = {
     "ranks": [Ranks()] * 3,
     "declared": [Declared(0, 3, 0.1, 0.7), Declared(-1, 1, 0, 0.5), Declared(-1e9, 1e9, 1e9, 1e9)],
@@ -165,15 +163,15 @@ def test_one_record_never_passes_the_sensitivity(schema, rows):
 
 def test_a_cohort_that_is_a_small_part_of_the_file(monkeypatch):
     """Were the whole file ranked, the cohort's rows would move when a row outside it changed."""
-    monkeypatch.setattr(release, "add_noise", lambda product, _: products.append(product) or SKETCH)
-    products = []
+    products, add_noise = [], release.add_noise
+    monkeypatch.setattr(release, "add_noise", lambda p, a: products.append(p) or add_noise(p, a))
     random = np.random.default_rng(0)
     cells, cohort = random.normal(size=(5000, 1)), range(30)
     dataset = Dataset(file="unread.csv", id="id")
 
     def product(table):
         whole = Table([str(i) for i in range(5000)], (Column("x"),), table, {})
-        make_sketch(whole.take(cohort), make_spec("study", epsilon=1), dataset)
+        sketch_of(whole.take(cohort), make_spec("study", epsilon=1), dataset)
         return products[-1]
 
     low, high = (product(table) for table in with_cells(cells, 0, [-1e300, 1e300]))

@@ -1,0 +1,1 @@
+"""The methods: from a table to a release, and from releases to a fit."""

@@ -1,0 +1,282 @@
+"""One mechanism for each method: its cost, its words, its release, its check and its use.
+
+The table has no default. A party refuses a method that is not in it, and sends a sketch under a
+protected method only if that sketch's noise was drawn for the run's charge.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from pride_party.analysis.cluster import multiply_on_cluster
+from pride_party.analysis.scoring import scorings_for
+from pride_party.config import Dataset
+from pride_party.data.streamed import StreamedTable
+from pride_party.data.table import Table
+from pride_party.model.gap import Cancelled
+from pride_party.model.standardize import standardize
+from pride_party.model.threads import threads_for
+from pride_party.privacy import moments, release, unprotected
+from pride_party.privacy.calibration import noise_multiplier
+from pride_party.privacy.charge import Allowance, Charge
+from pride_party.privacy.kernel import kernel_product
+from pride_party.privacy.release import Sketch
+from pride_party.privacy.scores import RANK_ATTENUATION, Ranks, Scoring, score_table
+from pride_protocol.choices import Method, Unit
+from pride_protocol.errors import UsageError
+from pride_protocol.spec import RunSpec, favours_kernel
+from pride_protocol.state import now
+from pride_protocol.v1.peer_pb2 import SketchHeader
+
+PUBLIC = "public"
+"""The ledger's name for the method of a `public` data set's release."""
+
+_LEAST_AUTO_WIDTH, _MOST_AUTO_WIDTH, _MOST_AUTO_CELLS = 8, 1024, 2**28
+"""Fewer columns mix too many features. More cost time and memory, and add little."""
+
+_WIDTH_DIVISOR = 7
+"""In the rule for the automatic width. It was chosen on the accuracy panel."""
+
+
+@dataclass(frozen=True)
+class Order:
+    """All that a mechanism may use to make one release."""
+
+    shared: Table
+    spec: RunSpec
+    dataset: Dataset
+    allowance: Allowance
+    """The noise that the run's charge pays for. It is none under an unprotected method."""
+    cancelled: Cancelled
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of rows and of features."""
+        return len(self.shared.ids), len(self.shared.features)
+
+    def width(self, multiplier: float) -> int:
+        """The run's τ_subs, or else a width from the shape and the noise `multiplier` alone.
+
+        Fewer columns hold the same signal in less noise, but mix more features. The two errors
+        meet where the width is in proportion to √(rows · features) over the noise's variance.
+        """
+        rows, features = self.shape
+        if self.spec.tau_subs:
+            return self.spec.tau_subs.of(features)
+        if not multiplier or moments.can_afford_moments(rows, features, multiplier):
+            return min(features, _MOST_AUTO_WIDTH)
+        balanced = round(math.sqrt(rows * features) / (_WIDTH_DIVISOR * multiplier**2))
+        limited = min(balanced, _MOST_AUTO_WIDTH, _MOST_AUTO_CELLS // rows)
+        return min(features, max(_LEAST_AUTO_WIDTH, limited))
+
+
+class Mechanism(ABC):
+    """All that a party does differently for one method."""
+
+    @abstractmethod
+    def multiplier(self, spec: RunSpec) -> float:
+        """σ/Δ of its noise, or 0 for none. Under a protected method, the ledger charges for it."""
+
+    @abstractmethod
+    def describe(self, spec: RunSpec, features: int) -> str:
+        """What a party with so many `features` would send, for the owner who must approve it."""
+
+    @abstractmethod
+    def describe_protection(self, spec: RunSpec) -> str:
+        """What the release hides, or why it hides nothing, for that owner."""
+
+    @abstractmethod
+    def release(self, order: Order) -> Sketch:
+        """Compute what leaves the party."""
+
+    @abstractmethod
+    def accepts(self, header: SketchHeader, spec: RunSpec) -> bool:
+        """Whether an honest peer could have sent a sketch of this form and shape."""
+
+    @property
+    @abstractmethod
+    def corrects_noise(self) -> bool:
+        """Whether a holder corrects what it receives for the noise, or fits it as it is."""
+
+
+class _Projection(Mechanism):
+    """A row of numbers for each shared person."""
+
+    def describe(self, spec: RunSpec, features: int) -> str:
+        width = f"up to {features}" if spec.tau_subs is None else spec.tau_subs.of(features)
+        return f"a sketch of your {features} features, {width} numbers for each shared person"
+
+    def accepts(self, header: SketchHeader, spec: RunSpec) -> bool:
+        widest = spec.tau_subs.of(header.features) if spec.tau_subs else header.features
+        return not header.is_kernel and header.columns <= widest
+
+
+class Pride(_Projection):
+    """A projection of bounded scores, with noise. With many rows it also has noisy moments."""
+
+    corrects_noise = True
+
+    def multiplier(self, spec: RunSpec) -> float:
+        return noise_multiplier(_epsilon(spec), spec.delta)
+
+    def describe_protection(self, spec: RunSpec) -> str:
+        return {
+            Unit.CELL: "any one of a person's values in those columns, but not what others imply",
+            Unit.RECORD: "all of any one person's values in those columns",
+        }[spec.unit]
+
+    def release(self, order: Order) -> Sketch:
+        shared, allowance, (rows, features) = order.shared, order.allowance, order.shape
+        scorings = scorings_for(shared.columns, order.dataset)
+        width, unit = order.width(allowance.multiplier), release.Unit(order.spec.unit)
+        if (
+            unit is release.Unit.CELL
+            and width == features
+            and moments.can_afford_moments(rows, features, allowance.multiplier)
+        ):
+            with threads_for(features):
+                return moments.release_with_moments(shared.blocks, scorings, allowance)
+        on_cluster, scheduler = None, order.dataset.scheduler
+        if scheduler and isinstance(shared, StreamedTable):
+            on_cluster = partial(multiply_on_cluster, scheduler, shared, scorings, order.cancelled)
+        scores = score_table(shared.blocks, scorings)
+        sketch = release.release_sketch(scores, width, allowance, unit, on_cluster)
+        return _with_attenuation(sketch, scorings)
+
+
+class Kernel(Pride):
+    """The scores' kernel with noise, where the shape favours that. Otherwise it is `Pride`."""
+
+    def describe(self, spec: RunSpec, features: int) -> str:
+        return f"how alike each two shared people are in your {features} features, or else a sketch"
+
+    def release(self, order: Order) -> Sketch:
+        if not favours_kernel(*order.shape):
+            return super().release(order)
+        scorings = scorings_for(order.shared.columns, order.dataset)
+        product = kernel_product(score_table(order.shared.blocks, scorings))
+        return _with_attenuation(release.add_noise(product, order.allowance), scorings)
+
+    def accepts(self, header: SketchHeader, spec: RunSpec) -> bool:
+        if header.is_kernel:
+            return favours_kernel(header.rows, header.features)
+        return super().accepts(header, spec)
+
+
+class Paper(_Projection):
+    """The paper's Algorithm 1 as printed."""
+
+    corrects_noise = False
+
+    def multiplier(self, spec: RunSpec) -> float:
+        return unprotected.paper_multiplier(_epsilon(spec), spec.delta)
+
+    def describe_protection(self, spec: RunSpec) -> str:
+        return "The noise is no guarantee unless your columns' ranges are public"
+
+    def release(self, order: Order) -> Sketch:
+        epsilon, delta = _epsilon(order.spec), order.spec.delta
+        width = order.width(noise_multiplier(epsilon, delta))
+        standardized = standardize(order.shared.encode()).values
+        return unprotected.paper_sketch(standardized, width, epsilon, delta)
+
+
+class Noiseless(_Projection):
+    """The projection of the standardized columns alone: Dual-Loco, or a `public` data set."""
+
+    corrects_noise = False
+
+    def multiplier(self, spec: RunSpec) -> float:
+        return 0.0
+
+    def describe_protection(self, spec: RunSpec) -> str:
+        return "The sketch has no noise, so its receivers may recover your values"
+
+    def release(self, order: Order) -> Sketch:
+        standardized = standardize(order.shared.encode()).values
+        return unprotected.noiseless_sketch(standardized, order.width(0.0))
+
+
+class Local(Mechanism):
+    """Each holder fits its own columns alone."""
+
+    corrects_noise = False
+
+    def multiplier(self, spec: RunSpec) -> float:
+        return 0.0
+
+    def describe(self, spec: RunSpec, features: int) -> str:
+        return "no sketch"
+
+    def describe_protection(self, spec: RunSpec) -> str:
+        return "Nothing is released"
+
+    def release(self, order: Order) -> Sketch:
+        raise UsageError("The method local releases nothing.")
+
+    def accepts(self, header: SketchHeader, spec: RunSpec) -> bool:
+        return False
+
+
+MECHANISMS: dict[Method, Mechanism] = {
+    Method.PRIDE: Pride(),
+    Method.KERNEL: Kernel(),
+    Method.PAPER: Paper(),
+    Method.DUAL_LOCO: Noiseless(),
+    Method.LOCAL: Local(),
+}
+
+
+def mechanism_of(spec: RunSpec) -> Mechanism:
+    """The mechanism of the run's method. Without one, the run is invalid."""
+    if spec.method not in MECHANISMS:
+        raise UsageError(f"This version of PrIDE cannot run the method {spec.method}.")
+    return MECHANISMS[spec.method]
+
+
+def sending_mechanism(spec: RunSpec, dataset: Dataset) -> Mechanism:
+    """The mechanism by which this data set is released. A `public` one needs no noise."""
+    mechanism = mechanism_of(spec)
+    return Noiseless() if dataset.public else mechanism
+
+
+def charge_for(run_id: str, spec: RunSpec, dataset: Dataset) -> Charge:
+    """What a release of the data set costs in this run. Its noise is drawn for this same charge."""
+    multiplier = sending_mechanism(spec, dataset).multiplier(spec)
+    method, epsilon = (PUBLIC, None) if dataset.public else (str(spec.method), spec.epsilon)
+    charged = multiplier if _is_protected(spec, dataset) else None
+    return Charge(run_id, spec.dataset, now(), method, spec.unit, epsilon, spec.delta, charged)
+
+
+def make_sketch(
+    shared: Table,
+    spec: RunSpec,
+    dataset: Dataset,
+    charge: Charge,
+    cancelled: Cancelled = lambda: False,
+) -> Sketch:
+    """The release of the `shared` rows that the `charge` pays for. It ends early if `cancelled`."""
+    allowance = Allowance(charge.multiplier or 0.0)
+    order = Order(shared, spec, dataset, allowance, cancelled)
+    sketch = sending_mechanism(spec, dataset).release(order)
+    if _is_protected(spec, dataset) and not (allowance.spent and sketch.sigma):
+        raise UsageError(f"The method {spec.method} made a sketch without the noise that it owes.")
+    return sketch
+
+
+def _is_protected(spec: RunSpec, dataset: Dataset) -> bool:
+    return spec.method.rules.is_protected and not dataset.public
+
+
+def _epsilon(spec: RunSpec) -> float:
+    if spec.epsilon is None:
+        raise UsageError(f"The method {spec.method} needs --epsilon.")
+    return spec.epsilon
+
+
+def _with_attenuation(sketch: Sketch, scorings: list[Scoring]) -> Sketch:
+    attenuation = RANK_ATTENUATION if Ranks() in scorings else 1.0
+    return replace(sketch, attenuation=np.array([attenuation]))

@@ -1,0 +1,139 @@
+"""The one format in which a sketch is stored and sent: a header, and then float32 values.
+
+A sketch goes one way. The privacy core's `Sketch` is given a header here, and header and values
+are stored, sent and stored again unchanged. The holder then reads them here as a `Received`.
+The values are row after row. A kernel has only its upper triangle.
+"""
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pride_party.model.received import Received, ReceivedKernel
+from pride_protocol.spec import RunSpec
+from pride_protocol.v1.owner_pb2 import Release
+from pride_protocol.v1.peer_pb2 import SketchHeader
+
+if TYPE_CHECKING:
+    from pride_party.privacy.release import Sketch  # Loads Numba, which most commands need not.
+
+_Float = TypeVar("_Float", np.float32, np.float64)
+
+_MOST_BYTES = 2**34
+_LARGEST_CORRELATION = 2
+"""A noisy correlation can pass 1, but not this."""
+
+
+@dataclass(frozen=True)
+class StoredSketch:
+    """The file holds exactly the bytes that cross the wire."""
+
+    header: SketchHeader
+    path: Path
+
+    def load(self) -> NDArray[np.float32]:
+        """The values as a table, or as a symmetric matrix."""
+        return _unpack(np.fromfile(self.path, "<f4"), self.header)
+
+    def as_received(self) -> Received:
+        """The sketch as a fit takes it."""
+        return as_received(np.fromfile(self.path, "<f4"), self.header)
+
+
+def header_of(sketch: "Sketch", rows: int, features: int) -> SketchHeader:
+    """The header for a `sketch` of a table of this shape. The store adds the checksum."""
+    is_kernel = sketch.values.ndim == 1
+    header = SketchHeader(
+        rows=rows,
+        columns=rows if is_kernel else sketch.values.shape[1],
+        sigma=sketch.sigma,
+        features=features,
+        is_kernel=is_kernel,
+        slopes=[1.0] if sketch.attenuation is None else sketch.attenuation.tolist(),
+        doubt=sketch.correlation_error,
+        tail=sketch.tail,
+    )
+    if sketch.correlations is not None:
+        header.correlations.extend(sketch.correlations[np.triu_indices(header.columns)].tolist())
+    return header
+
+
+def size_of(header: SketchHeader) -> int:
+    """The number of bytes that follow this header."""
+    return 2 * header.rows * (header.rows + 1 if header.is_kernel else 2 * header.columns)
+
+
+def fault_in(header: SketchHeader, rows: int) -> str | None:
+    """What is wrong with a peer's header under any method, in a run of so many shared `rows`."""
+    columns = header.columns
+    fits = columns == rows if header.is_kernel else columns >= 1
+    fits &= len(header.slopes) in (1, 1 if header.is_kernel else columns)
+    fits &= len(header.correlations) in (0, columns * (columns + 1) // 2)
+    if header.rows != rows or not fits:
+        return "its sketch has the wrong shape"
+    if size_of(header) > _MOST_BYTES:
+        return f"its sketch is larger than {_MOST_BYTES // 2**30} GiB"
+    if not (
+        all(0 <= level < math.inf for level in (header.sigma, header.doubt, *header.slopes))
+        and all(header.slopes)
+        and (header.sigma or not header.is_kernel)
+        and all(abs(each) <= _LARGEST_CORRELATION for each in header.correlations)
+    ):
+        return "its sketch has no valid noise level"
+    return None
+
+
+def as_received(values: NDArray[np.float32], header: SketchHeader) -> Received:
+    """The `values` that follow a `header`, as a fit takes them."""
+    form, width = (ReceivedKernel, 1) if header.is_kernel else (Received, header.columns)
+    triangle = np.array(header.correlations)
+    return form(
+        _unpack(values, header),
+        header.sigma,
+        header.features,
+        attenuation=np.broadcast_to(np.array(header.slopes), width),
+        correlations=_symmetric(triangle, header.columns) if len(triangle) else None,
+        correlation_error=header.doubt,
+        tail=header.tail,
+    )
+
+
+def summary_of(sketch: "Sketch", header: SketchHeader, spec: RunSpec) -> Release:
+    """What the owner's result says of the site's own `sketch`."""
+    summary = Release(
+        columns=header.columns,
+        sigma=sketch.sigma,
+        bytes=sketch.values.nbytes,
+        is_kernel=header.is_kernel,
+        has_correlations=bool(header.correlations),
+    )
+    if sketch.sigma and spec.epsilon is not None:
+        summary.epsilon, summary.delta = spec.epsilon, spec.delta
+        summary.unit, summary.sensitivity = spec.to_wire().unit, sketch.sensitivity
+    return summary
+
+
+def noisy_moments(header: SketchHeader) -> dict[str, object] | None:
+    """What a header tells of the cells, if anything, under the names that it has on the wire."""
+    if not header.correlations:
+        return None
+    return {
+        "slopes": list(header.slopes),
+        "correlations": list(header.correlations),
+        "doubt": header.doubt,
+        "tail": header.tail,
+    }
+
+
+def _unpack(values: NDArray[np.float32], header: SketchHeader) -> NDArray[np.float32]:
+    return _symmetric(values, header.rows) if header.is_kernel else values.reshape(header.rows, -1)
+
+
+def _symmetric(triangle: NDArray[_Float], size: int) -> NDArray[_Float]:
+    matrix, upper = np.empty((size, size), triangle.dtype), np.tri(size, dtype=bool).T
+    matrix[upper] = matrix.T[upper] = triangle
+    return matrix

@@ -1,0 +1,1 @@
+"""Serving: the process, its control stream, its two servicers and renewal."""

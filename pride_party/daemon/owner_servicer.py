@@ -1,0 +1,104 @@
+"""The RPCs of the site's owner. TLS has already checked the site's own credential."""
+
+from collections.abc import Mapping
+from functools import partial
+
+import grpc
+
+from pride_party.data.table import DataError
+from pride_party.runs.refitting import refit, solve_again
+from pride_party.runs.run import Run
+from pride_party.site.failures import as_round_error
+from pride_party.site.site import Site
+from pride_protocol.errors import PrideError
+from pride_protocol.plan import round_name
+from pride_protocol.transport import Context, RefusalError, answering
+from pride_protocol.v1 import owner_pb2 as wire
+from pride_protocol.v1 import run_pb2
+from pride_protocol.v1.owner_pb2_grpc import OwnerServiceServicer
+
+_NO_RESULT = {
+    run_pb2.RUN_STATE_RUNNING: "Run {run} is still in the {round} round. Ask again later.",
+    run_pb2.RUN_STATE_CANCELLED: "Run {run} was cancelled in the {round} round, and has no result.",
+    run_pb2.RUN_STATE_FAILED: "Run {run} failed in the {round} round. {error}",
+}
+
+
+class OwnerServicer(OwnerServiceServicer):
+    def __init__(self, site: Site, runs: Mapping[str, Run]) -> None:
+        self._site, self._store, self._runs = site, site.store, runs
+
+    async def ListSiteRuns(
+        self, request: wire.ListSiteRunsRequest, context: Context
+    ) -> wire.ListSiteRunsResponse:
+        async with answering(context):
+            records = self._store.runs()
+            for record in records:
+                if run := self._runs.get(record.plan.run_id):
+                    record.request = run.request
+            return wire.ListSiteRunsResponse(runs=records)
+
+    async def GetCoefficients(
+        self, request: wire.GetCoefficientsRequest, context: Context
+    ) -> wire.GetCoefficientsResponse:
+        async with answering(context):
+            run_id, solves = request.run_id, self._site.solves
+            if not await solves.wait(run_id):
+                run = self._run(run_id)
+                if (run.state, run.round) == (run_pb2.RUN_STATE_FAILED, run_pb2.ROUND_SOLVE):
+                    solves.start(run_id, partial(solve_again, self._site, run))
+                    await solves.wait(run_id)
+            return self._result(run_id)
+
+    async def Refit(self, request: wire.RefitRequest, context: Context) -> wire.RefitResponse:
+        async with answering(context):
+            await self._site.solves.wait(request.run_id)
+            original = self._result(request.run_id, solved=False)
+            try:
+                return await refit(self._site, original, request)
+            except (PrideError, DataError, OverflowError, MemoryError) as error:
+                reason = str(error if isinstance(error, PrideError) else as_round_error(error))
+                raise RefusalError(reason, grpc.StatusCode.FAILED_PRECONDITION) from None
+
+    async def DecideRun(
+        self, request: wire.DecideRunRequest, context: Context
+    ) -> wire.DecideRunResponse:
+        async with answering(context):
+            run = self._runs.get(self._run(request.run_id).plan.run_id)
+            if run is None or not run.decide(request.approve):
+                raise RefusalError(
+                    f"Run {request.run_id} is not waiting for approval. See: pride-party runs",
+                    grpc.StatusCode.FAILED_PRECONDITION,
+                )
+            return wire.DecideRunResponse()
+
+    async def CancelSolve(
+        self, request: wire.CancelSolveRequest, context: Context
+    ) -> wire.CancelSolveResponse:
+        async with answering(context):
+            if not await self._site.solves.cancel(self._run(request.run_id).plan.run_id):
+                raise RefusalError(
+                    f"Run {request.run_id} has no solve under way here. See: pride-party runs",
+                    grpc.StatusCode.FAILED_PRECONDITION,
+                )
+            return wire.CancelSolveResponse()
+
+    def _result(self, run_id: str, solved: bool = True) -> wire.GetCoefficientsResponse:
+        """A run whose own solve did not finish still has all that a refit needs."""
+        run = self._run(run_id)
+        if (reason := _NO_RESULT.get(run.state)) and (solved or run.round != run_pb2.ROUND_SOLVE):
+            message = reason.format(run=run_id, round=round_name(run.round), error=run.error)
+            if (run.state, run.round) == (run_pb2.RUN_STATE_CANCELLED, run_pb2.ROUND_SOLVE):
+                message += f" Its sketches can still be fitted: pride-party refit {run_id} --help"
+            raise RefusalError(message, grpc.StatusCode.FAILED_PRECONDITION)
+        return wire.GetCoefficientsResponse(
+            run=run, fit=self._store.fit(run_id), release=self._store.release(run_id)
+        )
+
+    def _run(self, run_id: str) -> wire.SiteRun:
+        if (run := self._store.run(run_id)) is None:
+            raise RefusalError(
+                f"This party has no run {run_id[:64]!r}. List its runs with: pride-party runs",
+                grpc.StatusCode.NOT_FOUND,
+            )
+        return run

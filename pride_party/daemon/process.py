@@ -1,0 +1,136 @@
+"""A party's process: two listeners, and the control stream to the coordinator."""
+
+import asyncio
+import logging
+from collections.abc import Callable
+from contextlib import AsyncExitStack, closing
+from dataclasses import replace
+
+from pride_party.config import PartyConfig
+from pride_party.daemon.control import Control
+from pride_party.daemon.memory import return_large_arrays
+from pride_party.daemon.owner_servicer import OwnerServicer
+from pride_party.daemon.peer_servicer import PeerServicer
+from pride_party.daemon.renewal import until_renewed
+from pride_party.site.keys import ADDRESS_FILE, owner_credentials, party_credentials, pin
+from pride_party.site.policy_file import PolicyFile
+from pride_party.site.site import Site
+from pride_party.site.solves import Solves
+from pride_party.site.store import Store
+from pride_party.site.strictness import loose_settings
+from pride_protocol.errors import PrideError, RoundError
+from pride_protocol.names import Address
+from pride_protocol.state import locked, write_private
+from pride_protocol.transport import listening, new_server, race, until_signalled
+from pride_protocol.v1.owner_pb2_grpc import add_OwnerServiceServicer_to_server
+from pride_protocol.v1.peer_pb2_grpc import add_PeerServiceServicer_to_server
+from pride_protocol.v1.run_pb2 import ROUND_SOLVE, RUN_STATE_FAILED, RUN_STATE_RUNNING
+
+_log = logging.getLogger("pride")
+
+_WATCH_SECONDS = 0.5
+
+
+async def serve(policy: PolicyFile) -> None:
+    config = policy.last_read
+    credentials = party_credentials(config.state)
+    config.check_owner_listen()
+    _check_datasets(config)
+    _log_loose_settings(config)
+    return_large_arrays()
+    with locked(config.state), closing(Store(config.state)) as store:
+        _fail_interrupted_runs(store)
+        site = Site(config, credentials, store, policy, Solves(store))
+        try:
+            await until_signalled(lambda: _serve_until_renewal(site))
+        finally:
+            await site.solves.close()
+
+
+async def _serve_until_renewal(site: Site) -> None:
+    site = replace(site, credentials=party_credentials(site.config.state))
+    control = Control(site)
+    async with AsyncExitStack() as stack:
+        await _serve_owner(site, control, stack)
+        address = await _serve_peers(site, control, stack)
+        _log.info("This is %s", pin(site.credentials.certificate))
+        _log.info(f"Peers reach it at {address}" if address else "It only dials out")
+        await race(
+            control.follow(address),
+            until_renewed(site, lambda: not control.runs),
+            _watch_configuration(site, lambda: control.announce(address)),
+        )
+
+
+def _check_datasets(config: PartyConfig) -> None:
+    if not config.datasets:
+        raise PrideError("The configuration names no data set. Add a [datasets.NAME] section.")
+    for name, dataset in config.datasets.items():
+        if not dataset.file.is_file():
+            raise PrideError(
+                f'There is no file {dataset.file}. Correct `file` of the data set "{name}".'
+            )
+
+
+def _log_loose_settings(config: PartyConfig) -> None:
+    for sentence in loose_settings(config):
+        _log.warning("Loose setting: %s", sentence)
+
+
+def _fail_interrupted_runs(store: Store) -> None:
+    for record in store.runs():
+        if record.state == RUN_STATE_RUNNING:
+            remedy = "Ask for it to be resumed."
+            if record.round == ROUND_SOLVE:
+                remedy = "`pride-party coefficients` solves it again."
+            record.state = RUN_STATE_FAILED
+            record.error = f"This daemon stopped during the run. {remedy}"
+            store.save_run(record)
+
+
+async def _watch_configuration(site: Site, announce: Callable[[], None]) -> None:
+    """Log each edit, and `announce` new offers. A run does not wait for this: it reads the file."""
+    seen: PartyConfig | str = site.policy.last_read
+    while True:
+        await asyncio.sleep(_WATCH_SECONDS)
+        try:
+            config = site.policy.read()
+        except RoundError as error:
+            if str(error) != seen:
+                _log.error("Every run is refused for now. %s", seen := str(error))
+            continue
+        if config != seen:
+            _log.info("The edited data sets and their policies are in force")
+            if config.model_copy(update={"datasets": site.config.datasets}) != site.config:
+                _log.warning("The settings outside the data sets need a restart of this daemon")
+            _log_loose_settings(seen := config)
+            announce()
+
+
+async def _serve_owner(site: Site, control: Control, stack: AsyncExitStack) -> None:
+    config, server = site.config, new_server()
+    add_OwnerServiceServicer_to_server(OwnerServicer(site, control.runs), server)
+    port = await stack.enter_async_context(
+        listening(
+            server,
+            config.owner_listen,
+            owner_credentials(config.state),
+            "owner_listen",
+            "OwnerService",
+        )
+    )
+    address = Address(config.owner_listen.host, port).from_this_machine
+    write_private(config.state / ADDRESS_FILE, str(address).encode())
+    stack.callback((config.state / ADDRESS_FILE).unlink, missing_ok=True)
+
+
+async def _serve_peers(site: Site, control: Control, stack: AsyncExitStack) -> str:
+    """Give the address that peers dial, which is empty if there is none."""
+    if (listen := site.config.listen) is None:
+        return ""
+    server = new_server()
+    add_PeerServiceServicer_to_server(PeerServicer(site, control.runs), server)
+    port = await stack.enter_async_context(
+        listening(server, listen, site.credentials, "listen", "PeerService")
+    )
+    return str(site.config.advertise or Address(listen.host, port))

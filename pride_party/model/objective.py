@@ -1,0 +1,177 @@
+"""What a fit minimizes, as the solvers, cross-validation and the intervals see it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from enum import Enum, auto
+from functools import cache
+from typing import ClassVar, Self
+
+import numpy as np
+from numba import cfunc, njit
+from numpy.typing import NDArray
+
+from pride_party.model.arrays import Floats, Rows
+
+RowLoss = Callable[[float, float], tuple[float, float, float]]
+"""From a row's response y and its linear predictor u to f(y, u), f′ and f″."""
+
+_MOST_INTERCEPT_STEPS = 500
+"""Enough for bisection alone to reach the precision of a float."""
+
+
+class ResponseType(Enum):
+    NUMBER = auto()
+    TWO_CLASSES = auto()
+    COUNT = auto()
+
+
+@dataclass(frozen=True, repr=False)
+class Evaluation:
+    """An objective at one vector of linear predictors."""
+
+    total: float
+    derivatives: Floats
+    """Of the total, by each row's predictor."""
+    curvatures: Floats
+    """The diagonal of its second derivative. Newton's method needs no more to make progress."""
+
+
+@dataclass(frozen=True, repr=False)
+class Objective(ABC):
+    """A loss with its data: a convex function of all rows' linear predictors together.
+
+    It need not be a sum over rows. A subclass must state all that has no value here.
+    """
+
+    y: Floats
+    offset: Floats
+    """It is added to each linear predictor, and is a log exposure or 0."""
+
+    response_type: ClassVar[ResponseType]
+    metric: ClassVar[str]
+    """The name of what `held_out_error` gives."""
+    why_never_intervals: ClassVar[str | None]
+    fits_expected_values: ClassVar[bool]
+    """Whether a fit on the expected values of noisy features is consistent, as under a log link."""
+    is_least_squares: ClassVar[bool] = False
+    """If so, the solvers take shortcuts that are exact for ½(y − u)² alone."""
+
+    @classmethod
+    def of(cls, y: Floats, exposure: Floats | None = None) -> Self:
+        """For the responses `y`, which are NaN where missing, and each row's `exposure`."""
+        offset = np.zeros(len(y)) if exposure is None else np.log(exposure)
+        return cls(np.ascontiguousarray(y, np.float64), offset)
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    def __getitem__(self, rows: Rows) -> Self:
+        return replace(self, y=self.y[rows], offset=self.offset[rows])
+
+    @property
+    def known(self) -> Rows:
+        """The rows without a gap. If that is all of them, choosing them copies nothing."""
+        gaps = np.isnan(self.y + self.offset)
+        return ~gaps if gaps.any() else slice(None)
+
+    @property
+    @abstractmethod
+    def typical_curvature(self) -> float:
+        """A typical second derivative for one row, which sets the scale of λ."""
+
+    @property
+    @abstractmethod
+    def strata(self) -> NDArray[np.intp]:
+        """A number for each row. Cross-validation gives each fold its share of every number."""
+
+    @property
+    @abstractmethod
+    def events(self) -> float:
+        """How many rows have the rarer outcome. It is infinite if no outcome is special."""
+
+    @abstractmethod
+    def evaluate(self, predictors: Floats) -> Evaluation:
+        """At these linear `predictors`, which do not include the offset."""
+
+    @abstractmethod
+    def best_intercept(self, predictors: Floats, start: float = 0.0) -> tuple[float, Floats]:
+        """The best constant to add to the `predictors`, and the derivatives there.
+
+        They sum to zero. The search begins at `start`.
+        """
+
+    @abstractmethod
+    def predict(self, predictors: Floats) -> Floats:
+        """What the owner is shown for each row, given its linear predictor."""
+
+    @abstractmethod
+    def held_out_error(self, predictors: Floats) -> float:
+        """The `metric` of `predictors` that were each made without their own row."""
+
+
+class RowSum(Objective):
+    """An objective of the form Σ f(yᵢ, uᵢ). SDCA can solve only these."""
+
+    @staticmethod
+    @abstractmethod
+    def row_loss(y: float, u: float) -> tuple[float, float, float]:
+        """f, f′ and f″ of one row. Numba compiles it, so it may use only floats and `math`."""
+
+    @property
+    def compiled(self) -> RowLoss:
+        """`row_loss` in a form that compiled loops take as an argument."""
+        return _compile(self.row_loss)
+
+    def evaluate(self, predictors: Floats) -> Evaluation:
+        found = np.empty((3, len(self)))
+        _evaluate_rows(self.compiled, self.y, predictors + self.offset, found)
+        return Evaluation(found[0].sum(), found[1], found[2])
+
+    def best_intercept(self, predictors: Floats, start: float = 0.0) -> tuple[float, Floats]:
+        derivatives, shifted = np.empty(len(self)), predictors + self.offset
+        intercept = _find_intercept(
+            self.compiled, self.is_least_squares, self.y, shifted, start, derivatives
+        )
+        return intercept, derivatives
+
+
+@cache
+def _compile(row_loss: RowLoss) -> RowLoss:
+    """As a C function, so that one cached copy of each loop serves every loss."""
+    signature = "UniTuple(float64, 3)(float64, float64)"
+    compiled: RowLoss = cfunc(signature, cache=True)(row_loss)
+    return compiled
+
+
+@njit(cache=True, nogil=True)
+def _evaluate_rows(row_loss: RowLoss, y: Floats, predictors: Floats, found: Floats) -> None:
+    for i in range(len(y)):
+        found[0, i], found[1, i], found[2, i] = row_loss(y[i], predictors[i])
+
+
+@njit(cache=True, nogil=True)
+def _find_intercept(
+    row_loss: RowLoss,
+    is_least_squares: bool,
+    y: Floats,
+    predictors: Floats,
+    intercept: float,
+    derivatives: Floats,
+) -> float:
+    """Newton's steps, limited in size, with bisection wherever one would leave the bracket."""
+    low, high = -np.inf, np.inf
+    for _ in range(_MOST_INTERCEPT_STEPS):
+        total = curvature = 0.0
+        for i in range(len(y)):
+            _, derivatives[i], second = row_loss(y[i], intercept + predictors[i])
+            total += derivatives[i]
+            curvature += second
+        step = -total / max(curvature, 1e-300)
+        if not is_least_squares:
+            step = min(max(step, -1 - abs(intercept)), 1 + abs(intercept))
+        if abs(step) <= 1e-14 * (1 + abs(intercept)) or high - low <= 1e-15 * abs(intercept):
+            break
+        low, high = (low, intercept) if total > 0 else (intercept, high)
+        intercept = intercept + step if abs(step) < high - low else (low + high) / 2
+    return intercept

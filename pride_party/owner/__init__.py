@@ -1,0 +1,1 @@
+"""What the owner's commands do: the client, checks, spending, enrolment, tables and the report."""

@@ -1,0 +1,76 @@
+"""The owner's side of the owner service."""
+
+from collections.abc import AsyncIterator, Sequence
+from contextlib import asynccontextmanager
+
+import grpc
+
+from pride_party.config import PartyConfig
+from pride_party.site.keys import ADDRESS_FILE, OWNER, owner_credentials
+from pride_protocol.choices import Loss, Solver
+from pride_protocol.errors import PrideError
+from pride_protocol.names import Address
+from pride_protocol.spec import parse_penalty
+from pride_protocol.transport import CALL_SECONDS, call_failed, dial
+from pride_protocol.v1 import owner_pb2 as wire
+from pride_protocol.v1 import run_pb2
+from pride_protocol.v1.owner_pb2_grpc import OwnerServiceStub
+
+
+class Owner:
+    def __init__(self, channel: grpc.aio.Channel) -> None:
+        self._stub = OwnerServiceStub(channel)
+
+    async def runs(self) -> Sequence[wire.SiteRun]:
+        request = wire.ListSiteRunsRequest()
+        return (await self._stub.ListSiteRuns(request, timeout=CALL_SECONDS)).runs
+
+    async def result(self, run_id: str) -> wire.GetCoefficientsResponse:
+        """It waits for a solve that is under way, however long that takes."""
+        return await self._stub.GetCoefficients(wire.GetCoefficientsRequest(run_id=run_id))
+
+    async def refit(self, request: wire.RefitRequest) -> wire.RefitResponse:
+        """It takes as long as the fit does. Keepalive notices a daemon that has died."""
+        return await self._stub.Refit(request)
+
+    async def decide(self, run_id: str, approve: bool) -> None:
+        request = wire.DecideRunRequest(run_id=run_id, approve=approve)
+        await self._stub.DecideRun(request, timeout=CALL_SECONDS)
+
+    async def cancel_solve(self, run_id: str) -> None:
+        await self._stub.CancelSolve(wire.CancelSolveRequest(run_id=run_id), timeout=CALL_SECONDS)
+
+
+def refit_request(
+    run_id: str,
+    penalty: float | str | None = None,
+    loss: str | None = None,
+    response: str | None = None,
+    solver: str | None = None,
+    predict: bool = False,
+) -> wire.RefitRequest:
+    """What is None stays as in the run."""
+    request = wire.RefitRequest(run_id=run_id, response=response or "", predict=predict)
+    if penalty == "cv":
+        request.cross_validate = True
+    elif penalty is not None:
+        request.penalty = parse_penalty(str(penalty)) or 0.0
+    if loss:
+        request.loss = run_pb2.Loss.Value(f"LOSS_{Loss(loss).name}")
+    if solver:
+        request.solver = run_pb2.Solver.Value(f"SOLVER_{Solver(solver).name}")
+    return request
+
+
+@asynccontextmanager
+async def own(config: PartyConfig) -> AsyncIterator[Owner]:
+    credentials = owner_credentials(config.state)
+    try:
+        address = Address.parse((config.state / ADDRESS_FILE).read_text())
+    except FileNotFoundError:
+        raise PrideError("The daemon is not running. Start it with: pride-party serve") from None
+    async with dial(address, OWNER, credentials, large_replies=True) as channel:
+        try:
+            yield Owner(channel)
+        except grpc.aio.AioRpcError as error:
+            raise call_failed(error, address, "pride-party serve") from None

@@ -1,0 +1,102 @@
+"""What `pride-party budget` shows: a data set's ledger in terms of ε."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+
+from pride_party.config import Budget, Dataset
+from pride_party.privacy.calibration import epsilon_of
+from pride_party.privacy.charge import Charge
+from pride_party.site.ledger import cost_of, largest_epsilon
+from pride_protocol.choices import Unit
+from pride_protocol.terminal import format_table
+
+
+@dataclass(frozen=True)
+class Spending:
+    name: str
+    dataset: Dataset | None
+    """None if the ledger has the name, but the configuration does not."""
+    charges: Sequence[Charge]
+    matches: Mapping[str, int]
+    """How many each peer has had."""
+
+    @property
+    def _budget(self) -> Budget:
+        return self.dataset.budget if self.dataset else Budget(epsilon=math.inf)
+
+    def _epsilon(self, charges: Sequence[Charge]) -> float:
+        return epsilon_of(sum((c.cost for c in charges), Fraction(0)), self._budget.delta)
+
+    @property
+    def _unit(self) -> str | None:
+        """One `cell` release makes the whole total a `cell` guarantee."""
+        units = {charge.unit for charge in self.charges if charge.cost}
+        return Unit.CELL if Unit.CELL in units else next(iter(units), None)
+
+    @property
+    def _largest(self) -> float | None:
+        budget, limits = self._budget, []
+        if math.isfinite(budget.epsilon):
+            limits.append(cost_of(budget.epsilon, budget.delta) - sum(c.cost for c in self.charges))
+        if self.dataset and self.dataset.max_epsilon:
+            limits.append(cost_of(self.dataset.max_epsilon, budget.delta))
+        if not limits:
+            return None
+        largest = largest_epsilon(min(limits), budget.delta)
+        return 0.0 if self.dataset and largest < (self.dataset.min_epsilon or 0) else largest
+
+    def to_json(self) -> dict[str, object]:
+        limit = self._budget.epsilon
+        return {
+            "budget": limit if math.isfinite(limit) else None,
+            "delta": self._budget.delta,
+            "spent": self._epsilon(self.charges),
+            "unit": self._unit,
+            "largest_epsilon": self._largest,
+            "matches": dict(self.matches),
+            "releases": [
+                {
+                    "run_id": charge.run_id,
+                    "time": charge.time,
+                    "method": charge.method,
+                    "protected": bool(charge.cost),
+                    "unit": charge.unit if charge.cost else None,
+                    "epsilon": charge.epsilon,
+                    "delta": charge.delta if charge.epsilon else None,
+                }
+                for charge in self.charges
+            ],
+        }
+
+    def __str__(self) -> str:
+        budget, largest = self._budget, self._largest
+        limit = f"of {budget.epsilon:g}" if math.isfinite(budget.epsilon) else "without a limit"
+        lines = [
+            f'Data set "{self.name}" has spent ε = {self._epsilon(self.charges):.4g} {limit} '
+            f"(δ = {budget.delta:g}{f', unit {self._unit}' if self._unit else ''})."
+        ]
+        if self.dataset is None:
+            lines = [f'"{self.name}" is not in the configuration. The ledger keeps its releases.']
+        elif largest is not None:
+            run = f"--epsilon {largest:g} --delta {budget.delta:g}"
+            lines.append(f"The largest run that fits has {run}." if largest else "No run fits.")
+        if bare := sum(not charge.cost for charge in self.charges):
+            lines.append(f"UNPROTECTED releases: {bare}. The guarantee does not cover them.")
+        if self.matches:
+            most = self.dataset.max_matches if self.dataset else None
+            counts = ", ".join(f"{count} with {peer}" for peer, count in self.matches.items())
+            allowed = "" if most is None else f" Each peer may have {most}."
+            lines.append(f"Matches of IDs, which the budget does not cover: {counts}.{allowed}")
+        if self.charges:
+            rows: list[list[object]] = []
+            for count, c in enumerate(self.charges, 1):
+                total = round(self._epsilon(self.charges[:count]), 4) if c.cost else None
+                unit = c.unit if c.cost else "unprotected"
+                rows.append(
+                    [c.run_id, c.time, c.method, unit, c.epsilon, c.epsilon and c.delta, total]
+                )
+            header = ["run", "time", "method", "unit", "ε", "δ", "total ε"]
+            lines += ["", format_table(header, rows)]
+        return "\n".join(lines)

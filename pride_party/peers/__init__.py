@@ -1,0 +1,1 @@
+"""Calls between parties: dialling, links and the transfer of sketches."""

@@ -1,0 +1,64 @@
+"""Dialling a peer, and the two errors that a peer can cause."""
+
+import asyncio
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import grpc
+
+from pride_party.site.site import Site
+from pride_protocol.certificates import Credentials
+from pride_protocol.errors import RoundError
+from pride_protocol.names import Address
+from pride_protocol.plan import Member
+from pride_protocol.transport import dial
+from pride_protocol.v1.peer_pb2_grpc import PeerServiceStub
+from pride_protocol.v1.run_pb2 import ERROR_CODE_BAD_PEER, ERROR_CODE_PEER_UNREACHABLE
+
+if TYPE_CHECKING:
+    from pride_protocol.v1.peer_pb2_grpc import PeerServiceAsyncStub
+
+DIAL_SECONDS = 7
+
+
+def unreachable(peer: str, detail: str) -> RoundError:
+    """The error for a call that broke. The coordinator tries the round again."""
+    return RoundError(ERROR_CODE_PEER_UNREACHABLE, detail, peer)
+
+
+def bad_peer(peer: str, reason: str) -> RoundError:
+    """The error for a peer that broke the protocol. It ends the run."""
+    detail = f"Cannot go on with {peer}: {reason}. Ask its owner to check its version and its log."
+    return RoundError(ERROR_CODE_BAD_PEER, detail, peer)
+
+
+def channel_to(peer: Member, credentials: Credentials, proxy: Address | None) -> grpc.aio.Channel:
+    """A channel to a `peer` that listens. It trusts that member's one key, and no authority."""
+    if peer.address is None:
+        raise ValueError("This peer only dials out.")
+    return dial(
+        peer.address, peer.identity, replace(credentials, authority=peer.certificate), proxy
+    )
+
+
+@asynccontextmanager
+async def calling(site: Site, peer: Member) -> AsyncIterator["PeerServiceAsyncStub"]:
+    """Dial a `peer` of an accepted plan. Any failure of a call becomes one of the two errors."""
+    advice = f"Check that {peer.name} listens on {peer.address}, and the firewalls between you."
+    async with channel_to(peer, site.credentials, site.config.proxy) as channel:
+        try:
+            await asyncio.wait_for(channel.channel_ready(), DIAL_SECONDS)
+        except TimeoutError:
+            raise unreachable(peer.name, f"Cannot reach {peer.name}. {advice}") from None
+        try:
+            yield PeerServiceStub(channel)
+        except grpc.aio.AioRpcError as error:
+            if error.code() == grpc.StatusCode.UNIMPLEMENTED:
+                raise bad_peer(peer.name, "it speaks another version of the protocol") from None
+            if error.code() == grpc.StatusCode.DATA_LOSS:
+                raise bad_peer(peer.name, "it found our sketch damaged") from None
+            raise unreachable(peer.name, f"Lost the call to {peer.name}. {advice}") from None
+        except (asyncio.InvalidStateError, TimeoutError):  # The call has ended, or stalled.
+            raise unreachable(peer.name, f"Lost the call to {peer.name}. {advice}") from None

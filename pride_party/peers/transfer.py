@@ -1,0 +1,141 @@
+"""Moving a sketch between two parties: in chunks, resumably, and whichever of them dials."""
+
+import asyncio
+import sqlite3
+from collections.abc import AsyncIterator
+from contextlib import closing, suppress
+
+from pride_party.analysis.methods import mechanism_of
+from pride_party.analysis.sketch_format import fault_in, size_of
+from pride_party.peers.dialling import bad_peer, calling, unreachable
+from pride_party.peers.sink import Sink
+from pride_party.site.audit import Event
+from pride_party.site.failures import as_round_error
+from pride_party.site.site import Site
+from pride_party.site.store import Store
+from pride_protocol.errors import RoundError
+from pride_protocol.plan import Member, Plan
+from pride_protocol.state import settle
+from pride_protocol.transport import CHUNK_BYTES, RefusalError
+from pride_protocol.v1 import peer_pb2 as wire
+
+STALL_SECONDS = 30
+
+
+async def sketch_parts(
+    store: Store, run_id: str, receiver: str, offset: int
+) -> AsyncIterator[wire.SketchPart]:
+    """The stored sketch from `offset` on. This is the only way by which a sketch leaves."""
+    sketch = store.sent(run_id)
+    if sketch is None or offset > size_of(sketch.header):
+        raise RefusalError("This party has released no such sketch.")
+    detail = f"{size_of(sketch.header) - offset} bytes" + (
+        f", from byte {offset}" if offset else ""
+    )
+    store.audit.record(run_id, Event.DOWNLOAD, receiver, detail, sketch.header.sha256)
+    with sketch.path.open("rb") as file:  # First, so that a pruned sketch keeps its header too.
+        yield wire.SketchPart(header=sketch.header)
+        file.seek(offset)
+        while chunk := file.read(CHUNK_BYTES):
+            yield wire.SketchPart(chunk=chunk)
+
+
+class Download:
+    """One peer's sketch on its way to disk. What has arrived outlasts a broken call."""
+
+    def __init__(self, store: Store, plan: Plan, sender: str, rows: int) -> None:
+        self._store, self._plan, self._sender, self._rows = store, plan, sender, rows
+        self._path = store.receipt_path(plan.run_id, sender)
+        self._draft = self._path.with_suffix(".part")
+        self.turn = asyncio.Lock()
+        """Held by the call that feeds it."""
+        self.failure: RoundError | None = None
+
+    @property
+    def is_whole(self) -> bool:
+        return self._store.received(self._plan.run_id, self._sender) is not None
+
+    @property
+    def offset(self) -> int:
+        for path in (self._draft, self._path):  # Another thread may be renaming one to the other.
+            with suppress(FileNotFoundError):
+                return path.stat().st_size
+        return 0
+
+    async def receive(self, parts: AsyncIterator[wire.SketchPart]) -> None:
+        header = (await self._next(parts)).header
+        if self.is_whole:
+            return
+        self._check(header)
+        try:
+            await self._keep(header, parts)
+        except (OSError, sqlite3.Error) as error:
+            self.failure = as_round_error(error)
+            self._draft.unlink(missing_ok=True)  # Nobody knows how much of it is on disk.
+            raise
+
+    async def _keep(self, header: wire.SketchHeader, parts: AsyncIterator[wire.SketchPart]) -> None:
+        with suppress(FileNotFoundError):  # It was finished, but its receipt was never stored.
+            self._path.replace(self._draft)
+        with closing(Sink(self._draft)) as sink:
+            while (missing := size_of(header) - sink.size) > 0:
+                chunk = (await self._next(parts)).chunk
+                if not 0 < len(chunk) <= missing:
+                    raise self._bad("its sketch is not of the size that it announced")
+                await sink.add(chunk)
+            fault = await sink.fault(header.sha256)
+        if fault := fault or ("its sketch changed its size" if missing else None):
+            self._draft.unlink()
+            raise self._bad(fault)
+        await asyncio.to_thread(settle, self._draft, self._path)
+        self._store.save_receipt(self._plan.run_id, self._sender, header)
+
+    async def delivered(self) -> None:
+        """Wait while the sender dials and feeds it, for as long as it makes progress."""
+        offset, idle = self.offset, 0.0
+        while not self.is_whole:
+            if self.failure:
+                raise self.failure
+            if idle > STALL_SECONDS and not self.turn.locked():
+                raise unreachable(self._sender, f"{self._sender} did not deliver its sketch.")
+            await asyncio.sleep(0.02)
+            offset, idle = self.offset, idle + 0.02 if self.offset == offset else 0.0
+
+    async def _next(self, parts: AsyncIterator[wire.SketchPart]) -> wire.SketchPart:
+        try:
+            async with asyncio.timeout(STALL_SECONDS):
+                return await anext(parts)
+        except (TimeoutError, StopAsyncIteration):
+            raise unreachable(
+                self._sender, f"The sketch of {self._sender} stopped short."
+            ) from None
+
+    def _check(self, header: wire.SketchHeader) -> None:
+        spec = self._plan.spec
+        if not mechanism_of(spec).accepts(header, spec):
+            raise self._bad("its sketch has the wrong shape")
+        if fault := fault_in(header, self._rows):
+            raise self._bad(fault)
+
+    def _bad(self, reason: str) -> RoundError:
+        self.failure = bad_peer(self._sender, reason)
+        return self.failure
+
+
+async def fetch(site: Site, run_id: str, sender: Member, download: Download) -> None:
+    async with calling(site, sender) as peer, download.turn:
+        call = peer.FetchSketch(wire.FetchSketchRequest(run_id=run_id, offset=download.offset))
+        await download.receive(reply.part async for reply in call)
+
+
+async def deliver(site: Site, run_id: str, receiver: Member) -> None:
+    async with calling(site, receiver) as peer, asyncio.timeout(STALL_SECONDS) as stall:
+        call = peer.DeliverSketch()
+        replies = aiter(call)
+        await call.write(wire.DeliverSketchRequest(run_id=run_id))
+        offset = (await anext(replies, wire.DeliverSketchResponse())).offset
+        async for part in sketch_parts(site.store, run_id, receiver.name, offset):
+            stall.reschedule(asyncio.get_running_loop().time() + STALL_SECONDS)
+            await call.write(wire.DeliverSketchRequest(part=part))
+        stall.reschedule(asyncio.get_running_loop().time() + 10 * STALL_SECONDS)
+        await anext(replies, None)  # Raises unless the receiver ends the call well.

@@ -1,1 +1,0 @@
-"""The rounds, the servicers, the policy and the store."""

@@ -1,0 +1,109 @@
+"""An offer in plain words, for an owner who must approve it."""
+
+import math
+from collections.abc import Sequence
+
+from pride_party.analysis.methods import sending_mechanism
+from pride_party.config import Dataset
+from pride_party.data.source import quoted
+from pride_party.data.table import Column
+from pride_party.privacy.calibration import epsilon_of
+from pride_party.privacy.charge import Charge
+from pride_party.site.keys import pin
+from pride_party.site.ledger import Ledger
+from pride_party.site.policy import MATCHES_PER_OFFER, compares_responses
+from pride_protocol.plan import Member, Plan
+
+APPROVAL_SECONDS = 24 * 3600
+
+_MOST_NAMED = 200
+
+
+def describe_request(
+    plan: Plan,
+    me: Member,
+    dataset: Dataset,
+    columns: Sequence[Column],
+    charge: Charge,
+    ledger: Ledger,
+) -> str:
+    """`columns` are the data set's features, or none if the run only serves a stored sketch."""
+    spec = plan.spec
+    gets = "no result of your own"
+    if me.holds_response:
+        penalty = "by cross-validation" if spec.penalty is None else f"= {spec.penalty:g}"
+        gets = f"the coefficients of your own features (λ {penalty}, solver {spec.solver})"
+    lines = [
+        f'Run {plan.run_id}: the coordinator asks to use your data set "{spec.dataset}" to explain '
+        f'"{spec.response}" ({spec.loss} loss, method {spec.method}).',
+        "With:       " + "\n            ".join(pin(m.certificate) for m in plan.members if m != me),
+        f"You get:    {gets}.",
+    ]
+    names = ", ".join(member.name for member in plan.receivers_of(me))
+    if not names:
+        lines += ["You send:   no sketch.", "Cost:       none of the budget, but see below."]
+    elif ledger.charge_of(plan.run_id):
+        paid = "none, as that sketch is already charged" if charge.cost else "UNPROTECTED"
+        lines.append(f"You send:   the sketch that this run has stored, to {names}.")
+        lines.append(f"Cost:       {paid}. See it with: pride-party sent {plan.run_id}")
+    else:
+        mechanism = sending_mechanism(spec, dataset)
+        features = sum(len(column.features) for column in columns)
+        lines += [
+            f"You send:   {mechanism.describe(spec, features)}, to {names}.",
+            f"Columns:    {_named(columns)}.",
+            f"Cost:       {_cost(plan, dataset, charge, ledger)}",
+        ]
+    uncovered = (f"  - {fact}" for fact in _outside_budget(plan, me, dataset, ledger))
+    return "\n".join([*lines, "Outside the budget, and without noise, others learn:", *uncovered])
+
+
+def _named(columns: Sequence[Column]) -> str:
+    names = ", ".join(
+        quoted(column.name) + (f" ({len(column.levels)} levels)" if column.levels else "")
+        for column in columns[:_MOST_NAMED]
+    )
+    more = len(columns) - _MOST_NAMED
+    return names + (f" and {more:,} more, which `pride-party check --json` lists" * (more > 0))
+
+
+def _outside_budget(plan: Plan, me: Member, dataset: Dataset, ledger: Ledger) -> list[str]:
+    response, counts = plan.spec.response, ledger.matches(plan.spec.dataset)
+    most = "" if dataset.max_peer_ids is None else f", up to {dataset.max_peer_ids:,},"
+    so_far = ", ".join(f"{counts.get(m.name, 0)} with {m.name}" for m in plan.members if m != me)
+    facts = [
+        f"which of the IDs that a peer lists{most} are in your file. The run may try "
+        f"that up to {MATCHES_PER_OFFER} times (matches so far: {so_far})",
+        "how many people and how many features you have",
+    ]
+    if me.holds_response:
+        facts.append(f'that "{response}", over your whole file, suits {plan.spec.loss} loss')
+    if compares_responses(plan, me, dataset):
+        facts.append(
+            f'whether your "{response}" equals theirs in the shared rows. A peer chooses those, so '
+            "each match can tell it a person's response"
+        )
+    if me.holds_response:
+        how = "by probing this machine's load, roughly " if dataset.hide_solve_time else ""
+        facts.append(
+            f"{how}how long your solve takes, which depends on the shared rows' cells and responses"
+        )
+    return facts
+
+
+def _cost(plan: Plan, dataset: Dataset, charge: Charge, ledger: Ledger) -> str:
+    spec, budget = plan.spec, dataset.budget
+    protection = sending_mechanism(spec, dataset).describe_protection(spec)
+    if not charge.cost:
+        return f"UNPROTECTED. {protection}."
+    limit = "no limit" if math.isinf(budget.epsilon) else f"a budget of {budget.epsilon:g}"
+    spent, held = ledger.spent(spec.dataset), ledger.held(spec.dataset)
+    together = (
+        "With the other runs that are waiting or under way, that" if held > charge.cost else "That"
+    )
+    return (
+        f"ε = {spec.epsilon:g} at δ = {spec.delta:g}. {together} takes the data set from "
+        f"ε = {epsilon_of(spent, budget.delta):.3g} to {epsilon_of(spent + held, budget.delta):.3g}"
+        f", with {limit} (δ = {budget.delta:g}). It cannot be taken back."
+        f"\nIt hides:   {protection}. It hides no ID and no response."
+    )

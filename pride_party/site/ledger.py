@@ -1,0 +1,108 @@
+"""The ledger: each data set's releases and matches, kept by the data set's name."""
+
+import math
+import sqlite3
+from collections.abc import Iterable
+from dataclasses import astuple
+from decimal import ROUND_FLOOR, Context
+from fractions import Fraction
+
+from pride_party.config import Budget
+from pride_party.privacy.calibration import epsilon_of, noise_multiplier, total_cost
+from pride_party.privacy.charge import Charge
+from pride_protocol.errors import RoundError
+from pride_protocol.spec import MIN_EPSILON
+from pride_protocol.state import transaction
+from pride_protocol.v1.run_pb2 import ERROR_CODE_OVER_BUDGET
+
+SCHEMA = """
+CREATE TABLE IF NOT EXISTS charges (
+    run_id TEXT PRIMARY KEY, dataset TEXT NOT NULL, time TEXT NOT NULL, method TEXT NOT NULL,
+    unit TEXT NOT NULL, epsilon REAL, delta REAL NOT NULL, multiplier REAL);
+"""
+
+MATCHES_SCHEMA = """
+CREATE TABLE IF NOT EXISTS matches (
+    run_id TEXT NOT NULL, dataset TEXT NOT NULL, peer TEXT NOT NULL);
+"""
+
+
+def cost_of(epsilon: float, delta: float) -> Fraction:
+    """The most that may be spent within (ε, δ), which is also what a run at (ε, δ) costs."""
+    return total_cost([noise_multiplier(epsilon, delta)])
+
+
+def largest_epsilon(cost: Fraction, delta: float) -> float:
+    """The largest --epsilon, in three digits, of a run that costs no more. 0 if there is none."""
+    digits = Context(prec=3, rounding=ROUND_FLOOR)
+    epsilon = digits.next_plus(digits.create_decimal_from_float(epsilon_of(cost, delta)))
+    while epsilon >= MIN_EPSILON and cost_of(float(epsilon), delta) > cost:
+        epsilon = digits.next_minus(epsilon)
+    return float(epsilon) if epsilon >= MIN_EPSILON else 0.0
+
+
+class Ledger:
+    def __init__(self, database: sqlite3.Connection) -> None:
+        self._database = database
+        self._reserved: dict[str, Charge] = {}
+
+    def charges(self, dataset: str | None = None) -> list[Charge]:
+        query = "SELECT * FROM charges WHERE ?1 IS NULL OR dataset = ?1 ORDER BY rowid"
+        return [Charge(*row) for row in self._database.execute(query, (dataset,))]
+
+    def charge_of(self, run_id: str) -> Charge | None:
+        row = self._database.execute("SELECT * FROM charges WHERE run_id = ?", (run_id,)).fetchone()
+        return Charge(*row) if row else None
+
+    def spent(self, dataset: str) -> Fraction:
+        return sum((charge.cost for charge in self.charges(dataset)), Fraction(0))
+
+    def held(self, dataset: str) -> Fraction:
+        """What runs under way have reserved."""
+        return sum((c.cost for c in self._reserved.values() if c.dataset == dataset), Fraction(0))
+
+    def reserve(self, charge: Charge, budget: Budget) -> None:
+        """Hold a run's cost from its offer on, so that it cannot fail after others have paid."""
+        self.unreserve(charge.run_id)
+        self._check(charge, budget)
+        self._reserved[charge.run_id] = charge
+
+    def unreserve(self, run_id: str) -> None:
+        self._reserved.pop(run_id, None)
+
+    def charge(self, charge: Charge, budget: Budget) -> None:
+        """Check the budget again and spend it. The caller holds the database's write lock."""
+        self.unreserve(charge.run_id)
+        self._check(charge, budget)
+        self._database.execute(
+            "INSERT INTO charges VALUES (?, ?, ?, ?, ?, ?, ?, ?)", astuple(charge)
+        )
+
+    def matches(self, dataset: str) -> dict[str, int]:
+        """How many matches each peer has had with the data set, finished or not."""
+        query = "SELECT peer, count(*) FROM matches WHERE dataset = ? GROUP BY peer"
+        return dict(self._database.execute(query, (dataset,)).fetchall())
+
+    def count_match(self, run_id: str, dataset: str, peers: Iterable[str]) -> None:
+        with transaction(self._database):
+            rows = [(run_id, dataset, peer) for peer in peers]
+            self._database.executemany("INSERT INTO matches VALUES (?, ?, ?)", rows)
+
+    def _check(self, charge: Charge, budget: Budget) -> None:
+        if not charge.cost or math.isinf(budget.epsilon):
+            return
+        held = self.held(charge.dataset)
+        taken = self.spent(charge.dataset) + held
+        left = cost_of(budget.epsilon, budget.delta) - taken
+        if charge.cost <= left:
+            return
+        fits = largest_epsilon(left, charge.delta)
+        raise RoundError(
+            ERROR_CODE_OVER_BUDGET,
+            f'Data set "{charge.dataset}" cannot afford this run: it would bring ε to '
+            f"{epsilon_of(taken + charge.cost, budget.delta):.4g}"
+            f"{', with the runs under way' if held else ''}, and the budget is "
+            f"{budget.epsilon:g} (δ = {budget.delta:g}). "
+            + (f"The largest run that fits has --epsilon {fits:g}." if fits else "No run fits.")
+            + " Refitting an earlier run is free: pride-party refit --help",
+        )

@@ -1,0 +1,64 @@
+"""Reading a data set by its stored schema, and keeping a small one for the next run."""
+
+import asyncio
+from dataclasses import dataclass
+from pathlib import Path
+
+from pride_party.data.files import file_digest
+from pride_party.data.reader import read_table
+from pride_party.data.schema import Schema, unsettled
+from pride_party.data.source import Source, quoted
+from pride_party.data.table import DataError, Table
+from pride_party.site.store import Store
+
+_MOST_KEPT_CELLS = 2**23
+
+
+@dataclass(frozen=True)
+class Loaded:
+    table: Table
+    notes: list[str]
+    """One on each column that is left out although it was not excluded."""
+    digest: str
+    schema: str
+    is_accepted: bool
+    """Whether the owner has accepted that schema."""
+    source: Source
+
+
+class Loader:
+    def __init__(self, store: Store) -> None:
+        self._store = store
+        self._turn = asyncio.Lock()  # Two first runs must not each store a schema of their own.
+        self._kept: Loaded | None = None
+
+    async def load(
+        self, name: str, source: Source, only_to_sketch: bool = False, digest: str | None = None
+    ) -> Loaded:
+        """Give the file's `digest` if it was just taken. A table that is kept is read-only."""
+        async with self._turn:
+            digest = digest or await self.digest(source.file)
+            stored, kept = self._store.schema(name), self._kept
+            if kept and (kept.digest, kept.schema, kept.source) == (digest, stored, source):
+                return kept
+            loaded = await asyncio.to_thread(_read, source, stored, digest, only_to_sketch)
+            if await self.digest(source.file) != digest:
+                raise DataError(f"{source.file} changed while it was read. Start the run again.")
+            if loaded.schema != stored and self._store.schema(name) == stored:
+                self._store.save_schema(name, loaded.schema)
+            self._kept = loaded if 0 < loaded.table.cells.size <= _MOST_KEPT_CELLS else None
+            loaded.table.cells.flags.writeable = self._kept is None
+        return loaded
+
+    async def digest(self, file: Path) -> str:
+        return await asyncio.to_thread(file_digest, file)
+
+
+def _read(source: Source, stored: str | None, digest: str, only_to_sketch: bool) -> Loaded:
+    known = Schema.from_json(stored) if stored else None
+    scan, schema, table = read_table(source, known, only_to_sketch, digest)
+    if scan.questions:
+        raise DataError(unsettled(source.file, scan.questions))
+    kinds = ((name, schema.kinds[name]) for name in scan.choice.features)
+    notes = [f"The column {quoted(name)} is {kind}." for name, kind in kinds if kind.left_out]
+    return Loaded(table, notes, digest, schema.to_json(), schema.accepted, source)

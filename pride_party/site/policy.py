@@ -1,0 +1,179 @@
+"""What a site accepts. It trusts nothing in a plan, and no decision here reads a cell."""
+
+from collections.abc import Mapping, Sequence
+
+from pride_party.analysis.methods import PUBLIC, mechanism_of
+from pride_party.analysis.scoring import scorings_for
+from pride_party.analysis.solving import loss_of
+from pride_party.config import Dataset, PartyConfig
+from pride_party.data.schema import unaccepted
+from pride_party.data.source import fold
+from pride_party.data.table import Column
+from pride_party.privacy.calibration import epsilon_of, total_cost
+from pride_party.privacy.charge import Charge
+from pride_party.privacy.scores import Ranks
+from pride_party.site.ledger import cost_of, largest_epsilon
+from pride_protocol.certificates import fingerprint
+from pride_protocol.choices import Unit
+from pride_protocol.errors import RoundError
+from pride_protocol.plan import Member, Plan
+from pride_protocol.v1 import run_pb2 as wire
+
+MATCHES_PER_OFFER = 6
+"""A broken match is tried again. Each lets a peer test guesses, so the attempts are limited."""
+
+
+def check_plan(plan: Plan, me: Member, config: PartyConfig) -> Dataset:
+    """The data set that the `plan` asks for, if the configuration allows all of the plan."""
+    spec = plan.spec
+    if (dataset := config.datasets.get(spec.dataset)) is None:
+        raise RoundError(
+            wire.ERROR_CODE_UNKNOWN_DATASET, f'The configuration has no data set "{spec.dataset}".'
+        )
+    if me.holds_response and spec.response not in dataset.responses:
+        raise RoundError(
+            wire.ERROR_CODE_RESPONSE_NOT_LISTED,
+            f'The run asks for "{spec.response}" as the response, which `responses` does not list.',
+        )
+    mechanism_of(spec)
+    loss_of(spec)
+    if spec.method not in dataset.methods:
+        raise RoundError(
+            wire.ERROR_CODE_METHOD_NOT_ALLOWED,
+            f"The run asks for the method {spec.method}, which `methods` does not list.",
+        )
+    for member in plan.members:
+        if member != me:
+            _check_peer(member, dataset)
+    _check_least_epsilon(plan, dataset)
+    if plan.receivers_of(me) and not dataset.public:
+        _check_release(plan, dataset)
+    return dataset
+
+
+def check_edit(before: Dataset, now: Dataset, lacks_approval: bool) -> None:
+    """Refuse a run under way if an edit of the configuration needs a new offer to take effect."""
+    if now.approval == "manual" and lacks_approval:
+        detail = "`approval` became manual after the offer. Ask for the run again, and approve it."
+        raise RoundError(wire.ERROR_CODE_DECLINED, detail)
+    if now.source != before.source:
+        detail = "The settings for reading the file changed after the offer. Start the run again."
+        raise RoundError(wire.ERROR_CODE_NOT_READY, detail)
+
+
+def check_accepted(dataset: Dataset, is_accepted: bool) -> None:
+    """Refuse a schema that the owner must accept, unless it `is_accepted`."""
+    if dataset.require_accepted_schema and not is_accepted:
+        raise RoundError(wire.ERROR_CODE_NOT_READY, unaccepted(dataset.file))
+
+
+def check_matches(dataset: Dataset, peers: Sequence[str], counts: Mapping[str, int]) -> None:
+    """Whether each of the `peers` may have one more match, given their `counts` so far."""
+    for peer in peers:
+        if dataset.max_matches is not None and counts.get(peer, 0) >= dataset.max_matches:
+            detail = (
+                f"{peer} has had {counts.get(peer, 0)} matches with this data set, and "
+                f"`max_matches` is {dataset.max_matches}. Raise it to allow more."
+            )
+            raise RoundError(wire.ERROR_CODE_DECLINED, detail, peer, wire.LIMIT_MAX_MATCHES)
+
+
+def check_peer_list(dataset: Dataset, length: int) -> None:
+    if dataset.max_peer_ids is not None and length > dataset.max_peer_ids:
+        detail = (
+            f"A peer's list has {length:,} IDs, and `max_peer_ids` is {dataset.max_peer_ids:,}. "
+            "Raise it only if that peer really has so many people."
+        )
+        raise RoundError(wire.ERROR_CODE_DECLINED, detail, limit=wire.LIMIT_MAX_PEER_IDS)
+
+
+def compares_responses(plan: Plan, me: Member, dataset: Dataset) -> bool:
+    """Whether this site lets the other holders test that its response equals theirs."""
+    return dataset.compare_responses and me.holds_response and len(plan.holders) > 1
+
+
+def check_columns(plan: Plan, me: Member, dataset: Dataset, columns: Sequence[Column]) -> None:
+    """The checks that need the data set's schema."""
+    if any(fold(column.name) == fold(plan.spec.response) for column in columns):
+        raise RoundError(
+            wire.ERROR_CODE_RESPONSE_NOT_LISTED,
+            f'The response "{plan.spec.response}" is a feature here, so it would be used to '
+            "explain itself. Add it to `responses`, or to `exclude`.",
+        )
+    scorings = scorings_for(columns, dataset)
+    if plan.spec.unit == Unit.RECORD and plan.receivers_of(me) and not dataset.public:
+        bare = [c.name for c, each in zip(columns, scorings, strict=True) if each == Ranks()]
+        if bare:
+            raise RoundError(
+                wire.ERROR_CODE_RANGES_NOT_DECLARED,
+                f"The unit record needs a declared range for every numeric feature. There are "
+                f"{len(bare)} without one, such as {', '.join(bare[:5])}. Add them to `ranges`, "
+                "or to `exclude`.",
+            )
+
+
+def check_stored(dataset: Dataset, rows: int, charge: Charge | None) -> None:
+    """A finished match of so many `rows`, and a sketch, must pass the policy as it is now."""
+    if 0 < rows < dataset.min_rows:
+        detail = f"The run has {rows} shared IDs, and `min_rows` is {dataset.min_rows}."
+        raise RoundError(wire.ERROR_CODE_TOO_FEW_ROWS, detail)
+    if charge and charge.method == PUBLIC and not dataset.public:
+        detail = "The run's stored sketch has no noise, and the data set is not `public`."
+        raise RoundError(wire.ERROR_CODE_METHOD_NOT_ALLOWED, detail)
+
+
+def _check_peer(member: Member, dataset: Dataset) -> None:
+    if dataset.peers is None and not dataset.require_pins:
+        return
+    pins = [peer.fingerprint for peer in dataset.peers or () if peer.name == member.name]
+    key = fingerprint(member.certificate)
+    if not pins:
+        reason = f"The run includes {member.name}, which `peers` does not list."
+    elif dataset.require_pins and not any(pins):
+        reason = (
+            f"The run includes {member.name}, whose key `peers` does not pin, and `require_pins` "
+            "is set. Ask its owner for the NAME@FINGERPRINT that `pride-party check` shows there."
+        )
+    elif any(pins) and key not in pins:
+        reason = (
+            f"The run includes {member.name}@{key}, and `peers` pins another key for that name. "
+            "Ask its owner, not the coordinator, whether its key has changed."
+        )
+    else:
+        return
+    raise RoundError(wire.ERROR_CODE_PEER_NOT_ALLOWED, reason, member.name)
+
+
+def _check_least_epsilon(plan: Plan, dataset: Dataset) -> None:
+    """A large ε with a tiny δ is cheap too, so costs are compared, at the budget's δ."""
+    spec, delta = plan.spec, dataset.budget.delta
+    if dataset.min_epsilon is None or spec.epsilon is None:
+        return
+    if (cost := cost_of(spec.epsilon, spec.delta)) < cost_of(dataset.min_epsilon, delta):
+        raise RoundError(
+            wire.ERROR_CODE_DECLINED,
+            f"The run would cost ε = {epsilon_of(cost, delta):.4g} at the budget's δ = {delta:g}, "
+            f"and `min_epsilon` is {dataset.min_epsilon:g}. The least run allowed has "
+            f"--epsilon {dataset.min_epsilon:g} --delta {delta:g}.",
+            limit=wire.LIMIT_MIN_EPSILON,
+        )
+
+
+def _check_release(plan: Plan, dataset: Dataset) -> None:
+    spec = plan.spec
+    if spec.unit not in dataset.units:
+        raise RoundError(
+            wire.ERROR_CODE_UNIT_NOT_ALLOWED,
+            f"The run asks for the unit {spec.unit}, which `units` does not list.",
+        )
+    if dataset.max_epsilon is None or spec.epsilon is None:
+        return
+    # A small ε with a large δ is not cheap, so costs are compared, at the budget's δ.
+    cost = total_cost([mechanism_of(spec).multiplier(spec)])
+    if cost > (limit := cost_of(dataset.max_epsilon, dataset.budget.delta)):
+        raise RoundError(
+            wire.ERROR_CODE_EPSILON_TOO_LARGE,
+            f"The run would cost ε = {epsilon_of(cost, dataset.budget.delta):.4g} at the budget's "
+            f"δ = {dataset.budget.delta:g}, and `max_epsilon` is {dataset.max_epsilon:g}. With its "
+            f"δ, a run may have up to --epsilon {largest_epsilon(limit, spec.delta):g}.",
+        )

@@ -1,0 +1,161 @@
+"""A party's state on disk: its runs, sketches and results, beside the ledger and the audit log."""
+
+import asyncio
+import hashlib
+import json
+import secrets
+import shutil
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pride_party.analysis.sketch_format import StoredSketch
+from pride_party.config import Budget
+from pride_party.privacy.charge import Charge
+from pride_party.site import audit, ledger
+from pride_party.site.audit import AuditLog, Event
+from pride_party.site.ledger import Ledger
+from pride_protocol.state import open_database, private_folder, settle, transaction, write_private
+from pride_protocol.v1.owner_pb2 import Fit, Release, SiteRun
+from pride_protocol.v1.peer_pb2 import SketchHeader
+
+_SCHEMA = """
+CREATE TABLE IF NOT EXISTS schemas (dataset TEXT PRIMARY KEY, json BLOB NOT NULL);
+CREATE TABLE IF NOT EXISTS runs (run_id TEXT PRIMARY KEY, run BLOB NOT NULL, fit BLOB);
+CREATE TABLE IF NOT EXISTS releases (
+    run_id TEXT PRIMARY KEY, header BLOB NOT NULL, release BLOB NOT NULL);
+CREATE TABLE IF NOT EXISTS receipts (
+    run_id TEXT NOT NULL, sender TEXT NOT NULL, header BLOB NOT NULL, PRIMARY KEY (run_id, sender));
+"""
+_MIGRATIONS = (_SCHEMA + ledger.SCHEMA + audit.SCHEMA, ledger.MATCHES_SCHEMA)
+
+
+class Store:
+    def __init__(self, state: Path) -> None:
+        self._sketches = state / "sketches"
+        self._database = open_database(state / "party.db", _MIGRATIONS)
+        self.ledger = Ledger(self._database)
+        self.audit = AuditLog(self._database)
+
+    def close(self) -> None:
+        self._database.close()
+
+    def save_schema(self, dataset: str, schema: str) -> None:
+        self._database.execute("REPLACE INTO schemas VALUES (?, ?)", (dataset, schema.encode()))
+
+    def schema(self, dataset: str) -> str | None:
+        blob = self._blob("SELECT json FROM schemas WHERE dataset = ?", dataset)
+        return None if blob is None else blob.decode()
+
+    def save_run(self, run: SiteRun) -> None:
+        self._database.execute(
+            "INSERT INTO runs VALUES (?1, ?2, NULL) ON CONFLICT (run_id) DO UPDATE SET run = ?2",
+            (run.plan.run_id, run.SerializeToString()),
+        )
+
+    def runs(self) -> list[SiteRun]:
+        rows = self._database.execute("SELECT run FROM runs ORDER BY rowid")
+        return [SiteRun.FromString(run) for (run,) in rows]
+
+    def run(self, run_id: str) -> SiteRun | None:
+        blob = self._blob("SELECT run FROM runs WHERE run_id = ?", run_id)
+        return None if blob is None else SiteRun.FromString(blob)
+
+    def save_fit(self, run_id: str, fit: Fit) -> None:
+        query = "UPDATE runs SET fit = ? WHERE run_id = ?"
+        self._database.execute(query, (fit.SerializeToString(), run_id))
+
+    def fit(self, run_id: str) -> Fit | None:
+        blob = self._blob("SELECT fit FROM runs WHERE run_id = ?", run_id)
+        return None if blob is None else Fit.FromString(blob)
+
+    async def save_release(
+        self,
+        values: NDArray[np.float32],
+        header: SketchHeader,
+        release: Release,
+        charge: Charge,
+        budget: Budget,
+    ) -> None:
+        """Store a sketch and charge for it, both or neither.
+
+        Peers are served only what `sent` finds, and it finds a sketch only once the transaction
+        with its charge is on disk. A run gets one sketch: a second is refused before it can
+        touch the first.
+        """
+        data = np.ascontiguousarray(values, "<f4").data.cast("B")
+        header.sha256 = digest = (await asyncio.to_thread(hashlib.sha256, data)).digest()
+        # A cancelled run's thread may still be writing, so each draw has a file of its own.
+        draft = self._path(charge.run_id, f"draw-{secrets.token_hex(8)}")
+        await asyncio.to_thread(write_private, draft, data)
+        if self.sent(charge.run_id):
+            draft.unlink()
+            raise FileExistsError("This run already has a sketch.")
+        settle(draft, self._path(charge.run_id, "sent.f32"))
+        cover = f"ε = {charge.epsilon:g}, δ = {charge.delta:g}" if charge.cost else "unprotected"
+        with transaction(self._database):
+            self.ledger.charge(charge, budget)
+            self._database.execute(
+                "INSERT INTO releases VALUES (?, ?, ?)",
+                (charge.run_id, header.SerializeToString(), release.SerializeToString()),
+            )
+            detail = f"{header.rows} × {header.columns}, {charge.method}, {cover}"
+            self.audit.record(charge.run_id, Event.RELEASE, "", detail, digest)
+
+    def sent(self, run_id: str) -> StoredSketch | None:
+        blob = self._blob("SELECT header FROM releases WHERE run_id = ?", run_id)
+        if blob is None:
+            return None
+        return StoredSketch(SketchHeader.FromString(blob), self._path(run_id, "sent.f32"))
+
+    def release(self, run_id: str) -> Release | None:
+        blob = self._blob("SELECT release FROM releases WHERE run_id = ?", run_id)
+        return None if blob is None else Release.FromString(blob)
+
+    def save_cohort(self, run_id: str, ids: list[str], file_digest: str) -> None:
+        """What a refit needs to line a file up with the run's sketches."""
+        cohort = json.dumps({"file_sha256": file_digest, "ids": ids})
+        write_private(self._path(run_id, "cohort.json"), cohort.encode())
+
+    def has_cohort(self, run_id: str) -> bool:
+        return (self._sketches / run_id / "cohort.json").exists()
+
+    def forget_cohort(self, run_id: str) -> None:
+        (self._sketches / run_id / "cohort.json").unlink(missing_ok=True)
+
+    def prune(self, run_id: str) -> int:
+        """Delete a run's files and give their size. Its records stay, so nothing is redrawn."""
+        files = list((self._sketches / run_id).glob("*"))
+        size = sum(file.stat().st_size for file in files)
+        shutil.rmtree(self._sketches / run_id, ignore_errors=not files)
+        return size
+
+    def cohort(self, run_id: str) -> tuple[list[str], str]:
+        cohort = json.loads(self._path(run_id, "cohort.json").read_bytes())
+        return cohort["ids"], cohort["file_sha256"]
+
+    def receipt_path(self, run_id: str, sender: str) -> Path:
+        return self._path(run_id, f"from-{sender}.f32")
+
+    def save_receipt(self, run_id: str, sender: str, header: SketchHeader) -> None:
+        with transaction(self._database):
+            self._database.execute(
+                "INSERT INTO receipts VALUES (?, ?, ?)",
+                (run_id, sender, header.SerializeToString()),
+            )
+            detail = f"{header.rows} × {header.columns}"
+            self.audit.record(run_id, Event.RECEIPT, sender, detail, header.sha256)
+
+    def received(self, run_id: str, sender: str) -> StoredSketch | None:
+        query = "SELECT header FROM receipts WHERE run_id = ? AND sender = ?"
+        if (blob := self._blob(query, run_id, sender)) is None:
+            return None
+        return StoredSketch(SketchHeader.FromString(blob), self.receipt_path(run_id, sender))
+
+    def _path(self, run_id: str, name: str) -> Path:
+        return private_folder(self._sketches / run_id) / name
+
+    def _blob(self, query: str, *arguments: str) -> bytes | None:
+        row = self._database.execute(query, arguments).fetchone()
+        return row[0] if row else None
