@@ -4,7 +4,7 @@ export PATH := $(CURDIR)/.venv/bin:$(PATH)
 # The tests start hundreds of processes, which are faster with cached bytecode.
 PYTEST = PYTHONDONTWRITEBYTECODE= OPENBLAS_NUM_THREADS=1 .venv/bin/pytest
 
-.PHONY: install demo test audit soak bench accuracy lint stubs check-install constraints
+.PHONY: install demo test slow audit soak bench accuracy lint stubs check-install constraints
 
 install: .venv/installed
 
@@ -14,11 +14,14 @@ demo: install
 test: .venv/installed-test
 	$(PYTEST) --numprocesses 2 --dist loadfile
 
+slow: .venv/installed-test
+	$(PYTEST) -m 'slow and not soak' --numprocesses 2 --dist loadfile
+
 audit: .venv/installed-test
 	.venv/bin/pytest -m audit --capture=no
 
 soak: .venv/installed-test
-	.venv/bin/pytest -m soak --capture=no --timeout 1800
+	.venv/bin/pytest -m 'slow or soak' --capture=no --timeout 1800
 
 accuracy: install
 	.venv/bin/python -m benchmarks.accuracy

@@ -10,7 +10,7 @@ from rich.text import Text
 
 from pride_coordinator.schedule import finished_round
 from pride_protocol.choices import Method, Unit
-from pride_protocol.errors import explain
+from pride_protocol.errors import code_name, explain
 from pride_protocol.plan import ROUNDS, round_name, state_name
 from pride_protocol.spec import RunSpec, favours_kernel
 from pride_protocol.terminal import format_table, tell
@@ -60,7 +60,7 @@ def run_json(status: RunStatus) -> dict[str, object]:
     error = None
     if status.HasField("failure"):
         error = {
-            "code": wire.ErrorCode.Name(status.failure.code).removeprefix("ERROR_CODE_").lower(),
+            "code": code_name(status.failure.code),
             "party": status.failure.party or None,
             "message": explain(status.failure, status.plan.spec),
         }

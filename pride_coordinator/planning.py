@@ -5,12 +5,12 @@ from collections.abc import Sequence
 from datetime import UTC, datetime
 
 from pride_coordinator.registry import Party
+from pride_protocol.capabilities import OPTIONAL_COMPARISON, lacked
 from pride_protocol.certificates import fingerprint
 from pride_protocol.errors import PrideError
 from pride_protocol.plan import Plan
 from pride_protocol.spec import RunSpec
 from pride_protocol.v1 import run_pb2 as wire
-from pride_protocol.v1.coordinator_pb2 import CAPABILITY_OPTIONAL_COMPARISON
 
 
 def draw_plan(spec: RunSpec, names: Sequence[str], registered: Sequence[Party]) -> wire.Plan:
@@ -54,6 +54,8 @@ def draw_plan(spec: RunSpec, names: Sequence[str], registered: Sequence[Party]) 
             for party in parties
         ],
     )
+    for party in parties:
+        _check_capable(party, plan.spec)
     Plan.from_wire(plan)  # Refuses what every party would refuse.
     return plan
 
@@ -65,12 +67,25 @@ def refresh_plan(plan: wire.Plan, registered: Sequence[Party]) -> None:
         party = parties.get(member.name)
         if party is None or fingerprint(party.certificate) != fingerprint(member.certificate):
             raise PrideError(f"{member.name} has been removed, or has a new key. Start a new run.")
+        _check_capable(party, plan.spec)
         member.address = party.hello.address if party.hello else ""
         member.certificate = party.certificate
 
 
+def _check_capable(party: Party, spec: wire.RunSpec) -> None:
+    if lacking := lacked(spec, _capabilities(party)):
+        raise PrideError(
+            f"{party.name} has an older PrIDE, which lacks {lacking} for this run. Ask its owner "
+            "to upgrade, or leave it out with --parties."
+        )
+
+
+def _capabilities(party: Party) -> Sequence[str]:
+    return party.hello.capabilities if party.hello else ()
+
+
 def _insists_on_comparing(party: Party) -> bool:
-    return party.hello is None or CAPABILITY_OPTIONAL_COMPARISON not in party.hello.capabilities
+    return OPTIONAL_COMPARISON not in _capabilities(party)
 
 
 def _offers(party: Party) -> dict[str, Sequence[str]]:

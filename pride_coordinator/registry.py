@@ -20,6 +20,9 @@ CREATE TABLE IF NOT EXISTS parties (
 CREATE TABLE IF NOT EXISTS runs (run_id TEXT PRIMARY KEY, status BLOB NOT NULL);
 """
 
+MIGRATIONS = (_SCHEMA,)
+"""One for each stored format. Never change one that has been released: add another."""
+
 
 @dataclass(frozen=True)
 class Party:
@@ -33,7 +36,7 @@ class Registry:
     def __init__(self, config: CoordinatorConfig) -> None:
         self._address = config.public_address
         self._authority = config.authority()
-        self._database = open_database(config.state / "coordinator.db", [_SCHEMA])
+        self._database = open_database(config.state / "coordinator.db", MIGRATIONS)
 
     def close(self) -> None:
         self._database.close()

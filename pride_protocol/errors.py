@@ -77,6 +77,12 @@ _LIMITS = {
 }
 
 
+def code_name(code: wire.ErrorCode.ValueType) -> str:
+    """As the docs spell it. A newer party may send a code that this version does not know."""
+    known = code if code in wire.ErrorCode.values() else wire.ERROR_CODE_INTERNAL
+    return wire.ErrorCode.Name(known).removeprefix("ERROR_CODE_").lower()
+
+
 def explain(failure: wire.Failure, spec: wire.RunSpec) -> str:
     """Put a failure into words, using nothing but the failure and the run's parameters."""
     template = _CATALOGUE.get(failure.code, f"{{party}} had an internal error. {_ASK}")

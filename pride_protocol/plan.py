@@ -59,6 +59,14 @@ class Member:
         return cls(name, address, message.holds_response, certificate)
 
 
+def listener(first: Member, second: Member) -> Member | None:
+    """Which of two members the other one dials: the `first` if it listens. None if neither does.
+
+    This is the one rule for who dials whom. For a sketch, its sender comes first.
+    """
+    return next((member for member in (first, second) if member.address), None)
+
+
 @dataclass(frozen=True)
 class Plan:
     run_id: str
@@ -72,16 +80,15 @@ class Plan:
             raise UsageError(f"A run needs from 2 to {MAX_MEMBERS} different parties.")
         if not self.holders:
             raise UsageError(f'No party in the run holds the response "{self.spec.response}".')
-        hidden = [member for member in self.members if member.address is None]
-        cut_off = hidden if len(hidden) == len(self.members) else []
-        for receiver in hidden:
-            for sender in self.senders_to(receiver):
-                cut_off = [sender, receiver] if sender in hidden else cut_off
-        if cut_off:
-            raise UsageError(
-                f"{cut_off[0].name} and {cut_off[1].name} both only dial out, so they cannot reach "
-                "each other. One of them must set `listen` in its configuration."
-            )
+        pairs = [(sender, holder) for holder in self.holders for sender in self.senders_to(holder)]
+        if not any(member.address for member in self.members):
+            pairs.append((self.members[0], self.members[1]))  # There would be no hub.
+        for first, second in reversed(pairs):
+            if listener(first, second) is None:
+                raise UsageError(
+                    f"{first.name} and {second.name} both only dial out, so they cannot reach each "
+                    "other. One of them must set `listen` in its configuration."
+                )
 
     @classmethod
     def from_wire(cls, message: wire.Plan) -> Self:
@@ -102,7 +109,8 @@ class Plan:
     @property
     def ring(self) -> list[Member]:
         """The order of the match: the hub, and then its spokes."""
-        return sorted(self.members, key=lambda member: member != self.hub)
+        hub = self.hub
+        return sorted(self.members, key=lambda member: member != hub)
 
     @property
     def holders(self) -> list[Member]:
@@ -111,6 +119,14 @@ class Plan:
     def member(self, name: str) -> Member | None:
         return next((member for member in self.members if member.name == name), None)
 
+    def linked_to(self, member: Member) -> list[Member]:
+        """Those with which this `member` has a link: the hub has one with each spoke."""
+        return self.ring[1:] if member == self.hub else [self.hub]
+
+    def link_listener(self, one: Member, other: Member) -> Member | None:
+        """Which end of a link is dialled. The earlier one in the ring comes first."""
+        return listener(*sorted((one, other), key=self.ring.index))
+
     def receivers_of(self, sender: Member) -> list[Member]:
         """The only members that may have this member's sketch."""
         if not self.spec.method.rules.releases:
@@ -118,4 +134,6 @@ class Plan:
         return [member for member in self.holders if member != sender]
 
     def senders_to(self, receiver: Member) -> list[Member]:
-        return [member for member in self.members if receiver in self.receivers_of(member)]
+        """The members whose sketches this member gets."""
+        gets_sketches = receiver.holds_response and self.spec.method.rules.releases
+        return [member for member in self.members if gets_sketches and member != receiver]

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from enum import StrEnum
 from typing import Self, TypeVar
 
+from pride_protocol import capabilities
 from pride_protocol.choices import Loss, Method, Solver, Unit
 from pride_protocol.errors import UsageError
 from pride_protocol.names import check_name
@@ -124,6 +125,7 @@ class RunSpec:
         return ", ".join(terms) + (f" ({rules.caveat})" if rules.caveat else "")
 
     def to_wire(self) -> wire.RunSpec:
+        """The message, which also says what the run needs of its members."""
         message = wire.RunSpec(
             dataset=self.dataset,
             response=self.response,
@@ -139,16 +141,19 @@ class RunSpec:
             message.tau_subs_percent = self.tau_subs.amount
         elif self.tau_subs:
             message.tau_subs_columns = int(self.tau_subs.amount)
+        capabilities.state_needs(message)
         return message
 
     @classmethod
     def from_wire(cls, message: wire.RunSpec) -> Self:
+        """Check a received `message`. Raise `UsageError` unless all of it is known and valid."""
+        capabilities.check_understood(message)
         width = message.WhichOneof("tau_subs")
         return cls(
             dataset=message.dataset,
             response=message.response,
             loss=_choice(Loss, message.loss),
-            method=_choice(Method, message.method),
+            method=_choice(Method, message.method_with_needs or message.method),
             unit=_choice(Unit, message.unit),
             epsilon=message.epsilon if message.HasField("epsilon") else None,
             delta=message.delta,

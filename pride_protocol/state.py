@@ -4,7 +4,7 @@ import fcntl
 import os
 import sqlite3
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import BinaryIO
@@ -72,23 +72,32 @@ def load_credentials(folder: Path, name: str, remedy: str) -> Credentials:
 def open_database(path: Path, migrations: Sequence[str]) -> sqlite3.Connection:
     """Open or make a database whose commits are on disk when they return.
 
-    Its format is the number of `migrations` that it has had. Each is an SQL script that is safe to
-    repeat, because two commands may open the database at once.
+    Its format is the number of `migrations` that it has had. Each is SQL, with a semicolon only at
+    the end of each statement. Those that it lacks are applied now, all of them or none.
     """
     if not path.exists():
         open_private(path, "ab").close()
     database = sqlite3.connect(path, timeout=30, isolation_level=None)
-    [version] = database.execute("PRAGMA user_version").fetchone()
-    if version > len(migrations):
-        database.close()
-        raise PrideError(f"{path} was written by a newer PrIDE. Upgrade PrIDE to open it.")
-    database.execute("PRAGMA journal_mode = WAL")
-    database.execute("PRAGMA synchronous = FULL")
-    if scripts := "".join(migrations[version:]):
-        database.executescript(
-            f"BEGIN IMMEDIATE; {scripts} PRAGMA user_version = {len(migrations)}; COMMIT;"
-        )
+    with ExitStack() as on_failure:
+        on_failure.callback(database.close)
+        is_behind = _format_of(database, path, len(migrations)) < len(migrations)
+        database.execute("PRAGMA journal_mode = WAL")
+        database.execute("PRAGMA synchronous = FULL")
+        if is_behind:
+            with transaction(database):  # Another process may have migrated it meanwhile.
+                lacking = migrations[_format_of(database, path, len(migrations)) :]
+                for statement in "".join(lacking).split(";"):
+                    database.execute(statement)
+                database.execute(f"PRAGMA user_version = {len(migrations)}")
+        on_failure.pop_all()
     return database
+
+
+def _format_of(database: sqlite3.Connection, path: Path, newest: int) -> int:
+    version: int = database.execute("PRAGMA user_version").fetchone()[0]
+    if version > newest:
+        raise PrideError(f"{path} was written by a newer PrIDE. Upgrade PrIDE to open it.")
+    return version
 
 
 @contextmanager

@@ -4,8 +4,13 @@ import asyncio
 import itertools
 import secrets
 from collections import defaultdict
-from contextlib import asynccontextmanager
+from contextlib import AsyncExitStack, asynccontextmanager
 
+from pride_party.daemon import process
+from pride_party.owner.client import own
+from pride_party.site.policy_file import PolicyFile
+from pride_party.site.site import Site
+from pride_party.site.solves import Solves
 from pride_protocol.certificates import Role
 from pride_protocol.plan import ROUNDS
 from pride_protocol.transport import answering, listening, new_server
@@ -15,7 +20,7 @@ from pride_protocol.v1.coordinator_pb2_grpc import (
     CoordinatorServiceServicer,
     add_CoordinatorServiceServicer_to_server,
 )
-from tests.harness import make_spec
+from tests.harness import Network, confounded, make_spec, write_csv
 
 
 class Rogue(CoordinatorServiceServicer):
@@ -89,3 +94,27 @@ async def rogue_coordinator(network):
         server, config.listen, config.credentials(Role.COORDINATOR), "listen", "CoordinatorService"
     ):
         yield rogue
+
+
+@asynccontextmanager
+async def hosted_parties(folder, **settings):
+    """A rogue with two parties in this process, and the clinic's owner.
+
+    The clinic has these `settings`, and can afford one run at ε = 1.
+    """
+    network, ((table,), response) = Network(folder), confounded(30, (2,))
+    study = {"file": write_csv(folder / "a.csv", range(30), table, y=response), "responses": ["y"]}
+    network.add("clinic", {"study": study | {"budget": {"epsilon": 1}} | settings})
+    network.add("lab", {"study": study})
+    network.processes = dict.fromkeys(("clinic", "lab"))
+    async with rogue_coordinator(network) as rogue, AsyncExitStack() as stack:
+        for name in ("clinic", "lab"):
+            store = stack.enter_context(network.store(name))
+            policy, credentials = PolicyFile(network.path(name)), network.credentials(name)
+            site = Site(policy.read(), credentials, store, policy, Solves(store))
+            stack.push_async_callback(site.solves.close)
+            task = asyncio.create_task(process._serve_until_renewal(site))
+            stack.push_async_callback(asyncio.wait, [task])
+            stack.callback(task.cancel)
+            await rogue.streams[name]
+        yield rogue, await stack.enter_async_context(own(network.config("clinic")))

@@ -88,6 +88,7 @@ def lay_out(tmp_path):
 
 
 @pytest.mark.parametrize("page", ["README.md", "docs/guide.md"])
+@pytest.mark.slow
 def test_the_manuals_commands(tmp_path, page):
     lay_out(tmp_path)
     printed = follow(ROOT / page, tmp_path)
@@ -105,6 +106,7 @@ def test_every_file_that_the_manual_names_exists():
             assert (ROOT / path).exists(), (page, path)
 
 
+@pytest.mark.slow
 def test_the_operators_page_makes_a_federation_with_a_party_that_only_dials_out(tmp_path):
     lay_out(tmp_path)
     printed = follow(ROOT / "docs" / "operations.md", tmp_path)

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import sqlite3
 from contextlib import closing
 
 import numpy as np
@@ -9,17 +10,73 @@ import pytest
 import tomlkit
 
 from pride_coordinator.config import CoordinatorConfig
+from pride_coordinator.registry import MIGRATIONS as COORDINATOR_MIGRATIONS
 from pride_coordinator.registry import Registry
 from pride_lab.federation import Daemon
 from pride_lab.folder import free_port
 from pride_party.api import Party
+from pride_party.site import store
+from pride_party.site.audit import AuditLog, Event
+from pride_protocol.state import open_database
 from pride_protocol.v1.run_pb2 import RUN_STATE_DONE
 from tests.harness import ROOT, command, output_json, wait_until
 
+FIXTURES = sorted(ROOT.glob("tests/fixtures/format-*"))
+DATABASES = {
+    "clinic/party-state/party.db": store.MIGRATIONS,
+    "lab/party-state/party.db": store.MIGRATIONS,
+    "coordinator/coordinator-state/coordinator.db": COORDINATOR_MIGRATIONS,
+}
+each_fixture = pytest.mark.parametrize("fixture", FIXTURES, ids=lambda path: path.name)
 
-@pytest.mark.parametrize(
-    "fixture", sorted(ROOT.glob("tests/fixtures/format-*")), ids=lambda p: p.name
-)
+
+def contents(path):
+    """The format, and each table's columns and rows."""
+    with closing(sqlite3.connect(path)) as database:
+        tables = {}
+        for (name,) in database.execute("SELECT name FROM sqlite_schema WHERE type = 'table'"):
+            columns = database.execute(f"PRAGMA table_info({name})").fetchall()
+            tables[name] = columns, database.execute(f"SELECT * FROM {name}").fetchall()  # noqa: S608
+        return database.execute("PRAGMA user_version").fetchone()[0], tables
+
+
+def test_the_present_format_has_a_fixture():
+    for name, migrations in DATABASES.items():
+        header = (FIXTURES[-1] / name).read_bytes()
+        assert int.from_bytes(header[60:64]) == len(migrations)
+
+
+@each_fixture
+@pytest.mark.parametrize("name", DATABASES)
+def test_migrations_keep_every_row_and_apply_all_or_none(fixture, name, tmp_path):
+    path, later = shutil.copy(fixture / name, tmp_path / "kept.db"), "CREATE TABLE later (x);"
+    before = contents(path)
+    with pytest.raises(sqlite3.OperationalError):
+        open_database(path, [*DATABASES[name], later, "DROP TABLE absent;"])
+    assert contents(path) == before
+
+    for each in (path, path, tmp_path / "new.db"):
+        open_database(each, [*DATABASES[name], later]).close()
+    (version, migrated), (_, new) = contents(path), contents(tmp_path / "new.db")
+    assert version == len(DATABASES[name]) + 1
+    assert {table: migrated[table] for table in before[1]} == before[1]
+    assert {t: columns for t, (columns, _) in migrated.items()} == {
+        t: c for t, (c, _) in new.items()
+    }
+
+
+def test_an_approval_of_format_1_becomes_a_stored_decision(tmp_path):
+    state = shutil.copytree(FIXTURES[0] / "lab/party-state", tmp_path / "state")
+    with closing(sqlite3.connect(state / "party.db", isolation_level=None)) as database:
+        for run_id, detail in [("a", "approved by the owner")] * 2 + [
+            ("b", "accepted by the policy")
+        ]:
+            AuditLog(database).record(run_id, Event.DECISION, "coordinator", detail, b"")
+    with closing(store.Store(state)) as opened:
+        assert [opened.decision(run_id) for run_id in "ab"] == [store.Decision.APPROVED, None]
+
+
+@each_fixture
 def test_stored_state_opens(fixture, tmp_path):
     folder = shutil.copytree(fixture, tmp_path / "kept")
     [run] = json.loads((folder / "expected.json").read_text())["runs"]
@@ -57,3 +114,8 @@ def test_stored_state_opens(fixture, tmp_path):
         daemon.wait()
     assert stored.values.tolist() == [c["value"] for c in run["parties"]["clinic"]["coefficients"]]
     assert again.features == stored.features == ["age", "town=Bern"]
+    assert again.values == pytest.approx(stored.values, rel=1e-6)
+    assert (again.intercept, again.penalty) == pytest.approx((stored.intercept, stored.penalty))
+    assert again.frame["unadjusted"].to_numpy() == pytest.approx(
+        stored.frame["unadjusted"].to_numpy()
+    )

@@ -10,6 +10,7 @@ import grpc
 
 from pride_party.runs.run import Run
 from pride_party.site.site import Site
+from pride_protocol import capabilities
 from pride_protocol.certificates import COORDINATOR
 from pride_protocol.errors import PrideError, UsageError
 from pride_protocol.plan import Plan, is_run_id
@@ -55,7 +56,7 @@ class Control:
             address=address,
             datasets=[wire.Dataset(name=n, responses=d.responses) for n, d in datasets.items()],
             runs=list(self.runs),
-            capabilities=[wire.CAPABILITY_OPTIONAL_COMPARISON],
+            capabilities=sorted(capabilities.supported()),
         )
         self._outbox.put_nowait(wire.ConnectRequest(hello=hello))
 
@@ -103,7 +104,7 @@ class Control:
     def _consider(self, plan: run_pb2.Plan) -> None:
         """A run's ID is good for one plan, or a stored sketch could get new receivers."""
         run = self.runs.get(plan.run_id)
-        known = run.record if run else self._site.store.run(plan.run_id)
+        known = run.record.run if run else self._site.store.run(plan.run_id)
         if not is_run_id(plan.run_id) or (known and not _agree(known.plan, plan)):
             self._refuse(plan.run_id)
         elif run:

@@ -10,6 +10,7 @@ from pride_party.runs.refitting import refit, solve_again
 from pride_party.runs.run import Run
 from pride_party.site.failures import as_round_error
 from pride_party.site.site import Site
+from pride_party.site.store import Decision
 from pride_protocol.errors import PrideError
 from pride_protocol.plan import round_name
 from pride_protocol.transport import Context, RefusalError, answering
@@ -65,7 +66,8 @@ class OwnerServicer(OwnerServiceServicer):
     ) -> wire.DecideRunResponse:
         async with answering(context):
             run = self._runs.get(self._run(request.run_id).plan.run_id)
-            if run is None or not run.decide(request.approve):
+            decision = Decision.APPROVED if request.approve else Decision.DECLINED
+            if run is None or not run.decide(decision):
                 raise RefusalError(
                     f"Run {request.run_id} is not waiting for approval. See: pride-party runs",
                     grpc.StatusCode.FAILED_PRECONDITION,

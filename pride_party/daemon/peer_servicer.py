@@ -6,7 +6,6 @@ from contextlib import asynccontextmanager
 
 import grpc
 
-from pride_party.peers.links import StreamLink
 from pride_party.peers.transfer import sketch_parts
 from pride_party.runs.rounds import Rounds
 from pride_party.runs.run import Run
@@ -27,14 +26,11 @@ class PeerServicer(PeerServiceServicer):
     async def Match(self, requests: AsyncIterator[wire.MatchRequest], context: Context) -> None:
         first = await asyncio.wait_for(anext(requests, wire.MatchRequest()), CALL_SECONDS)
         async with self._member_of(first.run_id, context) as (rounds, peer):
-            await rounds.links(first.attempt).lend(
-                StreamLink(
-                    peer.name,
-                    requests,
-                    lambda p: context.write(wire.MatchResponse(part=p)),
-                    rounds.review,
-                )
-            )
+
+            async def write(part: wire.MatchPart) -> None:
+                await context.write(wire.MatchResponse(part=part))
+
+            await rounds.links.accept(rounds.plan, rounds.me, peer, first.attempt, requests, write)
 
     async def FetchSketch(self, request: wire.FetchSketchRequest, context: Context) -> None:
         async with self._member_of(request.run_id, context) as (rounds, peer):

@@ -1,5 +1,7 @@
 """Parquet files, read a block of columns at a time."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
@@ -36,6 +38,15 @@ class ParquetFile:
         places = pl.selectors.by_index([self._places[name] for name in names])
         return self._frame.select(places).collect().get_columns()
 
+    def blocks(self, names: list[str]) -> Iterator[list[str]]:
+        """The columns with these `names`, in groups that each take little memory."""
+        step = max(1, BLOCK_CELLS // self.rows)
+        return (names[start : start + step] for start in range(0, len(names), step))
+
+    def each(self, names: list[str]) -> Iterator[pl.Series]:
+        """The columns with these `names`, one after another, read a block at a time."""
+        return (series for block in self.blocks(names) for series in self.read(block))
+
     def ids(self) -> list[str]:
         texts = _id_texts(self.read([self.choice.id])[0], self._source)
         return clean_ids(texts, np.arange(1, self.rows + 1), self._source, "row")
@@ -46,11 +57,10 @@ class ParquetFile:
     def numbers(self, names: list[str], rows: NDArray[np.intp] | None = None) -> Floats:
         """However few the `rows`, only a block of the file's columns is in memory at once."""
         block = np.empty((len(names), self.rows if rows is None else len(rows)))
-        step, chosen = max(1, BLOCK_CELLS // self.rows), slice(None) if rows is None else rows
+        chosen = slice(None) if rows is None else rows
         with readable(self.path):
-            for start in range(0, len(names), step):
-                for place, series in enumerate(self.read(names[start : start + step]), start):
-                    block[place] = series.cast(pl.Float64).to_numpy()[chosen]
+            for place, series in enumerate(self.each(names)):
+                block[place] = series.cast(pl.Float64).to_numpy()[chosen]
         return block.T
 
 
@@ -62,20 +72,18 @@ def scan_parquet(source: Source) -> Scan:
     lines = every_row + 1
     parser = CellParser(source, points_may_group=False)
     numbers, codes = np.empty((rows, len(columns)), order="F"), None
-    step = max(1, BLOCK_CELLS // rows)
-    for start in range(0, len(columns), step):
-        for place, series in enumerate(file.read(columns[start : start + step]), start):
-            as_words, some = columns[place] in choice.as_words, every_row
-            if series.dtype.is_numeric() and not as_words:
-                numbers[:, place] = series.cast(pl.Float64).to_numpy()
-                if not len(some := np.flatnonzero(np.isinf(numbers[:, place]))):
-                    continue
-                series = series.gather(some)  # Only the infinite cells become words.
-            found, words = parser.parse(_texts(series, source), np.array([as_words]), lines[some])
-            numbers[some, place] = found[:, 0]
-            if words is not None:
-                codes = np.zeros(numbers.shape, np.int32, order="F") if codes is None else codes
-                codes[some, place] = words[:, 0]
+    for place, series in enumerate(file.each(columns)):
+        as_words, some = columns[place] in choice.as_words, every_row
+        if series.dtype.is_numeric() and not as_words:
+            numbers[:, place] = series.cast(pl.Float64).to_numpy()
+            if not len(some := np.flatnonzero(np.isinf(numbers[:, place]))):
+                continue
+            series = series.gather(some)  # Only the infinite cells become words.
+        found, words = parser.parse(_texts(series, source), np.array([as_words]), lines[some])
+        numbers[some, place] = found[:, 0]
+        if words is not None:
+            codes = np.zeros(numbers.shape, np.int32, order="F") if codes is None else codes
+            codes[some, place] = words[:, 0]
     return finish(source, choice, parser, ids, lines, numbers, codes, {}, "row")
 
 

@@ -25,9 +25,9 @@ def summarize(source: Source) -> tuple[Scan, ParquetFile] | None:
     choice = replace(file.choice, responses={})
     if file.rows * len(choice.features) < LEAST_CELLS or not file.are_numeric(choice.features):
         return None
-    largest, step = [], max(1, BLOCK_CELLS // file.rows)
-    for start in range(0, len(choice.features), step):
-        block = file.numbers(names := choice.features[start : start + step])
+    largest = []
+    for names in file.blocks(choice.features):
+        block = file.numbers(names)
         if (infinite := np.isinf(block)).any():
             row, place = np.argwhere(infinite)[0]
             raise DataError(

@@ -43,22 +43,29 @@ def channel_to(peer: Member, credentials: Credentials, proxy: Address | None) ->
     )
 
 
+def call_error(peer: Member, error: Exception) -> RoundError:
+    """One of those two errors, for the `error` with which a call to the `peer` ended."""
+    code = error.code() if isinstance(error, grpc.aio.AioRpcError) else None
+    if code == grpc.StatusCode.UNIMPLEMENTED:
+        return bad_peer(peer.name, "it speaks another version of the protocol")
+    if code == grpc.StatusCode.DATA_LOSS:
+        return bad_peer(peer.name, "it found our sketch damaged")
+    return unreachable(peer.name, f"Lost the call to {peer.name}. {_advice(peer)}")
+
+
 @asynccontextmanager
 async def calling(site: Site, peer: Member) -> AsyncIterator["PeerServiceAsyncStub"]:
-    """Dial a `peer` of an accepted plan. Any failure of a call becomes one of the two errors."""
-    advice = f"Check that {peer.name} listens on {peer.address}, and the firewalls between you."
+    """Dial a `peer` of an accepted plan. A call that fails, ends or stalls raises `call_error`."""
     async with channel_to(peer, site.credentials, site.config.proxy) as channel:
         try:
             await asyncio.wait_for(channel.channel_ready(), DIAL_SECONDS)
         except TimeoutError:
-            raise unreachable(peer.name, f"Cannot reach {peer.name}. {advice}") from None
+            raise unreachable(peer.name, f"Cannot reach {peer.name}. {_advice(peer)}") from None
         try:
             yield PeerServiceStub(channel)
-        except grpc.aio.AioRpcError as error:
-            if error.code() == grpc.StatusCode.UNIMPLEMENTED:
-                raise bad_peer(peer.name, "it speaks another version of the protocol") from None
-            if error.code() == grpc.StatusCode.DATA_LOSS:
-                raise bad_peer(peer.name, "it found our sketch damaged") from None
-            raise unreachable(peer.name, f"Lost the call to {peer.name}. {advice}") from None
-        except (asyncio.InvalidStateError, TimeoutError):  # The call has ended, or stalled.
-            raise unreachable(peer.name, f"Lost the call to {peer.name}. {advice}") from None
+        except (grpc.aio.AioRpcError, asyncio.InvalidStateError, TimeoutError) as error:
+            raise call_error(peer, error) from None
+
+
+def _advice(peer: Member) -> str:
+    return f"Check that {peer.name} listens on {peer.address}, and the firewalls between you."

@@ -1,101 +1,175 @@
-"""The streams between the hub and its spokes, as links that carry whole lists."""
+"""Links: ordered, private streams of messages between two members of a run.
+
+A protocol on top sees only `send` and `receive`. Which side dials follows from the plan. Each link
+is in the audit log, and each message passes the site's policy before it leaves.
+"""
 
 import asyncio
+import hashlib
 from collections.abc import AsyncIterator, Awaitable, Callable
-from contextlib import asynccontextmanager
-from dataclasses import dataclass
-from functools import partial
+from contextlib import AsyncExitStack, asynccontextmanager
+from dataclasses import dataclass, field
 
 import grpc
 
-from pride_party.matching.intersection import Query, intersect_at_hub, intersect_at_spoke
-from pride_party.peers.dialling import DIAL_SECONDS, bad_peer, calling, unreachable
+from pride_party.peers.dialling import DIAL_SECONDS, bad_peer, call_error, calling, unreachable
+from pride_party.site.audit import Event
+from pride_party.site.policy import MATCHES_PER_OFFER
 from pride_party.site.site import Site
-from pride_protocol.plan import Plan
+from pride_protocol.certificates import fingerprint
+from pride_protocol.plan import Member, Plan
 from pride_protocol.transport import CHUNK_BYTES, RefusalError
 from pride_protocol.v1.peer_pb2 import MatchPart, MatchRequest, MatchResponse
 
-Intersect = Callable[[Query], Awaitable[list[int]]]
+Incoming = AsyncIterator[MatchRequest] | AsyncIterator[MatchResponse]
+Write = Callable[[MatchPart], Awaitable[None]]
+
+_MOST_ATTEMPTS = 2 * MATCHES_PER_OFFER
+"""A peer can call for attempts that the coordinator never starts, and each takes some memory."""
+
+_HANG_UP_SECONDS = 600
+"""How long a caller waits for the callee to finish. Hanging up could drop its last message."""
 
 
-@dataclass(frozen=True)
-class StreamLink:
-    peer: str
-    incoming: AsyncIterator[MatchRequest] | AsyncIterator[MatchResponse]
-    write: Callable[[MatchPart], Awaitable[None]]
-    review: Callable[[], None]
-    """Raises if the policy refuses the run by now. A peer can keep a match open for hours."""
+class Link:
+    """One party's end of a link."""
+
+    def __init__(
+        self, peer: Member, incoming: Incoming, write: Write, review: Callable[[], None]
+    ) -> None:
+        self.peer, self._incoming, self._write, self._review = peer, incoming, write, review
+        self.bytes_sent = self.bytes_received = 0
+        self.sent_digest = hashlib.sha256()
 
     async def send(self, data: bytes) -> None:
-        self.review()
+        """Send one message of any length, unless the policy refuses the run by now."""
+        self._review()
+        self.bytes_sent += len(data)
         for start in range(0, len(data) or 1, CHUNK_BYTES):
-            end = start + CHUNK_BYTES
+            self.sent_digest.update(chunk := data[start : start + CHUNK_BYTES])
             try:
-                await self.write(MatchPart(data=data[start:end], last=end >= len(data)))
+                await self._write(MatchPart(data=chunk, last=start + CHUNK_BYTES >= len(data)))
             except (grpc.aio.BaseError, asyncio.InvalidStateError):
                 raise self._lost() from None
 
     async def receive(self, limit: int) -> bytes:
+        """The peer's next message. More than `limit` bytes is an error."""
         data = bytearray()
-        async for message in self.incoming:
-            data += message.part.data
-            if len(data) > limit or not (message.part.data or message.part.last):
-                raise self.broken("it sent more than the match allows")
-            if message.part.last:
-                return bytes(data)
+        try:
+            async for message in self._incoming:
+                data += message.part.data
+                self.bytes_received += len(message.part.data)
+                if len(data) > limit or not (message.part.data or message.part.last):
+                    raise self.broken("it sent more than the protocol allows")
+                if message.part.last:
+                    return bytes(data)
+        except grpc.aio.AioRpcError as error:
+            raise call_error(self.peer, error) from None
         raise self._lost()
 
     def broken(self, reason: str) -> Exception:
-        return bad_peer(self.peer, reason)
+        """The error to raise when the peer breaks the protocol, for this `reason`."""
+        return bad_peer(self.peer.name, reason)
 
     def _lost(self) -> Exception:
-        return unreachable(self.peer, f"{self.peer} left in the middle of the match.")
+        return unreachable(self.peer.name, f"{self.peer.name} left in the middle of the round.")
+
+
+@dataclass
+class _Attempt:
+    """The calls of one attempt at a round. A peer may call before this party has heard of it."""
+
+    calls: dict[str, asyncio.Future[Link]] = field(default_factory=dict)
+    is_over: asyncio.Event = field(default_factory=asyncio.Event)
+
+    def call_of(self, name: str) -> asyncio.Future[Link]:
+        return self.calls.setdefault(name, asyncio.get_running_loop().create_future())
 
 
 class Links:
-    """One party's side of a run's match."""
+    """One party's links in one run. `review` raises if the policy refuses that run by now."""
 
-    def __init__(self, site: Site, plan: Plan, attempt: int) -> None:
-        self._site, self._attempt = site, attempt
-        future = asyncio.get_running_loop().create_future
-        self._arrivals: dict[str, asyncio.Future[StreamLink]] = {
-            spoke.name: future() for spoke in plan.ring[1:] if site.name == plan.hub.name
-        }
-        self._closed = asyncio.Event()
-
-    async def lend(self, link: StreamLink) -> None:
-        """Take a spoke's call, and return when the hub is done with it. Each spoke gets one."""
-        arrival = self._arrivals.get(link.peer)
-        if arrival is None or arrival.done() or self._closed.is_set():
-            raise RefusalError("This party expects no match from you in this run.")
-        arrival.set_result(link)
-        await self._closed.wait()
-
-    def close(self) -> None:
-        self._closed.set()
+    def __init__(self, site: Site, review: Callable[[], None]) -> None:
+        self._site, self._review = site, review
+        self._attempts: dict[int, _Attempt] = {}
 
     @asynccontextmanager
-    async def opened(self, plan: Plan, review: Callable[[], None]) -> AsyncIterator[Intersect]:
-        if self._arrivals:
-            await asyncio.wait(self._arrivals.values(), timeout=DIAL_SECONDS + 1)
-            for name, arrival in self._arrivals.items():
-                if not arrival.done():
-                    raise unreachable(name, f"{name} did not call for the match.")
-            yield partial(intersect_at_hub, spokes=[a.result() for a in self._arrivals.values()])
-            return
-        async with calling(self._site, plan.hub) as hub:
-            call = hub.Match()
-            await call.write(MatchRequest(run_id=plan.run_id, attempt=self._attempt))
-            link = StreamLink(
-                plan.hub.name, aiter(call), lambda part: call.write(MatchRequest(part=part)), review
-            )
+    async def opened(
+        self, plan: Plan, me: Member, number: int, event: Event
+    ) -> AsyncIterator[list[Link]]:
+        """A link to each of `plan.linked_to(me)`, for the attempt `number`, logged as `event`."""
+        attempt, peers = self._attempt(number), plan.linked_to(me)
+        async with AsyncExitStack() as stack:
             try:
-                is_last = self._site.name == plan.ring[-1].name
-                yield partial(
-                    intersect_at_spoke, hub=link, spokes=len(plan.ring) - 1, is_last=is_last
+                dialled = {
+                    peer: await stack.enter_async_context(self._dial(plan, peer, number))
+                    for peer in peers
+                    if plan.link_listener(me, peer) == peer
+                }
+                calls = {peer: attempt.call_of(peer.name) for peer in peers if peer not in dialled}
+                links = dialled | await _wait_for(calls)
+                for link in links.values():
+                    self._log(plan, link, event, stack)
+                yield [links[peer] for peer in peers]
+            finally:
+                attempt.is_over.set()
+
+    async def accept(
+        self, plan: Plan, me: Member, peer: Member, number: int, incoming: Incoming, write: Write
+    ) -> None:
+        """Take a `peer`'s call for the attempt `number`, and return when that attempt is over."""
+        if peer in plan.linked_to(me) and plan.link_listener(me, peer) == me:
+            attempt = self._attempt(number)
+            if not ((call := attempt.call_of(peer.name)).done() or attempt.is_over.is_set()):
+                call.set_result(Link(peer, incoming, write, self._review))
+                await attempt.is_over.wait()
+                return
+        raise RefusalError("This party expects no link from you in this run.")
+
+    def close(self) -> None:
+        """End all calls that this party has accepted."""
+        for attempt in self._attempts.values():
+            attempt.is_over.set()
+
+    def _attempt(self, number: int) -> _Attempt:
+        if number not in self._attempts and len(self._attempts) >= _MOST_ATTEMPTS:
+            raise RefusalError("This run has had too many attempts at its links.")
+        return self._attempts.setdefault(number, _Attempt())
+
+    @asynccontextmanager
+    async def _dial(self, plan: Plan, peer: Member, number: int) -> AsyncIterator[Link]:
+        async with calling(self._site, peer) as stub:
+            call = stub.Match()
+            try:
+                await call.write(MatchRequest(run_id=plan.run_id, attempt=number))
+                yield Link(
+                    peer,
+                    aiter(call),
+                    lambda part: call.write(MatchRequest(part=part)),
+                    self._review,
                 )
-                await asyncio.wait_for(
-                    call.code(), 600
-                )  # Hanging up sooner could drop our last message.
+                await asyncio.wait_for(call.code(), _HANG_UP_SECONDS)
             finally:
                 call.cancel()
+
+    def _log(self, plan: Plan, link: Link, event: Event, stack: AsyncExitStack) -> None:
+        """One entry now, before anything is sent, and one when the `stack` closes."""
+        audit, name = self._site.store.audit, link.peer.name
+        key = bytes.fromhex(fingerprint(link.peer.certificate))
+        audit.record(plan.run_id, event, name, "opened a link", key)
+
+        def log_end() -> None:
+            detail = f"sent {link.bytes_sent} bytes, and received {link.bytes_received}"
+            audit.record(plan.run_id, event, name, detail, link.sent_digest.digest())
+
+        stack.callback(log_end)
+
+
+async def _wait_for(calls: dict[Member, asyncio.Future[Link]]) -> dict[Member, Link]:
+    """A peer that cannot get through gives up first, so that its complaint names the cause."""
+    if calls:
+        await asyncio.wait(calls.values(), timeout=DIAL_SECONDS + 1)
+    for peer, call in calls.items():
+        if not call.done():
+            raise unreachable(peer.name, f"{peer.name} did not call for this round.")
+    return {peer: call.result() for peer, call in calls.items()}

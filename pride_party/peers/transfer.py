@@ -2,7 +2,7 @@
 
 import asyncio
 import sqlite3
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Mapping
 from contextlib import closing, suppress
 
 from pride_party.analysis.methods import mechanism_of
@@ -14,7 +14,7 @@ from pride_party.site.failures import as_round_error
 from pride_party.site.site import Site
 from pride_party.site.store import Store
 from pride_protocol.errors import RoundError
-from pride_protocol.plan import Member, Plan
+from pride_protocol.plan import Member, Plan, listener
 from pride_protocol.state import settle
 from pride_protocol.transport import CHUNK_BYTES, RefusalError
 from pride_protocol.v1 import peer_pb2 as wire
@@ -63,6 +63,7 @@ class Download:
         return 0
 
     async def receive(self, parts: AsyncIterator[wire.SketchPart]) -> None:
+        """Check and keep a header and the chunks from `offset` on, until the sketch is whole."""
         header = (await self._next(parts)).header
         if self.is_whole:
             return
@@ -122,13 +123,36 @@ class Download:
         return self.failure
 
 
+async def exchange(site: Site, plan: Plan, me: Member, downloads: Mapping[str, Download]) -> None:
+    """Finish all `downloads`, and deliver this party's sketch to those that cannot fetch it.
+
+    The first failure stops the other transfers, and is the one raised.
+    """
+    try:
+        async with asyncio.TaskGroup() as group:
+            for sender in plan.senders_to(me):
+                if (download := downloads[sender.name]).is_whole:
+                    continue
+                if listener(sender, me) == sender:
+                    group.create_task(fetch(site, plan.run_id, sender, download))
+                else:
+                    group.create_task(download.delivered())
+            for receiver in plan.receivers_of(me):
+                if listener(me, receiver) == receiver:
+                    group.create_task(deliver(site, plan.run_id, receiver))
+    except ExceptionGroup as failures:
+        raise failures.exceptions[0] from None
+
+
 async def fetch(site: Site, run_id: str, sender: Member, download: Download) -> None:
+    """Dial the `sender`, and get what the `download` still lacks."""
     async with calling(site, sender) as peer, download.turn:
         call = peer.FetchSketch(wire.FetchSketchRequest(run_id=run_id, offset=download.offset))
         await download.receive(reply.part async for reply in call)
 
 
 async def deliver(site: Site, run_id: str, receiver: Member) -> None:
+    """Dial the `receiver`, and send it what it still lacks of this party's sketch."""
     async with calling(site, receiver) as peer, asyncio.timeout(STALL_SECONDS) as stall:
         call = peer.DeliverSketch()
         replies = aiter(call)

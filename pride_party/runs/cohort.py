@@ -6,35 +6,50 @@ import json
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
+from pride_party.analysis.solving import response_for
 from pride_party.config import Dataset
 from pride_party.data.limits import MAX_ROWS
-from pride_party.matching.intersection import Query
-from pride_party.peers.links import Intersect
+from pride_party.data.table import Table
+from pride_party.matching.intersection import Query, intersect_at_hub, intersect_at_spoke
+from pride_party.peers.links import Link
+from pride_party.runs.permit import Permit
+from pride_party.site import policy
+from pride_party.site.audit import AuditLog, Event
 from pride_protocol.errors import RoundError
 from pride_protocol.plan import Plan
 from pride_protocol.v1 import run_pb2 as wire
 
-SHORT_SECONDS = 300
+_SHORT_SECONDS, _LONG_SECONDS = 300, 6 * 3600
+"""For an intersection of one item each, which takes seconds, and of IDs, which can take an hour."""
 
 
 @dataclass(frozen=True)
 class Matcher:
+    """One attempt at a run's match, at one party."""
+
     plan: Plan
-    dataset: Dataset
-    intersect: Intersect
-    log: Callable[[str, bytes], None]
-    check_list: Callable[[int], None]
-    """Raises if the policy refuses a peer's list of this length."""
+    """As it was when the links were opened. New addresses could give the run another hub."""
+    permit: Permit
+    review: Callable[[], None]
+    """Brings the `permit` up to date with the configuration, or raises."""
+    links: Sequence[Link]
+    """To each spoke, in the order of the ring, or else to the hub."""
+    audit: AuditLog
 
     async def shared_rows(self, ids: Sequence[str]) -> list[int]:
-        """The places of the shared IDs, in the order that every party gives them."""
-        digest = await asyncio.to_thread(_digest, ids)
-        self.log(f"began with {len(ids)} IDs", digest)
-        dataset = self.dataset
+        """The places of the shared `ids`, in the order that every party gives them."""
+        digest, dataset = await asyncio.to_thread(_digest, ids), self.permit.dataset
+        self._log(f"began with {len(ids)} IDs", digest)
         rules = (
             f"ignore_id_case = {dataset.ignore_id_case} and "
             f"ignore_id_zeros = {dataset.ignore_id_zeros}"
         ).lower()
+
+        def on_list(length: int) -> None:
+            self._log(f"a peer's list has {length} IDs", digest)
+            self.review()
+            policy.check_peer_list(self.permit.dataset, length)
+
         places: Sequence[int] = range(len(ids))
         if not await self._all_equal("all IDs", digest + rules.encode()):
             if not await self._all_equal("ID rules", rules.encode()):
@@ -42,19 +57,14 @@ class Matcher:
                     wire.ERROR_CODE_ID_RULES_DIFFER,
                     f"This site has {rules}, and another site does not. Agree on both settings.",
                 )
-
-            def on_list(length: int) -> None:
-                self.log(f"a peer's list has {length} IDs", digest)
-                self.check_list(length)
-
-            places = await self._within_time(
+            places = await self._intersect(
                 Query([i.encode() for i in ids], self._salt("IDs"), MAX_ROWS, on_list=on_list)
             )
         order = await asyncio.to_thread(sorted, places, key=ids.__getitem__)
-        digest = await asyncio.to_thread(_digest, (ids[place] for place in order))
-        self.log(f"found {len(order)} shared IDs", digest)
-        if len(order) < dataset.min_rows:
-            found = f"only {len(order)} IDs, and `min_rows` is {dataset.min_rows}"
+        shared_digest = await asyncio.to_thread(_digest, (ids[place] for place in order))
+        self._log(f"found {len(order)} shared IDs", shared_digest)
+        if len(order) < (least := self.permit.dataset.min_rows):
+            found = f"only {len(order)} IDs, and `min_rows` is {least}"
             raise RoundError(
                 wire.ERROR_CODE_TOO_FEW_ROWS,
                 f"The parties share {found if order else 'no IDs'}. Check that all use the same "
@@ -62,40 +72,50 @@ class Matcher:
             )
         return order
 
-    async def compare(self, digest: bytes | None) -> None:
-        """Check that all holders' responses have this `digest`, if each of them gives one.
+    async def compare_responses(self, whole_file: Table, rows: Sequence[int]) -> None:
+        """Check that the holders' responses are equal in these `rows`, if they all allow that.
 
-        A party without a digest still blinds the others' lists, and its outcome is always the same.
+        Any other party still blinds the others' lists, and its outcome is always the same.
         """
-        if len(self.plan.holders) == 1:
+        self.review()
+        plan, dataset, items = self.plan, self.permit.dataset, []
+        if len(plan.holders) == 1:
             return
-        others = [place for place, member in enumerate(self.plan.ring) if not member.holds_response]
-        items, lengths = [digest] if digest else [], list[int]()
-        equal = await self._within_time(
+        if policy.compares_responses(plan, self.permit.me, dataset):
+            # Classes are coded over the whole file, so that no choice of rows can make this fail.
+            items = [response_for(whole_file, plan.spec, dataset, whole_file=True).digest(rows)]
+        others = [place for place, member in enumerate(plan.ring) if not member.holds_response]
+        lengths: list[int] = []
+        equal = await self._intersect(
             Query(items, self._salt("response"), 1, others, lengths.append, needs_all=True)
         )
-        if digest and not equal and sum(lengths) >= len(self.plan.holders) - 1:
+        if items and not equal and sum(lengths) >= len(plan.holders) - 1:
             raise RoundError(
                 wire.ERROR_CODE_RESPONSES_DIFFER,
-                f'"{self.plan.spec.response}" differs between the sites that hold it, in the value '
-                "or the absence of at least one shared row. Bring the files in line, or list it at "
+                f'"{plan.spec.response}" differs between the sites that hold it, in the value or '
+                "the absence of at least one shared row. Bring the files in line, or list it at "
                 "one site only.",
             )
 
     async def _all_equal(self, purpose: str, item: bytes) -> bool:
-        return bool(await self._within_time(Query([item], self._salt(purpose), 1)))
+        return bool(await self._intersect(Query([item], self._salt(purpose), 1)))
 
-    async def _within_time(self, query: Query) -> list[int]:
-        """A peer's work on its own IDs can take an hour. Its other steps take seconds."""
+    async def _intersect(self, query: Query) -> list[int]:
+        (hub, *spokes), me = [member.name for member in self.plan.ring], self.permit.me.name
         try:
-            return await asyncio.wait_for(
-                self.intersect(query), SHORT_SECONDS if query.limit == 1 else 6 * 3600
-            )
+            async with asyncio.timeout(_SHORT_SECONDS if query.limit == 1 else _LONG_SECONDS):
+                if me == hub:
+                    return await intersect_at_hub(query, self.links)
+                return await intersect_at_spoke(query, self.links[0], len(spokes), me == spokes[-1])
         except TimeoutError:
             raise RoundError(wire.ERROR_CODE_TIMED_OUT, "A peer stalled in the match.") from None
 
     def _salt(self, purpose: str) -> bytes:
         return f"{self.plan.run_id} {purpose}".encode()
+
+    def _log(self, detail: str, digest: bytes) -> None:
+        peers = ", ".join(self.permit.peers)
+        self.audit.record(self.plan.run_id, Event.MATCH, peers, detail, digest)
 
 
 def comparison_hint(plan: Plan, dataset: Dataset) -> str:

@@ -1,120 +1,126 @@
 """One run at a party: it takes the rounds as it is told, and reports on each."""
 
 import asyncio
-import hashlib
 import logging
-import sqlite3
 from collections.abc import Callable, Coroutine
+from dataclasses import dataclass
 
+from pride_party.runs.phases import features_in, reading_in, shared_rows_in
+from pride_party.runs.record import Record
 from pride_party.runs.rounds import Rounds
 from pride_party.site.approval import APPROVAL_SECONDS
 from pride_party.site.audit import Event
 from pride_party.site.failures import as_round_error
 from pride_party.site.site import Site
+from pride_party.site.store import Decision
 from pride_protocol.certificates import fingerprint
-from pride_protocol.errors import RoundError, UsageError, explain
-from pride_protocol.plan import ROUNDS, Plan, round_name, state_name
-from pride_protocol.state import now
+from pride_protocol.errors import RoundError, UsageError
+from pride_protocol.plan import ROUNDS, Plan
 from pride_protocol.v1 import run_pb2 as wire
 from pride_protocol.v1.coordinator_pb2 import Proceed, Report
-from pride_protocol.v1.owner_pb2 import SiteRun
 
 _log = logging.getLogger("pride")
 
 _PATIENCE_SECONDS = APPROVAL_SECONDS + 3600
 """How long a party waits for its next instruction. Other owners may still be deciding."""
 
-_APPROVED = "approved by the owner"
 _WITH_PEERS = (wire.ROUND_MATCH, wire.ROUND_EXCHANGE)
 
 
+@dataclass(frozen=True)
+class _Question:
+    """An offer that has passed the policy, and waits for the owner's answer."""
+
+    rounds: Rounds
+    answer: asyncio.Future[Decision]
+
+
 class Run:
+    """Making one starts its offer round. It gives each report to `send`."""
+
     def __init__(self, site: Site, plan: wire.Plan, send: Callable[[Report], None]) -> None:
         self._site, self._send, self.run_id = site, send, plan.run_id
-        self.record = site.store.run(plan.run_id) or SiteRun(started=now(), round=wire.ROUND_OFFER)
-        self.record.plan.CopyFrom(plan)
-        self._decision: asyncio.Future[bool] = asyncio.get_running_loop().create_future()
-        self._undecided: Rounds | None = None
-        self.rounds: Rounds | None = None
-        """Present while the site has accepted the run. At other times, no peer gets an answer."""
+        self.record = Record(site.store, plan)
+        self._standing: _Question | Rounds | None = None
+        """None while the policy considers the offer, and again once the run is refused or over."""
         self._round, self._attempt = wire.ROUND_OFFER, 0
         self._latest: Report | None = None
         self._patience: asyncio.TimerHandle | None = None
-        self.task = asyncio.create_task(self._guarded(self._offer()))
+        self._task = asyncio.create_task(self._guarded(self._offer()))
+
+    @property
+    def rounds(self) -> Rounds | None:
+        """Present while the site has accepted the run. At other times, no peer gets an answer."""
+        return self._standing if isinstance(self._standing, Rounds) else None
 
     @property
     def request(self) -> str:
         """What the owner is asked to approve, as things stand. Empty if nothing is asked."""
-        return self._undecided.request() if self._undecided else ""
+        return self._standing.rounds.request() if isinstance(self._standing, _Question) else ""
 
-    @property
-    def _has_reached_solve(self) -> bool:
-        """From then on the stored record belongs to the solve, whatever is resumed or fails."""
-        return self.record.round == wire.ROUND_SOLVE
-
-    def decide(self, approve: bool) -> bool:
-        """Take the owner's answer, if the run is waiting for one."""
-        if waiting := self._undecided is not None and not self._decision.done():
-            self._decision.set_result(approve)
-        return waiting
+    def decide(self, decision: Decision) -> bool:
+        """Take the owner's `decision`, and say whether the run was waiting for one."""
+        if not isinstance(self._standing, _Question) or self._standing.answer.done():
+            return False
+        self._standing.answer.set_result(decision)
+        return True
 
     def repeat_offer(self) -> None:
         """Say again where the run stands, for a coordinator that may have missed it."""
         if self.rounds:
-            self._send(
-                Report(run_id=self.run_id, round=wire.ROUND_OFFER, columns=self.rounds.columns)
-            )
+            features = features_in(self.rounds.phase)
+            self._send(Report(run_id=self.run_id, round=wire.ROUND_OFFER, columns=features))
         elif self._latest:
             self._send(self._latest)
 
     async def proceed(self, instruction: Proceed) -> None:
-        """A new attempt starts a round with peers anew. Other work is never done twice."""
+        """Start the round of an `instruction`, or repeat the report on it.
+
+        A new attempt starts a round with peers anew. Other work is never done twice.
+        """
         step, rounds = instruction.round, self.rounds
         if rounds is None or step not in ROUNDS[1:]:
             return
-        rounds.move(Plan.from_wire(instruction.plan))
+        rounds.permit.move(Plan.from_wire(instruction.plan))
         is_new = step != self._round or (
             step in _WITH_PEERS and instruction.attempt != self._attempt
         )
         if is_new and self._round == wire.ROUND_SOLVE:
             return  # Nothing follows a solve, which uses up the table.
-        if is_new and self._round == wire.ROUND_RELEASE and not self.task.done():
+        if is_new and self._round == wire.ROUND_RELEASE and not self._task.done():
             return
         self._attempt = instruction.attempt
         if is_new:
             await self._stop_task()
             self._round, self._latest = step, None
-            self.task = asyncio.create_task(self._guarded(self._take(rounds, step)))
+            work = self._solve(rounds) if step == wire.ROUND_SOLVE else self._take(rounds, step)
+            self._task = asyncio.create_task(self._guarded(work))
         elif self._latest:
             self._report()
 
     async def end(self, state: wire.RunState.ValueType, failure: wire.Failure) -> None:
-        """A solve goes on, unless the run is cancelled and the site shows its solve's time."""
+        """End the run in this `state`, for this `failure` if any.
+
+        A solve goes on, unless the run is cancelled and the site shows its solve's time.
+        """
         await self._stop_task()
-        record, rounds = self.record, self.rounds
+        rounds = self.rounds
         hints = rounds.hints(failure.code) if rounds else ""
         self._close()
-        if self._has_reached_solve:
-            if state == wire.RUN_STATE_CANCELLED and rounds and not rounds.hides_solve_time:
-                await self._site.solves.cancel(self.run_id)
-        elif record.state == wire.RUN_STATE_RUNNING:
-            record.state = wire.RUN_STATE_CANCELLED
-            if state != wire.RUN_STATE_CANCELLED:
-                record.state = wire.RUN_STATE_FAILED
-                if not (record.error and failure.party == self._site.name):
-                    record.error = explain(failure, record.plan.spec) + hints
-            self._try_to_save()
+        self.record.end(state, failure, hints, is_own=failure.party == self._site.name)
+        if state == wire.RUN_STATE_CANCELLED and rounds and not rounds.hides_solve_time:
+            await self._site.solves.cancel(self.run_id)
 
     async def _stop_task(self) -> None:
-        self.task.cancel()
-        await asyncio.gather(self.task, return_exceptions=True)
+        self._task.cancel()
+        await asyncio.gather(self._task, return_exceptions=True)
 
     def _close(self) -> None:
         if self._patience:
             self._patience.cancel()
         if self.rounds:
             self.rounds.stop()
-        self.rounds = self._undecided = None
+        self._standing = None
         self._site.store.ledger.unreserve(self.run_id)
 
     async def _guarded(self, work: Coroutine[None, None, None]) -> None:
@@ -132,90 +138,69 @@ class Run:
             )
 
     async def _offer(self) -> None:
-        site = self._site
-        self._enter(self.record.round)
+        site, record = self._site, self.record
+        record.enter(wire.ROUND_OFFER)
         try:
-            plan = Plan.from_wire(self.record.plan)
+            plan = Plan.from_wire(record.run.plan)
         except UsageError:
-            self._audit(Event.OFFER, "an invalid plan")
+            record.audit(Event.OFFER, "an invalid plan")
             raise
-        self._audit(Event.OFFER, f"{plan.spec}; {', '.join(m.name for m in plan.members)}")
+        record.audit(Event.OFFER, f"{plan.spec}; {', '.join(m.name for m in plan.members)}")
         me = plan.member(site.name)
         if me is None or fingerprint(me.certificate) != fingerprint(site.credentials.certificate):
             raise UsageError("The plan does not name this party with its key.")
         rounds = Rounds(site, plan, me)
         await rounds.offer()
-        approved = any(entry.detail == _APPROVED for entry in site.store.audit.entries(self.run_id))
-        if rounds.dataset.approval == "manual" and (rounds.has_more_to_give or not approved):
+        is_manual = rounds.permit.dataset.approval == "manual"
+        is_approved = site.store.decision(self.run_id) == Decision.APPROVED
+        if is_manual and (rounds.has_more_to_give or not is_approved):
             await self._ask_owner(rounds)
         else:
-            self._audit(Event.DECISION, "accepted by the policy")
-            rounds.lacks_approval = rounds.dataset.approval != "manual"
-        self.rounds = rounds
-        self.record.notes[:] = rounds.notes or self.record.notes[:]
+            record.audit(Event.DECISION, "accepted by the policy")
+            rounds.permit.lacks_approval = not is_manual
+        self._standing = rounds
+        if reading := reading_in(rounds.phase):
+            record.run.notes[:] = reading.notes
 
     async def _ask_owner(self, rounds: Rounds) -> None:
-        self._undecided = rounds
+        self._standing = question = _Question(rounds, asyncio.get_running_loop().create_future())
         _log.info("Run %s waits for you: pride-party approve %s", self.run_id, self.run_id)
         self._latest = Report(run_id=self.run_id, round=wire.ROUND_OFFER, awaits_approval=True)
         self._send(self._latest)
-        await asyncio.wait([self._decision], timeout=APPROVAL_SECONDS)
-        self._undecided = None
-        if not self._decision.done():
+        await asyncio.wait([question.answer], timeout=APPROVAL_SECONDS)
+        if not question.answer.done():
             raise RoundError(wire.ERROR_CODE_DECLINED, "The owner did not approve it within a day.")
-        if not self._decision.result():
+        if is_approved := question.answer.result() == Decision.APPROVED:
+            self.record.audit(Event.DECISION, "approved by the owner")
+        self._site.store.save_decision(self.run_id, question.answer.result())
+        if not is_approved:
             raise RoundError(wire.ERROR_CODE_DECLINED, "The owner declined the run.")
-        self._audit(Event.DECISION, _APPROVED)
 
     async def _take(self, rounds: Rounds, step: wire.Round.ValueType) -> None:
-        if step != wire.ROUND_MATCH and not rounds.rows:
-            raise UsageError(f"The coordinator skipped the match of run {self.run_id}.")
-        if step == wire.ROUND_SOLVE:
-            await self._solve(rounds)
-            return
-        self._enter(step)
+        self.record.enter(step)
         await rounds.take(step, self._attempt)
-        self.record.rows = rounds.rows
+        self.record.run.rows = shared_rows_in(rounds.phase) or 0
 
     async def _solve(self, rounds: Rounds) -> None:
         """Hand the run over to its solve. Others hear that it is done, whatever comes of it."""
-        site, is_repeated = self._site, self._has_reached_solve
+        site, record, is_repeated = self._site, self.record, self.record.has_reached_solve
+        solve, is_hidden = rounds.hand_to_solve(), rounds.hides_solve_time
         site.store.ledger.unreserve(self.run_id)
-        holds = rounds.me.holds_response
-        self.record.rows = rounds.rows
-        self._enter(wire.ROUND_SOLVE, wire.RUN_STATE_RUNNING if holds else wire.RUN_STATE_DONE)
-        is_hidden = rounds.hides_solve_time
+        record.run.rows = shared_rows_in(rounds.phase) or 0
+        record.enter(wire.ROUND_SOLVE, wire.RUN_STATE_RUNNING if solve else wire.RUN_STATE_DONE)
         # To solve again only after a failure would show that there was one.
-        if holds and not (is_repeated and (is_hidden or site.store.fit(self.run_id))):
-            site.solves.start(self.run_id, rounds.solve)
+        if solve and not (is_repeated and (is_hidden or site.store.fit(self.run_id))):
+            site.solves.start(self.run_id, solve)
         if not is_hidden:
             await site.solves.wait(self.run_id)
 
-    def _enter(
-        self, step: wire.Round.ValueType, state: wire.RunState.ValueType = wire.RUN_STATE_RUNNING
-    ) -> None:
-        if not self._has_reached_solve:
-            entered = SiteRun.FromString(self.record.SerializeToString())
-            entered.state, entered.round, entered.error = state, step, ""
-            self._site.store.save_run(entered)
-            self.record = entered
-        _log.info("Run %s: %s", self.run_id, round_name(self._round))
-
     def _fail(self, error: RoundError) -> None:
-        record, step = self.record, self._round
-        # The log may be exported, and the details of a fault in a file can quote a cell.
-        reason = "not ready" if error.code == wire.ERROR_CODE_NOT_READY else str(error)
-        record.error = str(error) + (self.rounds.hints(error.code) if self.rounds else "")
-        may_be_retried = error.code == wire.ERROR_CODE_PEER_UNREACHABLE
-        if not may_be_retried:
-            record.state = wire.RUN_STATE_FAILED
-        if step == wire.ROUND_OFFER:
-            self._try_to_save(Event.DECISION, f"refused: {reason}")
-        else:
-            self._try_to_save(Event.FAILURE, f"{round_name(step)}: {reason}")
+        ends = error.code != wire.ERROR_CODE_PEER_UNREACHABLE  # That one may be tried again.
+        hints = self.rounds.hints(error.code) if self.rounds else ""
+        self.record.fail(self._round, error, hints, ends)
         name = self._site.name
         self._report(wire.Failure(code=error.code, party=name, peer=error.peer, limit=error.limit))
-        if not may_be_retried:
+        if ends:
             self._close()
 
     def _report(self, failure: wire.Failure | None = None) -> None:
@@ -226,22 +211,8 @@ class Run:
             run_id=self.run_id, round=self._round, attempt=self._attempt, failure=failure
         )
         if self.rounds and not failure:
-            report.columns, report.rows = self.rounds.columns, self.rounds.rows
+            phase = self.rounds.phase
+            report.columns, report.rows = features_in(phase), shared_rows_in(phase) or 0
         if report != self._latest:
             self._latest = report
             self._send(report)
-
-    def _try_to_save(self, event: Event | None = None, detail: str = "") -> None:
-        if not self._has_reached_solve:
-            _log.info("Run %s: %s", self.run_id, state_name(self.record.state))
-        try:
-            if event:
-                self._audit(event, detail)
-            if not self._has_reached_solve:
-                self._site.store.save_run(self.record)
-        except (OSError, sqlite3.Error) as fault:
-            _log.error("Run %s: %s", self.run_id, as_round_error(fault))
-
-    def _audit(self, event: Event, detail: str) -> None:
-        digest = hashlib.sha256(self.record.plan.SerializeToString(deterministic=True)).digest()
-        self._site.store.audit.record(self.run_id, event, "coordinator", detail, digest)

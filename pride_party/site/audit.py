@@ -21,7 +21,11 @@ class Event(StrEnum):
     DECISION = "decision"
     FAILURE = "failure"
     MATCH = "match"
-    """The checksum is that of this site's IDs, and at the end that of the shared ones."""
+    """The checksum is that of this site's IDs, or of the shared ones once they are found.
+
+    When a link opens it is the fingerprint of the peer's key, and when it closes that of all the
+    bytes sent.
+    """
     RELEASE = "release"
     """The checksum is that of the sketch, here and in the next two."""
     DOWNLOAD = "download"

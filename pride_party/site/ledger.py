@@ -22,7 +22,7 @@ CREATE TABLE IF NOT EXISTS charges (
 """
 
 MATCHES_SCHEMA = """
-CREATE TABLE IF NOT EXISTS matches (
+CREATE TABLE matches (
     run_id TEXT NOT NULL, dataset TEXT NOT NULL, peer TEXT NOT NULL);
 """
 

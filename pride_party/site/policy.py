@@ -79,6 +79,7 @@ def check_matches(dataset: Dataset, peers: Sequence[str], counts: Mapping[str, i
 
 
 def check_peer_list(dataset: Dataset, length: int) -> None:
+    """Refuse to match a peer's list of this `length` if it passes `max_peer_ids`."""
     if dataset.max_peer_ids is not None and length > dataset.max_peer_ids:
         detail = (
             f"A peer's list has {length:,} IDs, and `max_peer_ids` is {dataset.max_peer_ids:,}. "
@@ -112,12 +113,16 @@ def check_columns(plan: Plan, me: Member, dataset: Dataset, columns: Sequence[Co
             )
 
 
-def check_stored(dataset: Dataset, rows: int, charge: Charge | None) -> None:
-    """A finished match of so many `rows`, and a sketch, must pass the policy as it is now."""
-    if 0 < rows < dataset.min_rows:
+def check_rows(dataset: Dataset, rows: int) -> None:
+    """A finished match of so many `rows` must pass `min_rows` as it is now."""
+    if rows < dataset.min_rows:
         detail = f"The run has {rows} shared IDs, and `min_rows` is {dataset.min_rows}."
         raise RoundError(wire.ERROR_CODE_TOO_FEW_ROWS, detail)
-    if charge and charge.method == PUBLIC and not dataset.public:
+
+
+def check_charge(dataset: Dataset, charge: Charge) -> None:
+    """A sketch that was made for this `charge` without noise may leave only a `public` data set."""
+    if charge.method == PUBLIC and not dataset.public:
         detail = "The run's stored sketch has no noise, and the data set is not `public`."
         raise RoundError(wire.ERROR_CODE_METHOD_NOT_ALLOWED, detail)
 

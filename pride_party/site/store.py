@@ -5,6 +5,7 @@ import hashlib
 import json
 import secrets
 import shutil
+from enum import StrEnum
 from pathlib import Path
 
 import numpy as np
@@ -28,13 +29,29 @@ CREATE TABLE IF NOT EXISTS releases (
 CREATE TABLE IF NOT EXISTS receipts (
     run_id TEXT NOT NULL, sender TEXT NOT NULL, header BLOB NOT NULL, PRIMARY KEY (run_id, sender));
 """
-_MIGRATIONS = (_SCHEMA + ledger.SCHEMA + audit.SCHEMA, ledger.MATCHES_SCHEMA)
+
+# Format 1 has approvals only as sentences in the audit log.
+_DECISIONS = """
+CREATE TABLE decisions (run_id TEXT PRIMARY KEY, decision TEXT NOT NULL);
+INSERT INTO decisions SELECT DISTINCT run_id, 'approved' FROM audit
+    WHERE event = 'decision' AND detail = 'approved by the owner';
+"""
+
+MIGRATIONS = (_SCHEMA + ledger.SCHEMA + audit.SCHEMA, ledger.MATCHES_SCHEMA + _DECISIONS)
+"""One for each stored format. Never change one that has been released: add another."""
+
+
+class Decision(StrEnum):
+    """An owner's answer to a run that waited for approval."""
+
+    APPROVED = "approved"
+    DECLINED = "declined"
 
 
 class Store:
     def __init__(self, state: Path) -> None:
         self._sketches = state / "sketches"
-        self._database = open_database(state / "party.db", _MIGRATIONS)
+        self._database = open_database(state / "party.db", MIGRATIONS)
         self.ledger = Ledger(self._database)
         self.audit = AuditLog(self._database)
 
@@ -61,6 +78,15 @@ class Store:
     def run(self, run_id: str) -> SiteRun | None:
         blob = self._blob("SELECT run FROM runs WHERE run_id = ?", run_id)
         return None if blob is None else SiteRun.FromString(blob)
+
+    def save_decision(self, run_id: str, decision: Decision) -> None:
+        self._database.execute("REPLACE INTO decisions VALUES (?, ?)", (run_id, decision))
+
+    def decision(self, run_id: str) -> Decision | None:
+        """The owner's latest answer for the run, if the owner was ever asked."""
+        query = "SELECT decision FROM decisions WHERE run_id = ?"
+        row = self._database.execute(query, (run_id,)).fetchone()
+        return Decision(row[0]) if row else None
 
     def save_fit(self, run_id: str, fit: Fit) -> None:
         query = "UPDATE runs SET fit = ? WHERE run_id = ?"

@@ -9,7 +9,6 @@ from collections import abc as _abc
 from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
 from google.protobuf.internal import containers as _containers
-from google.protobuf.internal import enum_type_wrapper as _enum_type_wrapper
 from pride_protocol.v1 import run_pb2 as _run_pb2
 import builtins as _builtins
 import sys
@@ -21,24 +20,6 @@ else:
     from typing_extensions import TypeAlias as _TypeAlias, Never as _Never
 
 DESCRIPTOR: _descriptor.FileDescriptor
-
-class _Capability:
-    ValueType = _typing.NewType("ValueType", _builtins.int)
-    V: _TypeAlias = ValueType  # noqa: Y015
-
-class _CapabilityEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Capability.ValueType], _builtins.type):
-    DESCRIPTOR: _descriptor.EnumDescriptor
-    CAPABILITY_UNSPECIFIED: _Capability.ValueType  # 0
-    CAPABILITY_OPTIONAL_COMPARISON: _Capability.ValueType  # 1
-    """As the hub, it lets a holder of the response stay out of the comparison of responses."""
-
-class Capability(_Capability, metaclass=_CapabilityEnumTypeWrapper):
-    """Something that only some versions of a party can do."""
-
-CAPABILITY_UNSPECIFIED: Capability.ValueType  # 0
-CAPABILITY_OPTIONAL_COMPARISON: Capability.ValueType  # 1
-"""As the hub, it lets a holder of the response stay out of the comparison of responses."""
-Global___Capability: _TypeAlias = Capability  # noqa: Y015
 
 @_typing.final
 class JoinRequest(_message.Message):
@@ -220,14 +201,16 @@ class Hello(_message.Message):
         """The runs that it takes to be under way."""
 
     @_builtins.property
-    def capabilities(self) -> _containers.RepeatedScalarFieldContainer[Global___Capability.ValueType]: ...
+    def capabilities(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """What it can do beyond the first release, in the words of `RunSpec.needs`."""
+
     def __init__(
         self,
         *,
         address: _builtins.str = ...,
         datasets: _abc.Iterable[Global___Dataset] | None = ...,
         runs: _abc.Iterable[_builtins.str] | None = ...,
-        capabilities: _abc.Iterable[Global___Capability.ValueType] | None = ...,
+        capabilities: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...

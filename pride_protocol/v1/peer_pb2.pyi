@@ -20,7 +20,7 @@ DESCRIPTOR: _descriptor.FileDescriptor
 
 @_typing.final
 class MatchRequest(_message.Message):
-    """To the hub: the run's ID, then parts."""
+    """To the callee: the run's ID, then parts."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -29,7 +29,7 @@ class MatchRequest(_message.Message):
     ATTEMPT_FIELD_NUMBER: _builtins.int
     run_id: _builtins.str
     attempt: _builtins.int
-    """With the run's ID: the coordinator's number for this attempt at the match."""
+    """With the run's ID: the coordinator's number for this attempt at the round."""
     @_builtins.property
     def part(self) -> Global___MatchPart: ...
     def __init__(
@@ -51,7 +51,7 @@ Global___MatchRequest: _TypeAlias = MatchRequest  # noqa: Y015
 
 @_typing.final
 class MatchResponse(_message.Message):
-    """From the hub."""
+    """From the callee."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -73,7 +73,7 @@ Global___MatchResponse: _TypeAlias = MatchResponse  # noqa: Y015
 
 @_typing.final
 class MatchPart(_message.Message):
-    """At most 1 MiB of a list of blinded points, or of a mask over such a list."""
+    """At most 1 MiB of a message, such as a list of blinded points."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -81,7 +81,7 @@ class MatchPart(_message.Message):
     LAST_FIELD_NUMBER: _builtins.int
     data: _builtins.bytes
     last: _builtins.bool
-    """Whether this part ends the list or the mask."""
+    """Whether this part ends the message."""
     def __init__(
         self,
         *,

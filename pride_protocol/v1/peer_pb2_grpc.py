@@ -65,8 +65,8 @@ class PeerServiceServicer:
     """
 
     def Match(self, request_iterator, context):
-        """Private set intersection. Every other member calls it on the run's hub.
-        docs/architecture.md gives the order and the content of the messages.
+        """A link: an ordered stream of messages each way, for one attempt at a round. The private set
+        intersection runs on links to the hub, and docs/architecture.md gives its messages.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')

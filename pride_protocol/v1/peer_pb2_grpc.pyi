@@ -39,8 +39,8 @@ class PeerServiceStub:
     @_typing.overload
     def __new__(cls, channel: _aio.Channel) -> PeerServiceAsyncStub: ...
     Match: _grpc.StreamStreamMultiCallable[_peer_pb2.MatchRequest, _peer_pb2.MatchResponse]
-    """Private set intersection. Every other member calls it on the run's hub.
-    docs/architecture.md gives the order and the content of the messages.
+    """A link: an ordered stream of messages each way, for one attempt at a round. The private set
+    intersection runs on links to the hub, and docs/architecture.md gives its messages.
     """
     FetchSketch: _grpc.UnaryStreamMultiCallable[_peer_pb2.FetchSketchRequest, _peer_pb2.FetchSketchResponse]
     """Streams the callee's sketch to a caller that holds the run's response."""
@@ -58,8 +58,8 @@ class PeerServiceAsyncStub(PeerServiceStub):
 
     def __init__(self, channel: _aio.Channel) -> None: ...
     Match: _aio.StreamStreamMultiCallable[_peer_pb2.MatchRequest, _peer_pb2.MatchResponse]  # type: ignore[assignment]
-    """Private set intersection. Every other member calls it on the run's hub.
-    docs/architecture.md gives the order and the content of the messages.
+    """A link: an ordered stream of messages each way, for one attempt at a round. The private set
+    intersection runs on links to the hub, and docs/architecture.md gives its messages.
     """
     FetchSketch: _aio.UnaryStreamMultiCallable[_peer_pb2.FetchSketchRequest, _peer_pb2.FetchSketchResponse]  # type: ignore[assignment]
     """Streams the callee's sketch to a caller that holds the run's response."""
@@ -80,8 +80,8 @@ class PeerServiceServicer(metaclass=_abc_1.ABCMeta):
         request_iterator: _MaybeAsyncIterator[_peer_pb2.MatchRequest],
         context: _ServicerContext,
     ) -> _typing.Union[_abc.Iterator[_peer_pb2.MatchResponse], _abc.AsyncIterator[_peer_pb2.MatchResponse]]:
-        """Private set intersection. Every other member calls it on the run's hub.
-        docs/architecture.md gives the order and the content of the messages.
+        """A link: an ordered stream of messages each way, for one attempt at a round. The private set
+        intersection runs on links to the hub, and docs/architecture.md gives its messages.
         """
 
     @_abc_1.abstractmethod

@@ -300,6 +300,8 @@ class RunSpec(_message.Message):
     TAU_SUBS_PERCENT_FIELD_NUMBER: _builtins.int
     PENALTY_FIELD_NUMBER: _builtins.int
     SOLVER_FIELD_NUMBER: _builtins.int
+    NEEDS_FIELD_NUMBER: _builtins.int
+    METHOD_WITH_NEEDS_FIELD_NUMBER: _builtins.int
     dataset: _builtins.str
     """The name under which the parties offer their files."""
     response: _builtins.str
@@ -317,6 +319,16 @@ class RunSpec(_message.Message):
     penalty: _builtins.float
     """The ridge penalty, lambda. If it is absent, each site cross-validates its own."""
     solver: Global___Solver.ValueType
+    method_with_needs: Global___Method.ValueType
+    """If there are any needs, the method is here and `method` is unspecified. A daemon of the first
+    release, which would ignore the new fields, then finds the run invalid.
+    """
+    @_builtins.property
+    def needs(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The names of the fields and enum values in use here that the first release lacks. Every member
+        must have them among its capabilities. The coordinator fills this in.
+        """
+
     def __init__(
         self,
         *,
@@ -331,10 +343,12 @@ class RunSpec(_message.Message):
         tau_subs_percent: _builtins.float = ...,
         penalty: _builtins.float | None = ...,
         solver: Global___Solver.ValueType = ...,
+        needs: _abc.Iterable[_builtins.str] | None = ...,
+        method_with_needs: Global___Method.ValueType = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_epsilon", b"_epsilon", "_penalty", b"_penalty", "epsilon", b"epsilon", "penalty", b"penalty", "tau_subs", b"tau_subs", "tau_subs_columns", b"tau_subs_columns", "tau_subs_percent", b"tau_subs_percent"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_epsilon", b"_epsilon", "_penalty", b"_penalty", "dataset", b"dataset", "delta", b"delta", "epsilon", b"epsilon", "loss", b"loss", "method", b"method", "penalty", b"penalty", "response", b"response", "solver", b"solver", "tau_subs", b"tau_subs", "tau_subs_columns", b"tau_subs_columns", "tau_subs_percent", b"tau_subs_percent", "unit", b"unit"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_epsilon", b"_epsilon", "_penalty", b"_penalty", "dataset", b"dataset", "delta", b"delta", "epsilon", b"epsilon", "loss", b"loss", "method", b"method", "method_with_needs", b"method_with_needs", "needs", b"needs", "penalty", b"penalty", "response", b"response", "solver", b"solver", "tau_subs", b"tau_subs", "tau_subs_columns", b"tau_subs_columns", "tau_subs_percent", b"tau_subs_percent", "unit", b"unit"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__epsilon: _TypeAlias = _typing.Literal["epsilon"]  # noqa: Y015
     _WhichOneofArgType__epsilon: _TypeAlias = _typing.Literal["_epsilon", b"_epsilon"]  # noqa: Y015

@@ -45,8 +45,8 @@ def test_a_run_carries_on_after_a_kill(network, victim, point):
         assert_whole(network, ending.result(60))
 
 
-@pytest.mark.soak
-@pytest.mark.parametrize("how", ["frozen", "killed"])
+@pytest.mark.slow
+@pytest.mark.parametrize("how", ["frozen", pytest.param("killed", marks=pytest.mark.soak)])
 def test_a_party_that_stays_away_fails_the_run_by_name_and_resuming_costs_nothing(network, how):
     with held_run(network, "lab", "before exchange") as ending:
         started, lab = time.monotonic(), network.processes["lab"]
@@ -106,13 +106,13 @@ def test_prune_keeps_the_results_and_the_ledger(network):
     assert_one_error(network.command("clinic", "refit", status.plan.run_id), 1, "pruned")
 
 
-def test_a_removed_party_is_shut_out(tmp_path):
-    with three_parties(tmp_path, gated=True) as network:
-        with held_run(network, "registry", "after release") as ending:
-            assert network.command("coordinator", "remove", "registry").returncode == 0
-            failed = ending.result(60)
-        assert failed.failure.code == wire.ERROR_CODE_REMOVED
-        assert wait_until(network.processes["registry"].poll) == 1
-        assert "has been removed" in network.log("registry")
-        assert_one_error(network.command("coordinator", "resume", failed.plan.run_id), 1, "removed")
-        assert [member.name for member in run(network).plan.members] == ["clinic", "lab"]
+def test_a_removed_party_is_shut_out(network):
+    """It comes last, because it leaves the federation with two parties."""
+    with held_run(network, "registry", "after release") as ending:
+        assert network.command("coordinator", "remove", "registry").returncode == 0
+        failed = ending.result(60)
+    assert failed.failure.code == wire.ERROR_CODE_REMOVED
+    assert wait_until(network.processes["registry"].poll) == 1
+    assert "has been removed" in network.log("registry")
+    assert_one_error(network.command("coordinator", "resume", failed.plan.run_id), 1, "removed")
+    assert [member.name for member in run(network).plan.members] == ["clinic", "lab"]

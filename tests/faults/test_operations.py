@@ -89,6 +89,7 @@ def has_ipv6():
     return True
 
 
+@pytest.mark.slow
 def test_certificates_renew_and_parties_can_start_first_and_on_ipv6(tmp_path):
     network = Network(tmp_path)
     (tmp_path / "a.csv").write_text(

@@ -148,6 +148,7 @@ def test_nobody_can_claim_another_partys_name(network):
     assert network.online() == {"clinic", "lab"}
 
 
+@pytest.mark.slow
 def test_an_invitation_works_once(tmp_path):
     with Network(tmp_path) as network:
         network.start("coordinator")

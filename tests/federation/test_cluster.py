@@ -2,6 +2,7 @@
 
 import numpy as np
 import polars as pl
+import pytest
 from distributed.security import Security
 
 from pride_protocol.v1.run_pb2 import RUN_STATE_DONE, RUN_STATE_FAILED
@@ -11,6 +12,7 @@ from tests.party.analysis.test_cluster import local_cluster
 ROWS, COLUMNS = 8192, 2048
 
 
+@pytest.mark.slow
 def test_a_run_that_the_cluster_refuses_costs_nothing_and_can_be_resumed(tmp_path, monkeypatch):
     random = np.random.default_rng(0)
     values = random.integers(0, 100, (COLUMNS, ROWS), np.int8)

@@ -104,6 +104,7 @@ def test_an_offline_party_fails_the_run_by_name_and_results_outlast_a_restart(ne
     assert network.run("study", epsilon=1).state == wire.RUN_STATE_DONE
 
 
+@pytest.mark.slow
 def test_a_port_in_use_gives_one_message(tmp_path):
     network = Network(tmp_path)
     address = network.coordinator.listen

@@ -1,25 +1,21 @@
-"""A coordinator that tries to time a solve. The parties run here, so that solves can be held."""
+"""A run under a coordinator that probes it. The parties run here, so that solves can be held."""
 
 import asyncio
+import sqlite3
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AsyncExitStack, asynccontextmanager
+from contextlib import closing
 
 import pytest
 
 from pride_party.analysis import solving
-from pride_party.daemon import process
-from pride_party.owner.client import own, refit_request
+from pride_party.owner.client import refit_request
 from pride_party.peers import links
-from pride_party.runs import run
-from pride_party.site.policy_file import PolicyFile
-from pride_party.site.site import Site
-from pride_party.site.solves import Solves
+from pride_party.runs import cohort, run
 from pride_protocol.errors import PrideError
 from pride_protocol.v1 import run_pb2 as wire
 from pride_protocol.v1.coordinator_pb2 import End
-from tests.harness import Network, confounded, write_csv
-from tests.rogue import rogue_coordinator
+from tests.rogue import hosted_parties
 
 PARTIES = ("clinic", "lab")
 
@@ -45,27 +41,6 @@ def held(monkeypatch):
     solves.may_end.set()
 
 
-@asynccontextmanager
-async def stage(folder, **settings):
-    """The rogue, and the clinic's owner. The clinic can afford one run at ε = 1."""
-    network, ((table,), response) = Network(folder), confounded(30, (2,))
-    study = {"file": write_csv(folder / "a.csv", range(30), table, y=response), "responses": ["y"]}
-    network.add("clinic", {"study": study | {"budget": {"epsilon": 1}} | settings})
-    network.add("lab", {"study": study})
-    network.processes = dict.fromkeys(PARTIES)
-    async with rogue_coordinator(network) as rogue, AsyncExitStack() as stack:
-        for name in PARTIES:
-            store = stack.enter_context(network.store(name))
-            policy, credentials = PolicyFile(network.path(name)), network.credentials(name)
-            site = Site(policy.read(), credentials, store, policy, Solves(store))
-            stack.push_async_callback(site.solves.close)
-            task = asyncio.create_task(process._serve_until_renewal(site))
-            stack.push_async_callback(asyncio.wait, [task])
-            stack.callback(task.cancel)
-            await rogue.streams[name]
-        yield rogue, await stack.enter_async_context(own(network.config("clinic")))
-
-
 async def until(condition):
     async with asyncio.timeout(30):
         while not condition():  # noqa: ASYNC110
@@ -87,7 +62,7 @@ def test_a_solve_holds_no_budget(tmp_path, held):
     """The coordinator skips the clinic's release, so that its cost is reserved and never spent."""
 
     async def check():
-        async with stage(tmp_path) as (rogue, _):
+        async with hosted_parties(tmp_path) as (rogue, _):
             plan = await rogue.plan(PARTIES, [], epsilon=1, penalty=1)
             probe = await rogue.plan(PARTIES, [], epsilon=1)
             await rogue.lead(plan, wire.ROUND_MATCH)
@@ -105,7 +80,7 @@ def test_a_solve_holds_no_budget(tmp_path, held):
 
 def test_patience_runs_out_while_the_solve_goes_on(tmp_path, held, monkeypatch):
     async def check():
-        async with stage(tmp_path) as (rogue, owner):
+        async with hosted_parties(tmp_path) as (rogue, owner):
             plan = await rogue.plan(["clinic"], ["lab"], method="local", penalty=1)
             await rogue.lead(plan, wire.ROUND_EXCHANGE)
             monkeypatch.setattr(run, "_PATIENCE_SECONDS", 0.05)
@@ -121,7 +96,7 @@ def test_patience_runs_out_while_the_solve_goes_on(tmp_path, held, monkeypatch):
 def test_many_solves_do_not_keep_an_offer_waiting(tmp_path, held):
     async def check():
         asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(2))
-        async with stage(tmp_path) as (rogue, _):
+        async with hosted_parties(tmp_path) as (rogue, _):
             for _ in range(3):
                 await end(rogue, await lead_to_solve(rogue))
             await until(lambda: held.started == 3)
@@ -138,7 +113,7 @@ def test_a_run_that_is_offered_again_looks_the_same_before_and_after_its_solve(t
         return [(r.round, r.rows, r.columns, r.failure.code) for r in reports]
 
     async def check():
-        async with stage(tmp_path) as (rogue, owner):
+        async with hosted_parties(tmp_path) as (rogue, owner):
             plan = await lead_to_solve(rogue)
             during = await offer_again(rogue, plan)
             reading = asyncio.ensure_future(owner.result(plan.run_id))
@@ -157,7 +132,7 @@ def test_the_owner_can_stop_a_solve_and_the_coordinator_one_that_is_not_hidden(
     tmp_path, held, by_owner
 ):
     async def check():
-        async with stage(tmp_path, hide_solve_time=by_owner) as (rogue, owner):
+        async with hosted_parties(tmp_path, hide_solve_time=by_owner) as (rogue, owner):
             plan = await rogue.plan(["clinic"], ["lab"], method="local", penalty=1)
             await rogue.lead(plan, wire.ROUND_EXCHANGE)
             report = asyncio.ensure_future(rogue.take(plan, wire.ROUND_SOLVE, "clinic"))
@@ -174,7 +149,7 @@ def test_the_owner_can_stop_a_solve_and_the_coordinator_one_that_is_not_hidden(
 
 def test_an_edit_just_before_the_solve_hides_it(tmp_path, held):
     async def check():
-        async with stage(tmp_path, hide_solve_time=False) as (rogue, _):
+        async with hosted_parties(tmp_path, hide_solve_time=False) as (rogue, _):
             plan = await rogue.plan(["clinic"], ["lab"], method="local", penalty=1)
             await rogue.lead(plan, wire.ROUND_EXCHANGE)
             rogue.network.path("clinic").write_text("cut short = ")
@@ -184,9 +159,11 @@ def test_an_edit_just_before_the_solve_hides_it(tmp_path, held):
     asyncio.run(check())
 
 
-def test_a_solved_run_keeps_its_rows_when_it_is_matched_again(tmp_path):
+def test_a_solved_run_keeps_its_rows_when_it_is_matched_again(tmp_path, monkeypatch):
+    monkeypatch.setattr(links, "DIAL_SECONDS", 1)
+
     async def check():
-        async with stage(tmp_path) as (rogue, owner):
+        async with hosted_parties(tmp_path) as (rogue, owner):
             plan = await lead_to_solve(rogue)
             before = await owner.result(plan.run_id)
             await end(rogue, plan)
@@ -201,19 +178,39 @@ def test_a_solved_run_keeps_its_rows_when_it_is_matched_again(tmp_path):
 
 def test_an_edit_stops_a_match_that_a_peer_keeps_open(tmp_path, monkeypatch):
     async def check():
-        async with stage(tmp_path) as (rogue, _):
-            path, real = rogue.network.path("clinic"), links.intersect_at_hub
+        async with hosted_parties(tmp_path) as (rogue, _):
+            path, real = rogue.network.path("clinic"), cohort.intersect_at_hub
 
-            async def after_an_edit(query, **others):
+            async def after_an_edit(query, spokes):
                 path.write_text(path.read_text().replace("id = ", "peers = []\nid = "))
-                return await real(query, **others)
+                return await real(query, spokes)
 
-            monkeypatch.setattr(links, "intersect_at_hub", after_an_edit)
+            monkeypatch.setattr(cohort, "intersect_at_hub", after_an_edit)
             plan = await rogue.plan(["clinic"], ["lab"], method="local")
             await rogue.lead(plan, wire.ROUND_OFFER)
             reports = await rogue.step(plan, wire.ROUND_MATCH)
             assert reports["clinic"].failure.code == wire.ERROR_CODE_PEER_NOT_ALLOWED
             with rogue.network.store("lab") as store:
                 assert not [e for e in store.audit.entries(plan.run_id) if "found" in e.detail]
+
+    asyncio.run(check())
+
+
+def test_a_stored_approval_covers_a_resumed_run_whatever_the_audit_log_says(tmp_path):
+    async def check():
+        async with hosted_parties(tmp_path, approval="manual") as (rogue, owner):
+            plan = await rogue.plan(["clinic"], ["lab"], epsilon=1, penalty=1)
+            assert (await rogue.step(plan, wire.ROUND_OFFER))["clinic"].awaits_approval
+            await owner.decide(plan.run_id, True)
+            await rogue.reports["clinic"].get()
+            for step in (wire.ROUND_MATCH, wire.ROUND_RELEASE, wire.ROUND_EXCHANGE):
+                await rogue.step(plan, step)
+            asked = []
+            for table in ("audit", "decisions"):
+                await end(rogue, plan)
+                with closing(sqlite3.connect(tmp_path / "clinic/party-state/party.db")) as database:
+                    database.executescript(f"DELETE FROM {table}")  # noqa: S608
+                asked.append((await rogue.ask("clinic", offer=plan)).awaits_approval)
+            assert asked == [False, True]
 
     asyncio.run(check())

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 
 import pytest
 
+from pride_coordinator.schedule import finished_round
 from pride_party.site.keys import pin
 from pride_protocol.errors import explain
 from pride_protocol.v1 import run_pb2 as wire
@@ -23,6 +24,7 @@ EDITS = {
     "no pins": ({"require_pins": True}, wire.ERROR_CODE_PEER_NOT_ALLOWED),
     "methods": ({"methods": ["local"]}, wire.ERROR_CODE_METHOD_NOT_ALLOWED),
     "schema": ({"require_accepted_schema": True}, wire.ERROR_CODE_NOT_READY),
+    "a stray range": ({"ranges": {"x9": {"min": 0, "max": 1}}}, wire.ERROR_CODE_NOT_READY),
     "a typo": ({"aproval": "manual"}, wire.ERROR_CODE_NOT_READY),
 }
 LATE_EDITS = EDITS | {
@@ -165,3 +167,23 @@ def test_the_prompt_names_the_columns_and_what_the_budget_does_not_cover(network
         assert "Outside the budget" in request
         assert "λ = 1, solver auto" in request
         assert 'that "y", over your whole file, suits squared loss' in request
+
+
+def test_a_stored_sketch_must_pass_the_policy_again_when_its_run_is_resumed(network):
+    configure(network, "lab", public=True)
+    with held_run(network, "clinic", "after release", run) as ending:
+        wait_until(
+            lambda: finished_round(network.operator("runs")[-1], "lab") == wire.ROUND_RELEASE
+        )
+        run_id = network.operator("cancel", network.operator("runs")[-1].plan.run_id).plan.run_id
+        ending.result(60)
+    configure(network, "lab")
+    assert network.operator("resume", run_id).failure.code == wire.ERROR_CODE_METHOD_NOT_ALLOWED
+    configure(network, "lab", public=True, min_rows=1000)
+    assert network.operator("resume", run_id).failure.code == wire.ERROR_CODE_TOO_FEW_ROWS
+    configure(network, "lab", public=True, approval="manual")
+    with ThreadPoolExecutor(1) as pool:
+        resumed = pool.submit(network.operator, "resume", run_id)
+        wait_until(lambda: network.owner("lab", "runs")[-1].request)
+        network.owner("lab", "decide", run_id, True)
+        assert resumed.result(60).state == DONE

@@ -1,5 +1,6 @@
 """This version beside daemons of each release, which come from the repository's history."""
 
+import asyncio
 import io
 import subprocess
 import tarfile
@@ -7,6 +8,8 @@ import tarfile
 import numpy as np
 import pytest
 
+from pride_protocol import capabilities
+from pride_protocol.errors import PrideError
 from pride_protocol.v1 import run_pb2 as wire
 from tests.harness import (
     ALL_METHODS,
@@ -20,8 +23,9 @@ from tests.harness import (
     standardized,
     write_csv,
 )
+from tests.rogue import rogue_coordinator
 
-pytestmark = pytest.mark.soak
+pytestmark = pytest.mark.slow
 
 RELEASES = ["8d7bcdf"]
 BLOCKS, RESPONSE = confounded(60, (2, 3))
@@ -71,3 +75,28 @@ def test_sites_can_upgrade_one_at_a_time(tmp_path, released, old):
         run_id = network.run("study", epsilon=1).plan.run_id
         shown = output_json(network.command("coordinator", "runs", "--json"))["runs"][-1]
         assert (shown["run_id"], shown["error"]["code"]) == (run_id, "declined")
+
+
+def test_released_daemons_refuse_a_run_that_needs_more(tmp_path, released, monkeypatch):
+    """λ stands in for a later parameter, which they would ignore."""
+    monkeypatch.setattr(capabilities, "FIRST_RELEASE", capabilities.FIRST_RELEASE - {"penalty"})
+    file = write_csv(tmp_path / "a.csv", range(60), BLOCKS[0], y=RESPONSE)
+    with Network(tmp_path, code=dict.fromkeys(["coordinator", *SPANS], released)) as network:
+        for name in SPANS:
+            network.add(name, {"study": {"file": file, "responses": ["y"]}})
+        network.start("coordinator")
+        with pytest.raises(PrideError, match="unknown to this version"):
+            network.run("study", epsilon=1, penalty=1)
+        network.stop("coordinator")
+
+        async def offer(**options):
+            plan = await rogue.plan("ab", "", epsilon=1, **options)
+            return (await rogue.ask("a", offer=plan)).failure.code
+
+        with asyncio.Runner() as runner:
+            context = rogue_coordinator(network)
+            rogue = runner.run(context.__aenter__())
+            network.launch(*SPANS)
+            codes = [runner.run(offer()), runner.run(offer(penalty=1))]
+            runner.run(context.__aexit__(None, None, None))
+    assert codes == [wire.ERROR_CODE_UNSPECIFIED, wire.ERROR_CODE_INVALID_PLAN]

@@ -10,9 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from pride_coordinator.schedule import finished_round
 from pride_protocol.v1 import run_pb2 as wire
-from tests.faults.stage import held_run, three_parties
 from tests.harness import (
     Network,
     assert_one_error,
@@ -157,40 +155,13 @@ def test_a_request_counts_the_other_runs_that_wait_and_lapses_if_the_file_change
     assert spending(network, "manual") == before
 
 
+@pytest.mark.slow
 def test_a_site_hides_how_long_its_solve_takes(network):
     status = network.run("hidden", method="local", penalty=1e-12, solver="sdca")
     assert status.state == DONE
     assert network.owner("clinic", "runs")[-1].state == wire.RUN_STATE_RUNNING
     wait_until(lambda: network.owner("clinic", "runs")[-1].state == DONE)
     assert network.result("clinic", status).HasField("fit")
-
-
-def test_a_stored_sketch_must_pass_the_policy_again_when_its_run_is_resumed(tmp_path):
-    with three_parties(tmp_path, gated=True) as network:
-        study = {"file": tmp_path / "lab.csv", "budget": {"epsilon": float("inf")}}
-
-        def configure(**settings):
-            network.configure("lab", {"study": study | settings})
-
-        configure(public=True)
-        with held_run(network, "clinic", "after release") as ending:
-            wait_until(
-                lambda: finished_round(network.operator("runs")[-1], "lab") == wire.ROUND_RELEASE
-            )
-            run_id = network.operator(
-                "cancel", network.operator("runs")[-1].plan.run_id
-            ).plan.run_id
-            ending.result(60)
-        configure()
-        assert network.operator("resume", run_id).failure.code == wire.ERROR_CODE_METHOD_NOT_ALLOWED
-        configure(public=True, min_rows=1000)
-        assert network.operator("resume", run_id).failure.code == wire.ERROR_CODE_TOO_FEW_ROWS
-        configure(public=True, approval="manual")
-        with ThreadPoolExecutor(1) as pool:
-            resumed = pool.submit(network.operator, "resume", run_id)
-            wait_until(lambda: network.owner("lab", "runs")[-1].request)
-            network.owner("lab", "decide", run_id, True)
-            assert resumed.result(60).state == DONE
 
 
 def test_a_public_data_set_is_sent_without_noise_and_shown_as_unprotected(network):

@@ -62,6 +62,7 @@ def test_bad_input_gives_one_message(run, arguments, status, words):
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+@pytest.mark.slow
 def test_no_process_is_left_behind(run, number, tmp_path):
     line = command_line("lab", *run, "--epsilon", 1, "--repeat", 10_000, "--dir", tmp_path / "kept")
     with subprocess.Popen(
@@ -86,6 +87,7 @@ def has_ended(process):
         return True
 
 
+@pytest.mark.slow
 def test_the_demo_shows_that_a_sketch_beats_sharing_nothing():
     errors = output_json(command("lab", "demo", "--json"))["errors"]
     assert list(errors) == ["local", "paper", "pride", "kernel"]

@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 
 from pride_lab import figures
 from pride_lab.simulation import simulate
@@ -12,6 +13,7 @@ def pooled_file(folder):
     return write_csv(folder / "pooled.csv", range(150), data.features[:, ::4], y=data.response)
 
 
+@pytest.mark.slow
 def test_a_sweep_shows_the_error_falling_as_epsilon_grows(tmp_path):
     arguments = ["sweep", pooled_file(tmp_path), "--id", "id", "--response", "y", "--lambda", 1]
     shown = output_json(command("lab", *arguments, "--epsilon", "0.1,1000", "--json", cwd=tmp_path))

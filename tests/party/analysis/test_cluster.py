@@ -1,5 +1,6 @@
 import asyncio
 from contextlib import closing
+from pathlib import Path
 
 import numpy as np
 import polars as pl
@@ -91,3 +92,12 @@ def test_waiting_for_workers_ends_with_the_run_or_with_its_limit(table, monkeypa
         monkeypatch.setattr(cluster, "SECONDS_WITHOUT_WORKERS", 0.2)
         with pytest.raises(DataError, match="no workers"):
             cluster.multiply_on_cluster(*task, lambda: False, draw_projection(2, 1))
+
+
+def test_the_digest_of_the_code_covers_the_privacy_core(monkeypatch):
+    def read_with_an_edit(path, read=Path.read_bytes):
+        return read(path) + b"#" * path.match("privacy/scores.py")
+
+    before = cluster._code_digest()
+    monkeypatch.setattr(Path, "read_bytes", read_with_an_edit)
+    assert cluster._code_digest.__wrapped__() != before

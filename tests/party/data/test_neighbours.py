@@ -117,10 +117,11 @@ def assert_within_sensitivity(first, second, dataset, case):
 
 
 @pytest.mark.parametrize("form", FORMATS)
-def test_one_cell_leaves_a_data_set_not_ready_or_within_the_sensitivity(tmp_path, form):
+@pytest.mark.parametrize("seeds", [range(8), pytest.param(range(8, 40), marks=pytest.mark.slow)])
+def test_one_cell_leaves_a_data_set_not_ready_or_within_the_sensitivity(tmp_path, form, seeds):
     """On a first read, one cell may also change the kinds and levels, as the docs say."""
     outcomes = Counter()
-    for seed in range(8 if form == "xlsx" else 25):
+    for seed in seeds:
         settings, file, others = neighbours(form, seed)
         dataset = Dataset(file=tmp_path / "data", id="id", **settings)
         try:

@@ -1,0 +1,78 @@
+"""A site's permission for one run. It lasts only as long as the policy on disk allows the run."""
+
+from pride_party.analysis.methods import charge_for
+from pride_party.config import Dataset
+from pride_party.data.table import DataError
+from pride_party.privacy.charge import Charge
+from pride_party.runs.phases import Phase, reading_in, shared_rows_in
+from pride_party.site import policy
+from pride_party.site.failures import as_round_error
+from pride_party.site.site import Site
+from pride_protocol.errors import UsageError
+from pride_protocol.plan import Member, Plan
+
+
+class Permit:
+    """Making one, and each method that checks, raises `RoundError` if the policy refuses."""
+
+    def __init__(self, site: Site, plan: Plan, me: Member) -> None:
+        self._site, self._ledger, self.plan, self.me = site, site.store.ledger, plan, me
+        self.dataset = policy.check_plan(plan, me, site.policy.read())
+        """The data set's settings, as they were when they last allowed the run."""
+        self.lacks_approval = False
+        """Whether the policy accepted the run without asking the owner."""
+
+    @property
+    def peers(self) -> list[str]:
+        """The names of the other members."""
+        return [member.name for member in self.plan.members if member != self.me]
+
+    @property
+    def charge(self) -> Charge:
+        """What this party's release has cost, or else what it would cost now."""
+        run_id = self.plan.run_id
+        return self._ledger.charge_of(run_id) or charge_for(run_id, self.plan.spec, self.dataset)
+
+    def move(self, plan: Plan) -> None:
+        """Take the members' present addresses and certificates from an otherwise equal `plan`."""
+        if plan.terms != self.plan.terms:
+            raise UsageError("The coordinator changed the plan of a run under way.")
+        self.plan, self.me = plan, plan.member(self.me.name) or self.me
+
+    def review(self, phase: Phase) -> None:
+        """Put the run, in this `phase`, to the configuration if that has been edited."""
+        config = self._site.policy.read()
+        if config.datasets.get(self.plan.spec.dataset) is self.dataset:
+            return
+        dataset = policy.check_plan(self.plan, self.me, config)
+        policy.check_edit(self.dataset, dataset, self.lacks_approval)
+        self.check(phase, dataset)
+        self.dataset = dataset
+
+    def check(self, phase: Phase, dataset: Dataset | None = None) -> None:
+        """Check what the run has read and stored, under these or else the present settings."""
+        dataset = dataset or self.dataset
+        if reading := reading_in(phase):
+            policy.check_accepted(dataset, reading.is_accepted)
+            try:
+                policy.check_columns(self.plan, self.me, dataset, reading.columns)
+            except DataError as error:  # A setting names no column.
+                raise as_round_error(error) from None
+        if (rows := shared_rows_in(phase)) is not None:
+            policy.check_rows(dataset, rows)
+        if charge := self._ledger.charge_of(self.plan.run_id):
+            policy.check_charge(dataset, charge)
+
+    def reserve(self) -> None:
+        """Hold the cost of this party's release, if that is still to come."""
+        if self.plan.receivers_of(self.me) and not self._ledger.charge_of(self.plan.run_id):
+            self._ledger.reserve(self.charge, self.dataset.budget)
+
+    def check_matches(self) -> None:
+        """Check that each peer may have one more match."""
+        policy.check_matches(self.dataset, self.peers, self._ledger.matches(self.plan.spec.dataset))
+
+    def spend_match(self) -> None:
+        """Count one match for each peer, if they may all have one."""
+        self.check_matches()
+        self._ledger.count_match(self.plan.run_id, self.plan.spec.dataset, self.peers)

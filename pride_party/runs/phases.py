@@ -1,0 +1,104 @@
+"""The phases of an accepted run at a party. Each holds what exists then, and nothing else.
+
+    Unread ──offer──▶ Unmatched ──▶ Matching ──match──▶ Matched ──solve──▶ Solving
+                                      ▲                    │
+                                      └── a new attempt ───┘
+
+The offer of a run that has stored its match leads straight to `Matched`, or to `Serving`. Whether
+a sketch has been released or received is not a phase: the store alone knows that.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+from pride_party.data.table import Column, Table
+from pride_party.peers.transfer import Download
+from pride_party.site.loading import Loaded
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How the data file was read at the offer. The run goes on only while that holds."""
+
+    columns: tuple[Column, ...]
+    features: int
+    digest: str
+    is_accepted: bool
+    """Whether the owner has accepted the schema."""
+    notes: list[str]
+
+    @classmethod
+    def of(cls, loaded: Loaded) -> Self:
+        """All of `loaded` but its cells."""
+        table = loaded.table
+        return cls(
+            table.columns, len(table.features), loaded.digest, loaded.is_accepted, loaded.notes
+        )
+
+
+@dataclass(frozen=True)
+class Unread:
+    """The offer has not been taken yet."""
+
+
+@dataclass(frozen=True)
+class Unmatched:
+    reading: Reading
+    whole_file: Table
+
+
+@dataclass(frozen=True)
+class Matching:
+    """An attempt at the match has taken the table. Another one must read the file again."""
+
+    reading: Reading
+    ids: list[str]
+
+
+@dataclass(frozen=True)
+class Matched:
+    reading: Reading
+    shared: Table
+    downloads: dict[str, Download]
+    """One for each peer that sends this party a sketch."""
+
+    @property
+    def rows(self) -> int:
+        """The number of shared rows."""
+        return len(self.shared.ids)
+
+
+@dataclass(frozen=True)
+class Serving:
+    """A party without the response, whose sketch is stored. It has no more need of its file."""
+
+    features: int
+    rows: int
+
+
+@dataclass(frozen=True)
+class Solving:
+    """The solve has taken the table, and overwrites it."""
+
+    reading: Reading
+    rows: int
+
+
+Phase = Unread | Unmatched | Matching | Matched | Serving | Solving
+
+
+def reading_in(phase: Phase) -> Reading | None:
+    """None if the file has not been read for this offer."""
+    return None if isinstance(phase, Unread | Serving) else phase.reading
+
+
+def shared_rows_in(phase: Phase) -> int | None:
+    """None unless the match is finished."""
+    return phase.rows if isinstance(phase, Matched | Serving | Solving) else None
+
+
+def features_in(phase: Phase) -> int:
+    """The party's number of features, as reported to the coordinator. It has none while unread."""
+    if isinstance(phase, Unread):
+        return 0
+    return phase.features if isinstance(phase, Serving) else phase.reading.features
