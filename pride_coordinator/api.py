@@ -18,6 +18,7 @@ __all__ = ["Coordinator", "PrideError"]
 
 class Coordinator:
     def __init__(self, config: str | Path = "coordinator.toml") -> None:
+        """`config` is the path of the coordinator's configuration. Its daemon must be running."""
         self._config = CoordinatorConfig.read(Path(config))
 
     def run(
@@ -35,7 +36,21 @@ class Coordinator:
         penalty: float | Literal["cv"] = "cv",
         solver: str = "auto",
     ) -> str:
-        """Start a run, wait for it, and give its ID. If it does not finish, raise `PrideError`."""
+        """Start a run, wait for it, and give its ID. If it does not finish, raise `PrideError`.
+
+        Args:
+            dataset: The name under which the parties offer their files.
+            response: The column to explain. At least one party must list it.
+            parties: The members' names. The default is all that offer the data set.
+            loss: "squared", "logistic", "poisson" or "smooth-hinge".
+            method: "pride", "kernel", "paper", "dual-loco" or "local".
+            unit: What the guarantee hides: one "cell", or one person's whole "record".
+            epsilon: The run's ε at each party that releases. A method with noise needs it.
+            delta: The run's δ, above 0 and below 0.5.
+            tau_subs: A sketch's width: a number of columns, a share such as "5%", or "auto".
+            penalty: The ridge penalty λ, above 0, or "cv" for each site to cross-validate it.
+            solver: "auto", "newton" or "sdca".
+        """
         width, ridge = Width.parse(str(tau_subs)), parse_penalty(str(penalty))
         choices = Loss(loss), Method(method), Unit(unit)
         spec = RunSpec(dataset, response, *choices, epsilon, delta, width, ridge, Solver(solver))

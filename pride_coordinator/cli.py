@@ -176,4 +176,5 @@ def cancel(run_id: RunId, config: Config = _CONFIG) -> None:
 
 
 def main() -> None:
+    """Run the command, and exit with its status."""
     run_app(app)

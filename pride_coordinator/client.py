@@ -21,17 +21,21 @@ class Operator:
         self._stub = CoordinatorServiceStub(channel)
 
     async def parties(self) -> Sequence[wire.PartyStatus]:
+        """All parties that have joined, with what they offer."""
         reply = await self._stub.ListParties(wire.ListPartiesRequest(), timeout=CALL_SECONDS)
         return reply.parties
 
     async def runs(self) -> Sequence[wire.RunStatus]:
+        """All runs, oldest first."""
         return (await self._stub.ListRuns(wire.ListRunsRequest(), timeout=CALL_SECONDS)).runs
 
     async def status(self, run_id: str) -> wire.RunStatus:
+        """Where the run with this ID stands now."""
         call = self._stub.WatchRun(wire.WatchRunRequest(run_id=run_id), timeout=CALL_SECONDS)
         return (await anext(aiter(call))).run
 
     async def cancel(self, run_id: str) -> wire.RunStatus:
+        """Stop the run with this ID, and give its last status."""
         request = wire.CancelRunRequest(run_id=run_id)
         return (await self._stub.CancelRun(request, timeout=CALL_SECONDS)).run
 
@@ -50,12 +54,14 @@ class Operator:
     async def resume(
         self, run_id: str, on_change: Callable[[wire.RunStatus], None] = lambda status: None
     ) -> wire.RunStatus:
+        """Take up a failed run and follow it to its end, giving each status to `on_change`."""
         reply = await self._stub.ResumeRun(
             wire.ResumeRunRequest(run_id=run_id), timeout=CALL_SECONDS
         )
         return await self._follow(reply.run, on_change)
 
     async def remove(self, name: str) -> None:
+        """Shut the party with this `name` out of the federation."""
         await self._stub.RemoveParty(wire.RemovePartyRequest(name=name), timeout=CALL_SECONDS)
 
     async def _follow(
@@ -86,6 +92,7 @@ class Operator:
 
 @asynccontextmanager
 async def operate(config: CoordinatorConfig) -> AsyncIterator[Operator]:
+    """Connect to the running coordinator of this configuration, as its operator."""
     address = config.listen.from_this_machine
     credentials = config.credentials(Role.OPERATOR)
     async with dial(address, COORDINATOR, credentials, large_replies=True) as channel:

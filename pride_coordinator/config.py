@@ -47,6 +47,7 @@ class CoordinatorConfig(Settings):
 
     @classmethod
     def read(cls, path: Path) -> Self:
+        """Read and check the configuration at `path`."""
         return read_settings(path, cls, "pride-coordinator init")
 
     @property
@@ -54,11 +55,13 @@ class CoordinatorConfig(Settings):
         return self.advertise or self.listen
 
     def credentials(self, role: Role) -> Credentials:
+        """The stored key and certificate for this `role`."""
         return load_credentials(
             self.state, role, "Set `state` to the folder that `pride-coordinator init` made."
         )
 
     def renew(self) -> None:
+        """Issue the coordinator's own certificates anew if they are due."""
         for role in (Role.COORDINATOR, Role.OPERATOR):
             if is_due((old := self.credentials(role)).certificate):
                 identity = Identity.of(old.certificate)
@@ -66,6 +69,7 @@ class CoordinatorConfig(Settings):
                 save_credentials(self.state, role, replace(old, certificate=new))
 
     def authority(self) -> Authority:
+        """The federation's authority, from the state folder."""
         certificate = self.credentials(Role.COORDINATOR).authority
         return Authority(certificate, (self.state / "authority.key").read_bytes())
 

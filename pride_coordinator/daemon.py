@@ -15,6 +15,7 @@ from pride_protocol.v1.coordinator_pb2_grpc import add_CoordinatorServiceService
 
 
 async def serve(config: CoordinatorConfig) -> None:
+    """Run the coordinator until SIGINT or SIGTERM."""
     config.credentials(Role.COORDINATOR)
     with locked(config.state), closing(Registry(config)) as registry:
         await until_signalled(lambda: _serve_until_renewal(config, registry))

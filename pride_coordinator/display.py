@@ -19,6 +19,7 @@ from pride_protocol.v1.coordinator_pb2 import PartyStatus, Report, RunStatus
 
 
 def party_json(party: PartyStatus) -> dict[str, object]:
+    """One entry of `parties --json`."""
     return {
         "name": party.name,
         "online": party.online,
@@ -28,6 +29,7 @@ def party_json(party: PartyStatus) -> dict[str, object]:
 
 
 def parties_table(parties: Sequence[PartyStatus]) -> str:
+    """A row for each party, with its address and its data sets."""
     return format_table(
         ["party", "state", "address", "data sets (responses)"],
         (
@@ -46,6 +48,7 @@ def parties_table(parties: Sequence[PartyStatus]) -> str:
 
 
 def run_json(status: RunStatus) -> dict[str, object]:
+    """The object that `run`, `status` and `runs` print with --json."""
     parties = {}
     for member in status.plan.members:
         report = status.reports.get(member.name, Report())
@@ -76,6 +79,7 @@ def run_json(status: RunStatus) -> dict[str, object]:
 
 
 def runs_table(runs: Sequence[RunStatus]) -> str:
+    """A row for each run."""
     rows = []
     for status in runs:
         spec = RunSpec.from_wire(status.plan.spec)
@@ -87,6 +91,7 @@ def runs_table(runs: Sequence[RunStatus]) -> str:
 
 
 def heading(status: RunStatus) -> str:
+    """The run's ID and parameters, on one line."""
     return f"Run {status.plan.run_id}: {RunSpec.from_wire(status.plan.spec)}"
 
 
@@ -111,6 +116,7 @@ def rounds_table(status: RunStatus) -> str:
 
 
 def outcome(status: RunStatus) -> str:
+    """How the run ended or where it stands, and what to do next."""
     run_id, step = status.plan.run_id, round_name(status.round)
     if status.state == wire.RUN_STATE_DONE:
         holders = [member.name for member in status.plan.members if member.holds_response]

@@ -39,6 +39,7 @@ class Registry:
         self._database = open_database(config.state / "coordinator.db", MIGRATIONS)
 
     def close(self) -> None:
+        """Close the database."""
         self._database.close()
 
     def invite(self, name: str) -> Invitation:
@@ -87,6 +88,7 @@ class Registry:
             )
 
     def renew(self, caller: Caller, signing_request: bytes) -> bytes:
+        """Certify the `caller`'s present key again, from its `signing_request`."""
         with suppress(ValueError):
             certificate = self._authority.certify(signing_request, caller.identity)
             if fingerprint(certificate) == caller.fingerprint:
@@ -105,6 +107,7 @@ class Registry:
             raise PrideError(f'There is no party "{name}". See: pride-coordinator parties')
 
     def parties(self) -> list[Party]:
+        """All that have joined, by name."""
         rows = self._database.execute("SELECT name, certificate, hello FROM parties ORDER BY name")
         return [
             Party(name, certificate, None if hello is None else Hello.FromString(hello))
@@ -112,24 +115,29 @@ class Registry:
         ]
 
     def party(self, name: str) -> Party | None:
+        """The party with this `name` in any case, if it has joined."""
         return next((party for party in self.parties() if party.name.lower() == name.lower()), None)
 
     def save_hello(self, name: str, hello: Hello) -> None:
+        """Keep what the party with this `name` offers now."""
         self._database.execute(
             "UPDATE parties SET hello = ? WHERE name = ?", (hello.SerializeToString(), name)
         )
 
     def save_run(self, status: RunStatus) -> None:
+        """Keep a run's latest `status`."""
         self._database.execute(
             "INSERT INTO runs VALUES (?1, ?2) ON CONFLICT (run_id) DO UPDATE SET status = ?2",
             (status.plan.run_id, status.SerializeToString()),
         )
 
     def runs(self) -> list[RunStatus]:
+        """The status of each run, oldest first."""
         rows = self._database.execute("SELECT status FROM runs ORDER BY rowid")
         return [RunStatus.FromString(status) for (status,) in rows]
 
     def run(self, run_id: str) -> RunStatus | None:
+        """The status of the run with this ID, if there is one."""
         query = "SELECT status FROM runs WHERE run_id = ?"
         row = self._database.execute(query, (run_id,)).fetchone()
         return RunStatus.FromString(row[0]) if row else None

@@ -24,7 +24,10 @@ GRACE_SECONDS = 15
 """How long a party may be away. Noticing a frozen one takes up to 12 more."""
 
 ROUND_SECONDS = 48 * 3600
+"""Longer than the day that an owner has to approve a run."""
+
 _RETRIES = 2
+"""Of a round in which peers lost each other. A third failure is no longer bad luck."""
 
 # A party that fails also breaks its peers' calls. Their complaint waits this long for the cause.
 _BLAME_SECONDS = 1
@@ -34,6 +37,7 @@ Outbox = asyncio.Queue[ConnectResponse | None]
 
 
 def finished_round(status: RunStatus, party: str) -> wire.Round.ValueType:
+    """The last round that the `party` has reported as done."""
     report = status.reports.get(party, Report())
     return wire.ROUND_UNSPECIFIED if report.awaits_approval else report.round
 
@@ -76,6 +80,7 @@ class Schedule:
         self._running.clear()
 
     def is_online(self, party: str) -> bool:
+        """Whether the `party` has a control stream now."""
         return party in self._outboxes
 
     @contextmanager
@@ -100,6 +105,7 @@ class Schedule:
                 self.disconnect(party)
 
     def disconnect(self, party: str) -> None:
+        """End the `party`'s control stream. Its runs wait for it for a short time."""
         if (outbox := self._outboxes.pop(party, None)) is not None:
             outbox.put_nowait(None)
             _log.info("%s is offline", party)
@@ -113,9 +119,11 @@ class Schedule:
         self.disconnect(party)
 
     def start(self, plan: wire.Plan) -> RunStatus:
+        """Offer a new `plan` to its members, and give the run's status."""
         return self.resume(RunStatus(plan=plan, started=now(), round=ROUNDS[0]))
 
     def resume(self, status: RunStatus) -> RunStatus:
+        """Offer the run of a stored `status` to its members again, and give its new status."""
         status.state = wire.RUN_STATE_RUNNING
         status.ClearField("failure")
         run = self._running[status.plan.run_id] = _Run(status)
@@ -129,6 +137,7 @@ class Schedule:
         return status
 
     def cancel(self, run_id: str) -> None:
+        """End the run with this ID, which must be under way."""
         self._end(self._running[run_id], wire.RUN_STATE_CANCELLED)
 
     def report(self, party: str, report: Report) -> None:

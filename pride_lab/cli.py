@@ -140,4 +140,5 @@ def _print_runs(runs: list[Results], as_json: bool) -> None:
 
 
 def main() -> None:
+    """Run the command, and exit with its status."""
     run_app(app, DataError)

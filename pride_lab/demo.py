@@ -52,6 +52,7 @@ async def measure_errors() -> dict[Method, float]:
 
 
 def describe(errors: dict[Method, float]) -> str:
+    """The demo's text, for each method's measured error."""
     rows = [[method, _SHARES[method], float(f"{error:.3g}")] for method, error in errors.items()]
     return "\n".join(
         [

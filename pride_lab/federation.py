@@ -46,15 +46,18 @@ class Daemon:
             )
 
     def check(self) -> None:
+        """Raise, with the reason from its log, if the daemon has stopped."""
         if (status := self._process.poll()) is not None:
             _, said, error = self._log.read_text(errors="replace").rpartition("Error: ")
             reason = error.strip() if said else f"its daemon stopped with the status {status}."
             raise PrideError(f"{self.name}: {reason}")
 
     def ask_to_stop(self) -> None:
+        """Send SIGTERM."""
         self._process.terminate()
 
     def wait(self) -> None:
+        """Wait for the process to end, and kill it if it does not."""
         with self._process:
             with suppress(subprocess.TimeoutExpired):
                 self._process.wait(5)
@@ -110,6 +113,7 @@ class Federation:
         return ""
 
     async def start(self) -> None:
+        """Enrol the parties that need it, start all daemons, and wait until they are online."""
         for state in (self._coordinator.state, *(party.state for party in self._parties.values())):
             with locked(state):  # Otherwise a daemon that is up would pass for ours.
                 pass
@@ -125,6 +129,7 @@ class Federation:
         await self._until(lambda: self._are_online(list(self._parties)))
 
     def stop(self) -> None:
+        """Stop all daemons, the coordinator last."""
         with ExitStack() as stack:
             for daemon in reversed(self._daemons):
                 stack.callback(daemon.wait)
@@ -150,6 +155,7 @@ class Federation:
 async def federation(
     folder: Path, parties: Sequence[layout.PartyFile], budget: tuple[float, float] | None = None
 ) -> AsyncIterator[Federation]:
+    """Run daemons for these `parties` in `folder`, each with the lifetime `budget` (ε, δ)."""
     signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
     layout.prepare_coordinator(folder)
     for party in parties:

@@ -48,6 +48,7 @@ class _Split:
 def redraw(
     files: Mapping[int, Path | None], id_column: str, response: str, repeat: int, out: Path
 ) -> Iterator[Path]:
+    """Draw Figure 4, and each figure that has a data file, into the folder `out`."""
     given = {n: (f, Study.read(Source(f, id_column, [response]), 4)) for n, f in files.items() if f}
     out.mkdir(parents=True, exist_ok=True)
     yield _simulated(repeat, out / "figure4.png")

@@ -32,14 +32,17 @@ class PartyFile:
 
 
 def coordinator_path(folder: Path) -> Path:
+    """Where the lab keeps the coordinator's configuration in `folder`."""
     return folder / COORDINATOR / "coordinator.toml"
 
 
 def party_path(folder: Path, name: str) -> Path:
+    """Where the lab keeps the configuration of the party `name` in `folder`."""
     return folder / name / "party.toml"
 
 
 def prepare_coordinator(folder: Path) -> None:
+    """Make a federation in `folder`, unless it has one."""
     if not coordinator_path(folder).exists():
         create_federation(coordinator_path(folder), Address("127.0.0.1", free_port()), None)
 
@@ -65,6 +68,7 @@ def prepare_party(folder: Path, party: PartyFile, budget: tuple[float, float] | 
 
 @contextmanager
 def edit_dataset(path: Path) -> Iterator[Any]:
+    """Yield the data set's section of the configuration at `path`, and save the edits."""
     try:
         document: Any = tomlkit.parse(path.read_text(encoding="utf-8-sig"))
         dataset = document["datasets"][DATASET]

@@ -24,6 +24,7 @@ class Simulation:
 
 
 def simulate(rows: int, seed: int) -> Simulation:
+    """One draw of the paper's simulation, with so many `rows`."""
     random = np.random.default_rng(seed)
     grid = np.indices((_SIDE, _SIDE)).reshape(2, -1).T
     squared_distances = ((grid[:, None] - grid) ** 2).sum(axis=2)

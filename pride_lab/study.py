@@ -31,6 +31,7 @@ class Study:
 
     @classmethod
     def of(cls, blocks: Sequence[Floats], response: Floats) -> "Study":
+        """A party for each of the `blocks` of columns, all with this `response`."""
         ids = [str(row) for row in range(len(response))]
         names = ([Column(f"x{j}") for j in range(block.shape[1])] for block in blocks)
         return cls(
@@ -57,6 +58,7 @@ class Study:
         return Study([replace(self.parties[0], columns=columns, cells=cells)])
 
     def response(self, spec: RunSpec) -> Response:
+        """The response as the loss of the `spec` takes it."""
         return solving.response_for(self.parties[0], spec, _NO_POLICY)
 
     def exchange(self, spec: RunSpec) -> list[dict[str, Received]]:
@@ -71,6 +73,7 @@ class Study:
         return [{k: v for k, v in sent.items() if k != str(me)} for me in range(len(self.parties))]
 
     def take(self, rows: Sequence[int]) -> "Study":
+        """The study of these `rows` alone."""
         return Study([party.take(rows) for party in self.parties])
 
     def run(self, spec: RunSpec) -> Floats:
@@ -90,4 +93,5 @@ class Study:
 
 
 def relative_error(found: Floats, reference: Floats) -> float:
+    """The squared distance of `found` from `reference`, over the squared norm of that."""
     return float(np.sum((found - reference) ** 2) / np.sum(reference**2))

@@ -38,6 +38,7 @@ class Sweep:
     """For each method, a row for each ε and a column for each panel."""
 
     def to_json(self) -> dict[str, object]:
+        """The object that `sweep --json` prints."""
         errors = {name: values[:, 0].tolist() for name, values in self.medians.items()}
         return {"lambda": self.penalty, "epsilon": list(self.epsilons), "errors": errors}
 
@@ -109,6 +110,7 @@ def sweep_file(
     repeat: int,
     out: Path,
 ) -> Sweep:
+    """Cut a `file` into `parties`, measure each method at each ε, and plot it to `out`."""
     if out.suffix not in (".png", ".svg", ".pdf") or not out.parent.is_dir():
         raise UsageError("--out must end in .png, .svg or .pdf, and lie in a folder that exists.")
     study = Study.read(Source(file, id_column, [spec.response]), parties)

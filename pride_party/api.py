@@ -23,6 +23,8 @@ _Answer = TypeVar("_Answer")
 
 @dataclass(frozen=True)
 class Coefficients:
+    """A fit. `values` are per unit of each feature, and `standardized` per standard deviation."""
+
     features: list[str]
     values: NDArray[np.float64]
     standardized: NDArray[np.float64]
@@ -35,6 +37,8 @@ class Coefficients:
 
 @dataclass(frozen=True)
 class Predictions:
+    """`cross_validated` is the `metric` on held-out rows, or None if the rows are too few."""
+
     ids: list[str]
     values: NDArray[np.float64]
     metric: str
@@ -44,15 +48,17 @@ class Predictions:
 
 
 class Party:
-    """No call costs privacy, and each waits for the run's solve if that is under way.
+    """A site's results. No call costs privacy, and each waits for a solve that is under way.
 
-    An option that is left out stays as in the run.
+    Every failure raises `PrideError`, whose message names the cause and the next step.
     """
 
     def __init__(self, config: str | Path = "party.toml") -> None:
+        """`config` is the path of the party's configuration. Its daemon must be running."""
         self._config = PartyConfig.read(Path(config))
 
     def coefficients(self, run_id: str) -> Coefficients:
+        """The stored result of the run with this ID, for the site's own features."""
         return _coefficients(self._ask(lambda owner: owner.result(run_id)))
 
     def refit(
@@ -64,6 +70,17 @@ class Party:
         response: str | None = None,
         solver: str | None = None,
     ) -> Coefficients:
+        """Fit again on a run's sketches. The run's stored result stays as it is.
+
+        Args:
+            run_id: The run's ID. The site's file must be the one that the run read.
+            penalty: The ridge penalty λ, above 0, or "cv" to cross-validate it.
+            loss: "squared", "logistic", "poisson" or "smooth-hinge".
+            response: Another of the data set's `responses`.
+            solver: "auto", "newton" or "sdca".
+
+        An option that is None stays as in the run.
+        """
         request = refit_request(run_id, penalty, loss, response, solver)
         return _coefficients(self._ask(lambda owner: owner.refit(request)).result)
 
@@ -75,6 +92,10 @@ class Party:
         loss: str | None = None,
         response: str | None = None,
     ) -> Predictions:
+        """A prediction for each shared ID, and their cross-validated error.
+
+        `run_id`, `penalty`, `loss` and `response` are as for `refit`.
+        """
         request = refit_request(run_id, penalty, loss, response, predict=True)
         found = self._ask(lambda owner: owner.refit(request)).predictions
         frame = pl.DataFrame(display.prediction_rows(found), infer_schema_length=None)

@@ -75,6 +75,7 @@ class Peer:
 
     @classmethod
     def parse(cls, text: object) -> Self:
+        """Read NAME or NAME@FINGERPRINT."""
         match = re.fullmatch(r"([\w-]+)(?:@([0-9a-f]{64}))?", str(text))
         if not match:
             raise ValueError("Write a party's name, or NAME@FINGERPRINT with all 64 hex digits")
@@ -210,4 +211,5 @@ class PartyConfig(Settings):
 
     @classmethod
     def read(cls, path: Path) -> Self:
+        """Read and check the configuration at `path`."""
         return read_settings(path, cls, "pride-party init")

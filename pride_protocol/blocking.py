@@ -17,6 +17,7 @@ def _loop() -> asyncio.AbstractEventLoop:
 
 
 def wait_for(coroutine: Coroutine[Any, Any, Result]) -> Result:
+    """Run the `coroutine` on a loop of its own, and give its result."""
     future = asyncio.run_coroutine_threadsafe(coroutine, _loop())
     try:
         return future.result()

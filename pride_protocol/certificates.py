@@ -40,6 +40,7 @@ class Identity:
 
     @classmethod
     def of(cls, certificate: bytes) -> Self:
+        """The name and the role in a `certificate`."""
         subject = x509.load_pem_x509_certificate(certificate).subject
         [name] = subject.get_attributes_for_oid(NameOID.COMMON_NAME)
         [role] = subject.get_attributes_for_oid(NameOID.ORGANIZATIONAL_UNIT_NAME)
@@ -68,6 +69,7 @@ class Authority:
 
     @classmethod
     def create(cls) -> Self:
+        """A new authority, with a certificate that it signs itself."""
         key = new_key()
         public = _private_key(key).public_key()
         label = f"PrIDE authority {_fingerprint(public)[:16]}"
@@ -106,12 +108,14 @@ class Authority:
 
 
 def new_key() -> bytes:
+    """A new P-256 key, in PEM."""
     return ec.generate_private_key(ec.SECP256R1()).private_bytes(
         PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
     )
 
 
 def signing_request(name: str, key: bytes) -> bytes:
+    """A request for a certificate for this `name` and `key`, in PEM."""
     builder = x509.CertificateSigningRequestBuilder().subject_name(_common_name(name))
     return builder.sign(_private_key(key), hashes.SHA256()).public_bytes(PEM)
 
@@ -127,6 +131,7 @@ def single(pem: bytes) -> bytes:
 
 
 def expiry(certificate: bytes) -> datetime:
+    """When the `certificate` stops being valid."""
     return x509.load_pem_x509_certificate(certificate).not_valid_after_utc
 
 

@@ -35,6 +35,7 @@ class Invitation:
             )
 
     def encode(self) -> str:
+        """The invitation as one line of text."""
         pems = (self.credentials.authority, self.credentials.certificate, self.credentials.key)
         fields = json.dumps([str(self.coordinator), *(pem.decode() for pem in pems)])
         return _PREFIX + base64.urlsafe_b64encode(zlib.compress(fields.encode(), 9)).decode()

@@ -28,6 +28,7 @@ class Address:
 
     @classmethod
     def parse(cls, text: str) -> Self:
+        """Read HOST:PORT, with an IPv6 host in brackets."""
         match = _ADDRESS.fullmatch(text)
         if not match or int(match[3]) > 65535:
             raise UsageError(

@@ -22,10 +22,12 @@ ROUNDS = (
 
 
 def round_name(number: wire.Round.ValueType) -> str:
+    """As messages and JSON spell it."""
     return wire.Round.Name(number).removeprefix("ROUND_").lower()
 
 
 def state_name(number: wire.RunState.ValueType) -> str:
+    """As messages and JSON spell it."""
     return wire.RunState.Name(number).removeprefix("RUN_STATE_").lower()
 
 
@@ -47,6 +49,7 @@ class Member:
 
     @classmethod
     def from_wire(cls, message: wire.Member) -> Self:
+        """Check a received `message`. Raise `UsageError` unless it is valid."""
         name = check_name(message.name, "party")
         try:
             certificate = single(message.certificate)
@@ -92,6 +95,7 @@ class Plan:
 
     @classmethod
     def from_wire(cls, message: wire.Plan) -> Self:
+        """Check a received `message`. Raise `UsageError` unless it is valid."""
         members = tuple(Member.from_wire(member) for member in message.members)
         return cls(message.run_id, RunSpec.from_wire(message.spec), members)
 
@@ -117,6 +121,7 @@ class Plan:
         return [member for member in self.members if member.holds_response]
 
     def member(self, name: str) -> Member | None:
+        """The member with this `name`, if there is one."""
         return next((member for member in self.members if member.name == name), None)
 
     def linked_to(self, member: Member) -> list[Member]:

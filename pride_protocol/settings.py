@@ -51,6 +51,7 @@ Model = TypeVar("Model", bound=Settings)
 
 
 def read_settings(path: Path, model: type[Model], init_command: str) -> Model:
+    """Read the TOML at `path` as a `model`. If it is absent, the error names the `init_command`."""
     try:
         document = tomllib.loads(path.read_text(encoding="utf-8-sig"))
     except FileNotFoundError:

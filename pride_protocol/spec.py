@@ -163,6 +163,7 @@ class RunSpec:
         )
 
     def to_json(self) -> dict[str, object]:
+        """The parameters as the commands print them with --json."""
         return {
             "dataset": self.dataset,
             "response": self.response,

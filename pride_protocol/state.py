@@ -14,10 +14,12 @@ from pride_protocol.errors import PrideError
 
 
 def now() -> str:
+    """The time in UTC, as RFC 3339."""
     return datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
 
 
 def private_folder(path: Path) -> Path:
+    """Make the folder and its parents if need be, readable by their owner alone."""
     if not path.parent.exists():
         private_folder(path.parent)
     path.mkdir(mode=0o700, exist_ok=True)
@@ -56,12 +58,14 @@ def _sync(path: Path) -> None:
 
 
 def save_credentials(folder: Path, name: str, credentials: Credentials) -> None:
+    """Write the key, its certificate and the authority's into `folder`, under this `name`."""
     write_private(folder / f"{name}-authority.crt", credentials.authority)
     write_private(folder / f"{name}.key", credentials.key)
     write_private(folder / f"{name}.crt", credentials.certificate)
 
 
 def load_credentials(folder: Path, name: str, remedy: str) -> Credentials:
+    """Read what `save_credentials` wrote. If it is absent, the error gives the `remedy`."""
     try:
         files = (f"{name}-authority.crt", f"{name}.crt", f"{name}.key")
         return Credentials(*((folder / file).read_bytes() for file in files))

@@ -22,6 +22,7 @@ RunId = Annotated[str, typer.Argument(metavar="RUN_ID", help="As `runs` lists it
 
 
 def new_app(summary: str) -> typer.Typer:
+    """A command with subcommands, whose help starts with this `summary`."""
     # Typer's pretty tracebacks can print local variables, and those can hold cells.
     return typer.Typer(
         help=summary,
@@ -70,6 +71,7 @@ def tell(message: str) -> None:
 
 
 def print_json(value: object) -> None:
+    """Print the `value` as strict JSON, which has no NaN."""
     print(json.dumps(value, indent=2, allow_nan=False))
 
 

@@ -90,6 +90,7 @@ def dial(
 
 
 def new_server() -> grpc.aio.Server:
+    """A gRPC server with PrIDE's keepalive. `listening` gives it its port."""
     return grpc.aio.server(
         options=[
             *_KEEPALIVE,

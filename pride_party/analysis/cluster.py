@@ -21,16 +21,19 @@ from pride_party.data.files import file_digest, readable
 from pride_party.data.streamed import StreamedTable
 from pride_party.data.table import DataError
 from pride_party.model.gap import Cancelled
-from pride_party.privacy.projection import Integers, Srht
-from pride_party.privacy.scores import Scoring, score_table
+from pride_party.privacy.projection import Srht
+from pride_party.privacy.scores import Integers, Scoring, score_table
 
 if TYPE_CHECKING:
     from distributed import Client, Future, Security
 
 TASK_CELLS = 2**26
+"""Half a gigabyte of cells, against which a task's overhead is small."""
+
 MOST_TASKS = 128
 """Each returns sums of the whole sketch's shape, however few its columns."""
 SECONDS_WITHOUT_WORKERS = 600
+"""Long enough for a batch system to start new ones."""
 
 
 def multiply(
@@ -52,6 +55,7 @@ def multiply_on_cluster(
     cancelled: Cancelled,
     projection: Srht,
 ) -> Integers:
+    """Score the `table` and apply the `projection` on the `scheduler`'s workers, without noise."""
     rows = len(table.rows)
     step = max(TASK_CELLS // rows, 1 + len(scorings) // MOST_TASKS)
     total = np.zeros((rows, projection.gain), np.int64)

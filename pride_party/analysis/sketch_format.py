@@ -24,6 +24,8 @@ if TYPE_CHECKING:
 _Float = TypeVar("_Float", np.float32, np.float64)
 
 _MOST_BYTES = 2**34
+"""A peer must not fill the disk. A sketch has to fit in memory anyway."""
+
 _LARGEST_CORRELATION = 2
 """A noisy correlation can pass 1, but not this."""
 

@@ -15,4 +15,5 @@ for _command in (
 
 
 def main() -> None:
+    """Run the command, and exit with its status."""
     run_app(app, DataError)

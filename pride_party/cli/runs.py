@@ -21,9 +21,12 @@ from pride_protocol.v1.run_pb2 import ROUND_SOLVE, RUN_STATE_RUNNING
 Answer = TypeVar("Answer")
 
 _SHORT_SOLVE_SECONDS = 3
+"""Most solves end within this, and a person does not yet wonder at the wait."""
 
 
 def ask(config: Path, question: Callable[[Owner], Awaitable[Answer]]) -> Answer:
+    """Put one `question` to the running daemon of the configuration at `config`."""
+
     async def call() -> Answer:
         async with own(PartyConfig.read(config)) as owner:
             return await question(owner)

@@ -32,6 +32,7 @@ _WATCH_SECONDS = 0.5
 
 
 async def serve(policy: PolicyFile) -> None:
+    """Run the party whose configuration is `policy` until SIGINT or SIGTERM."""
     config = policy.last_read
     credentials = party_credentials(config.state)
     config.check_owner_listen()

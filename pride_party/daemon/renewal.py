@@ -17,6 +17,7 @@ from pride_protocol.v1.coordinator_pb2_grpc import CoordinatorServiceStub
 
 
 async def until_renewed(site: Site, is_idle: Callable[[], bool]) -> None:
+    """Return once a new certificate is stored. It is asked for when due, if the site `is_idle`."""
     config, credentials = site.config, site.credentials
     request = RenewRequest(signing_request=signing_request(site.name, credentials.key))
     while True:

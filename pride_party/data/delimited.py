@@ -28,9 +28,11 @@ from pride_party.data.text import Text
 
 _SEPARATORS = "\t;,| "
 _BLOCK = 2**21
+"""Characters that are split at once. Their fields take several times as much memory."""
 
 
 def read_delimited(text: Text, source: Source) -> Sheet:
+    """Find the header of the `text`. Its rows are read as the sheet's batches are taken."""
     lines = _head_lines(text, source)
     heads = _split_by_each_separator(lines, source)
     separator, (header_line, fields) = _header(heads, source)

@@ -17,6 +17,16 @@ from pride_party.data.source import listing, quoted
 from pride_party.data.table import DataError
 
 MOST_GUESSED_LEVELS = 100
+"""More different words are more likely codes or names than a category that anyone would fit."""
+
+_LONGEST_LEVEL = 100
+"""In characters. A longer one is free text."""
+
+_MOST_LABELLED_QUANTITIES = 12
+"""Values such as "<5" or "10 mg" are levels if they are few, and numbers with units if many."""
+
+_MOST_NUMBERS_AMONG_LEVELS = 5
+"""A category may have a few, as in 0, 1, 2 and "3 or more". More mean a numeric column."""
 
 YES = frozenset(["yes", "y", "true", "t", "positive", "pos", "case", "ja", "oui", "wahr", "vrai"])
 NO = frozenset(
@@ -78,13 +88,13 @@ class Cells:
         if self._share(_DATE) > 0.5:
             return "it holds dates or times"
         numbers = len(np.unique(self._numbers[np.isfinite(self._numbers)]))
-        if self._share(_QUANTITY) > 0.9 and distinct + numbers > 12:
+        if self._share(_QUANTITY) > 0.9 and distinct + numbers > _MOST_LABELLED_QUANTITIES:
             raise self._not_a_number(next(iter(self.words)))
-        if distinct > count / 2 or max(map(len, self.words)) > 100:
+        if distinct > count / 2 or max(map(len, self.words)) > _LONGEST_LEVEL:
             return "it holds free text or IDs"
         if distinct > MOST_GUESSED_LEVELS:
             return f"it has {distinct:,} different values"
-        if numbers > 5:
+        if numbers > _MOST_NUMBERS_AMONG_LEVELS:
             raise self._not_a_number(next(iter(self.words)))
         return None
 
@@ -105,6 +115,7 @@ class Cells:
         return tuple(sorted(spellings.values(), key=_natural))
 
     def as_numbers(self) -> Floats:
+        """The cells as numbers. Any word that is not a gap is an error."""
         wrong = [word for word in self.words if not _GAP_IN_NUMBERS.fullmatch(word)]
         if wrong:
             raise self._not_a_number(wrong[0])

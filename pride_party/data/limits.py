@@ -17,6 +17,7 @@ MAX_EXPANSION, SMALL_FILE = 250, 32 * 2**20
 
 
 def check_shape(file: Path, rows: int, columns: int) -> None:
+    """Refuse a `file` that has too many `rows`, `columns` or cells."""
     for count, limit, things in (
         (rows, MAX_ROWS, "rows"),
         (columns, MAX_COLUMNS, "columns"),
@@ -29,6 +30,7 @@ def check_shape(file: Path, rows: int, columns: int) -> None:
 
 
 def check_unpacked(file: Path, packed: int, unpacked: int, limit: int) -> None:
+    """Refuse a `file` whose `packed` bytes unpack to more than `limit`, or grow too much."""
     if unpacked > limit:
         raise DataError(
             f"{file} unpacks to more than {limit:,} bytes, the limit. Use a part of it."

@@ -16,9 +16,11 @@ from pride_party.data.source import Source, quoted
 from pride_party.data.table import DataError
 
 BLOCK_CELLS = 2**23
+"""64 MB of cells. Each read parses the file's footer, so smaller blocks are slow."""
 
 
 def parquet_header(source: Source) -> list[str]:
+    """The names of the file's columns."""
     return column_names(list(pl.read_parquet_schema(source.file.absolute())))
 
 
@@ -35,6 +37,7 @@ class ParquetFile:
             raise DataError(f"{source.file} has no rows. Export it again.")
 
     def read(self, names: list[str]) -> list[pl.Series]:
+        """The columns with these `names`, all at once."""
         places = pl.selectors.by_index([self._places[name] for name in names])
         return self._frame.select(places).collect().get_columns()
 
@@ -48,10 +51,12 @@ class ParquetFile:
         return (series for block in self.blocks(names) for series in self.read(block))
 
     def ids(self) -> list[str]:
+        """Each row's ID, cleaned and checked."""
         texts = _id_texts(self.read([self.choice.id])[0], self._source)
         return clean_ids(texts, np.arange(1, self.rows + 1), self._source, "row")
 
     def are_numeric(self, names: list[str]) -> bool:
+        """Whether all columns with these `names` have a numeric type."""
         return all(self._types[self._places[name]].is_numeric() for name in names)
 
     def numbers(self, names: list[str], rows: NDArray[np.intp] | None = None) -> Floats:
@@ -65,6 +70,7 @@ class ParquetFile:
 
 
 def scan_parquet(source: Source) -> Scan:
+    """Read the chosen columns of the file whole."""
     file = ParquetFile(source)
     limits.check_shape(source.file, file.rows, len(file.choice.columns))
     choice, rows, columns, ids = file.choice, file.rows, file.choice.columns, file.ids()

@@ -27,6 +27,7 @@ Result = TypeVar("Result")
 
 
 def read_header(source: Source) -> list[str]:
+    """The names of the file's columns, without reading its rows."""
     return _read(source, parquet_header, lambda sheet: sheet.header)
 
 

@@ -39,6 +39,7 @@ class Choice:
 
 
 def choose(header: list[str], source: Source) -> Choice:
+    """Apply the owner's settings in `source` to a file's `header`."""
     limits.check_shape(source.file, 0, len(header))
     names = Names(source.file, (name for name in header if name or not source.id))
     id_column = names.one(source.id, "id")
@@ -88,10 +89,12 @@ class Scan:
         return np.asarray(self.codes.any(axis=0))
 
     def place(self, row: int) -> str:
+        """Where the `row` is in the file, in the words of an error."""
         return f"{self.row} {self.lines[row]}"
 
 
 def scan_sheet(sheet: Sheet, source: Source) -> Scan:
+    """Read the chosen columns of a text file or a workbook whole."""
     choice, width = choose(sheet.header, source), len(sheet.header)
     places = {name: place for place, name in enumerate(sheet.header)}
     chosen = np.array([places[name] for name in choice.columns], np.int64)

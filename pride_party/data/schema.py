@@ -59,12 +59,14 @@ class Schema:
         )
 
     def to_json(self) -> str:
+        """The form in which it is stored."""
         plain = ColumnType()
         kinds = {name: {} if kind == plain else asdict(kind) for name, kind in self.kinds.items()}
         return json.dumps(vars(self) | {"kinds": kinds})
 
     @classmethod
     def from_json(cls, text: str) -> Self:
+        """Read what this or an earlier version has stored."""
         stored = json.loads(text)
         kinds = {
             name: ColumnType(
@@ -122,6 +124,7 @@ def _check_fit(scan: Scan, stored: Schema, header: tuple[str, ...], decimal: str
 
 
 def differences(stored: Schema, fresh: Schema) -> list[str]:
+    """A sentence on each way in which a `fresh` schema differs from the `stored` one."""
     found = [
         f"{quoted(name)} is {kind}. It was {stored.kinds.get(name, 'not a feature')}."
         for name, kind in fresh.kinds.items()

@@ -30,6 +30,7 @@ class Batch:
 
     @classmethod
     def of(cls, rows: Sequence[Line]) -> "Batch":
+        """The batch of these `rows`."""
         return cls(
             np.array([line for line, _ in rows], np.int64),
             np.array([len(fields) for _, fields in rows], np.int64),
@@ -52,6 +53,7 @@ class Sheet:
 
 
 def column_names(fields: Sequence[str]) -> list[str]:
+    """A header's `fields`, tidied. The name of a row index is dropped."""
     names = ["" if _UNNAMED.fullmatch(name) else name for name in map(tidy, fields)]
     while names and not names[-1]:
         names.pop()

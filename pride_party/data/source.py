@@ -84,6 +84,7 @@ class Names:
         return [name] if name in self._folded else self._by_fold.get(fold(name), [])
 
     def one(self, name: str, setting: str) -> str:
+        """The one column that `name` means. An error names the `setting` that it comes from."""
         found = self.find(name)
         if len(found) == 1:
             return found[0]
@@ -117,10 +118,12 @@ class Names:
         return assigned
 
     def any_of(self, patterns: Iterable[str], setting: str) -> set[str]:
+        """The columns that match any of the `patterns` of a `setting`."""
         return {name for pattern in patterns for name in self.matching(pattern, setting)}
 
 
 def listing(names: Sequence[str], most: int = 8) -> str:
+    """The first `most` of the `names`, quoted, for a message."""
     shown = ", ".join(quoted(name) for name in names[:most])
     return shown + (f" and {len(names) - most:,} more" if len(names) > most else "")
 

@@ -14,6 +14,7 @@ from pride_party.data.source import Source, quoted
 from pride_party.data.table import DataError, Sliceable, Table
 
 LEAST_CELLS = 2**24
+"""A table below 128 MB is quicker to read whole than twice from disk."""
 
 
 def summarize(source: Source) -> tuple[Scan, ParquetFile] | None:
@@ -73,6 +74,7 @@ class StreamedTable(Table):
 
     @classmethod
     def of(cls, summary: Table, file: ParquetFile, digest: str) -> Self:
+        """All rows of a `file` with this `digest`, with the IDs and columns of its `summary`."""
         ids, columns, rows = summary.ids, summary.columns, np.arange(file.rows)
         return cls(ids, columns, np.empty((0, 0)), {}, file=file, rows=rows, digest=digest)
 
@@ -81,9 +83,11 @@ class StreamedTable(Table):
         return _Slabs(self.file, self.features, self.rows)
 
     def take(self, rows: Sequence[int], overwrite: bool = False) -> Self:
+        """Note which `rows` are to be read. There are no cells to overwrite."""
         return replace(
             self, ids=[self.ids[row] for row in rows], rows=self.rows[np.asarray(rows, np.intp)]
         )
 
     def encode(self) -> NDArray[np.float64]:
+        """Read all features of the chosen rows into memory."""
         return self.blocks[:, :]

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 _BLOCK_CELLS = 2**20
+"""Rows are moved 8 MB at a time, so that the table is never copied whole."""
 
 
 class DataError(Exception):

@@ -33,6 +33,7 @@ class Text:
         self._file, self._stream = file, stream
 
     def line(self) -> str:
+        """The next line with its end, or "" at the end of the file."""
         line = self._stream.readline(limits.MAX_LINE + 1)
         if len(line) > limits.MAX_LINE:
             raise DataError(
@@ -48,6 +49,7 @@ class Text:
 
 @contextmanager
 def open_text(file: Path, encoding: str) -> Iterator[Text]:
+    """The text of a `file`, which may be gzipped, in this `encoding`."""
     is_utf8 = codecs.lookup(encoding).name == "utf-8"
     with io.TextIOWrapper(_open(file), "utf-8-sig" if is_utf8 else encoding) as stream:
         yield Text(file, stream)

@@ -33,6 +33,7 @@ warnings.filterwarnings("ignore", module="openpyxl")
 
 @contextmanager
 def open_workbook(source: Source) -> Iterator[Sheet]:
+    """The workbook's sheet that has the ID column."""
     with source.file.open("rb") as stream:
         with zipfile.ZipFile(stream) as archive:  # It never unpacks more than an entry declares.
             unpacked = sum(entry.file_size for entry in archive.infolist())

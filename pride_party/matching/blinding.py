@@ -31,6 +31,7 @@ class Blinder:
         self._key = os.urandom(32)
 
     def blind(self, points: Iterable[bytes]) -> list[bytes]:
+        """Multiply each of the `points` by the key. One of low order raises `ValueError`."""
         try:
             return [bindings.crypto_scalarmult(self._key, point) for point in points]
         except exceptions.CryptoError:

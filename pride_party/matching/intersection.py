@@ -29,13 +29,16 @@ _POINT = np.dtype(f"V{POINT_BYTES}")
 _SORTABLE = np.dtype(f"S{POINT_BYTES}")
 """It compares faster, but would drop trailing zeros from a point that is taken out."""
 _BATCH = 2048
+"""Points that take about a tenth of a second, after which a run can be cancelled."""
+
 _CORES = min(os.cpu_count() or 1, 4)  # Beyond that, the threads mostly wait for the interpreter.
 
 
 class Link(Protocol):
     """An ordered, private connection between the hub and one spoke."""
 
-    async def send(self, data: bytes) -> None: ...
+    async def send(self, data: bytes) -> None:
+        """Send one message."""
 
     async def receive(self, limit: int) -> bytes:
         """What one `send` sent. More than `limit` bytes is an error."""
@@ -92,6 +95,7 @@ async def intersect_at_hub(query: Query, spokes: Sequence[Link]) -> list[int]:
 
 
 async def intersect_at_spoke(query: Query, hub: Link, spokes: int, is_last: bool) -> list[int]:
+    """The places of the items that all hold, at one of so many `spokes`, which may be the last."""
     blinder = Blinder()
     order, points = await _blind_own(query.items, query.salt, blinder)
     await hub.send(points.tobytes())

@@ -41,6 +41,7 @@ def is_close(
 def assess(
     x: Matrix, objective: Objective, penalty: float, weights: Floats, start: float
 ) -> Solution:
+    """The solution with these `weights`, and its gap. Its intercept is sought from `start`."""
     intercept, derivatives = objective.best_intercept(x @ weights, start)
     gradient = float(np.linalg.norm(penalty * weights + derivatives @ x / len(x)))
     converged = is_close(gradient, penalty, float(np.linalg.norm(weights)), derivatives, TOLERANCE)

@@ -15,8 +15,10 @@ from pride_party.model.arrays import Floats, Rows
 from pride_party.model.threads import add_up
 
 _CACHED_CELLS = 2**16
-_GRAM_CELLS = 2**19
-_LEAST_ROWS = 1024
+"""A piece of this size stays in the processor's cache."""
+
+_GRAM_CELLS, _LEAST_ROWS = 2**19, 1024
+"""A piece of a Gram matrix's sum has at least these many cells and rows, or BLAS is slow."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -49,6 +51,7 @@ class Matrix:
 
     @staticmethod
     def of(values: NDArray[np.floating]) -> "Matrix":
+        """The matrix of these `values`, which are not copied."""
         return Matrix((_Block(values),), np.zeros(values.shape[1]))
 
     def __len__(self) -> int:
@@ -68,6 +71,7 @@ class Matrix:
         return replace(self, blocks=tuple(_Block(b.values[chosen]) for b in self.blocks), rows=None)
 
     def centred(self) -> "Matrix":
+        """This matrix with each column's mean taken off."""
         return replace(self, shift=self.shift + np.ones(len(self)) @ self / len(self))
 
     def mixed(self, mix: Floats) -> "Matrix":

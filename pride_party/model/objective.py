@@ -124,11 +124,13 @@ class RowSum(Objective):
         return _compile(self.row_loss)
 
     def evaluate(self, predictors: Floats) -> Evaluation:
+        """Sum the rows' losses at these linear `predictors`."""
         found = np.empty((3, len(self)))
         _evaluate_rows(self.compiled, self.y, predictors + self.offset, found)
         return Evaluation(found[0].sum(), found[1], found[2])
 
     def best_intercept(self, predictors: Floats, start: float = 0.0) -> tuple[float, Floats]:
+        """Find the constant by a search in one dimension from `start`."""
         derivatives, shifted = np.empty(len(self)), predictors + self.offset
         intercept = _find_intercept(
             self.compiled, self.is_least_squares, self.y, shifted, start, derivatives

@@ -19,6 +19,8 @@ from threadpoolctl import ThreadpoolController
 from pride_party.model.arrays import Floats
 
 _NARROW = 1000
+"""From about this width, the threads of BLAS gain more than their waiting costs."""
+
 _CORES = min(os.cpu_count() or 1, 8)
 
 _controller = cache(ThreadpoolController)

@@ -32,6 +32,8 @@ _PATH_TOLERANCE = 1e-2
 """The fits along the path only rank the values of λ."""
 
 _PIECE_ROWS = 2**15
+"""`Matrix` copies a share of its rows only if it is small, and this bounds that copy."""
+
 _BLOCK_CELLS = 2**22
 """Of held-out predictors, for so many values of λ at a time."""
 

@@ -22,6 +22,7 @@ class Owner:
         self._stub = OwnerServiceStub(channel)
 
     async def runs(self) -> Sequence[wire.SiteRun]:
+        """All runs that the party was offered, oldest first."""
         request = wire.ListSiteRunsRequest()
         return (await self._stub.ListSiteRuns(request, timeout=CALL_SECONDS)).runs
 
@@ -34,10 +35,12 @@ class Owner:
         return await self._stub.Refit(request)
 
     async def decide(self, run_id: str, approve: bool) -> None:
+        """Approve or decline the waiting run with this ID."""
         request = wire.DecideRunRequest(run_id=run_id, approve=approve)
         await self._stub.DecideRun(request, timeout=CALL_SECONDS)
 
     async def cancel_solve(self, run_id: str) -> None:
+        """Stop the solve of the run with this ID."""
         await self._stub.CancelSolve(wire.CancelSolveRequest(run_id=run_id), timeout=CALL_SECONDS)
 
 
@@ -64,6 +67,7 @@ def refit_request(
 
 @asynccontextmanager
 async def own(config: PartyConfig) -> AsyncIterator[Owner]:
+    """Connect to the running daemon of this configuration, as its owner."""
     credentials = owner_credentials(config.state)
     try:
         address = Address.parse((config.state / ADDRESS_FILE).read_text())

@@ -19,6 +19,7 @@ from pride_protocol.v1.coordinator_pb2_grpc import CoordinatorServiceStub
 
 _SECONDS = 5
 _MOST_SKEW = 300
+"""In seconds. A clock that is further off is surely not kept by NTP."""
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,7 @@ class Finding:
 
 
 async def diagnose(config: PartyConfig) -> list[Finding]:
+    """Test the certificate, the listener, the coordinator, the clock and each peer."""
     try:
         credentials = party_credentials(config.state)
     except PrideError:

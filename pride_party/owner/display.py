@@ -28,6 +28,7 @@ def _state(run: SiteRun) -> str:
 
 
 def run_json(run: SiteRun) -> dict[str, object]:
+    """One entry of `runs --json`."""
     spec = _spec(run)
     return {
         "run_id": run.plan.run_id,
@@ -43,6 +44,7 @@ def run_json(run: SiteRun) -> dict[str, object]:
 
 
 def runs_text(runs: Sequence[SiteRun]) -> str:
+    """A row for each run, and then the reason for each failure."""
     rows = []
     for run in runs:
         spec = _spec(run)
@@ -72,6 +74,7 @@ def coefficient_rows(result: GetCoefficientsResponse) -> list[dict[str, str | fl
 
 
 def result_json(result: GetCoefficientsResponse) -> dict[str, object]:
+    """The object that `coefficients --json` prints."""
     shown: dict[str, object] = {"rows": result.run.rows, "coefficients": None}
     if result.HasField("fit"):
         fit = result.fit
@@ -108,6 +111,7 @@ def _release_json(release: Release) -> dict[str, object]:
 
 
 def release_text(result: GetCoefficientsResponse) -> str:
+    """A sentence on what left the site in the run."""
     if not result.HasField("release"):
         return "This party released nothing."
     release = result.release
@@ -123,6 +127,7 @@ def release_text(result: GetCoefficientsResponse) -> str:
 
 
 def fit_facts(result: GetCoefficientsResponse) -> list[str]:
+    """Sentences on the rows, the gaps, λ, the intercept and missing intervals."""
     fit, facts = result.fit, []
     if fit.fitted_rows < result.run.rows:
         facts.append(f"The fit uses the {fit.fitted_rows:,} rows that have a response.")
@@ -151,6 +156,7 @@ def coefficient_headings(result: GetCoefficientsResponse) -> dict[str, str]:
 
 
 def result_text(result: GetCoefficientsResponse) -> str:
+    """The whole result, for a terminal."""
     lines = [f"{result.run.rows:,} shared rows. {release_text(result)}", *result.run.notes]
     if not result.HasField("fit"):
         return "\n".join([*lines, "It does not hold the response, so it has no coefficients."])
@@ -161,6 +167,7 @@ def result_text(result: GetCoefficientsResponse) -> str:
 
 
 def prediction_rows(predictions: Predictions) -> list[dict[str, str | float | None]]:
+    """A row for each shared ID. What is missing or not finite is None."""
     return [
         {
             "id": person,
@@ -174,6 +181,7 @@ def prediction_rows(predictions: Predictions) -> list[dict[str, str | float | No
 
 
 def error_text(predictions: Predictions) -> str:
+    """A sentence on the cross-validated error."""
     if not predictions.HasField("error"):
         return "There are too few rows for a cross-validated error."
     name = "mean deviance" if predictions.metric == "deviance" else predictions.metric.upper()

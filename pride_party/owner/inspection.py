@@ -41,6 +41,7 @@ class Inspection:
     """Why no run can use the data set."""
 
     def to_json(self) -> dict[str, object]:
+        """One data set's entry in `check --json`."""
         return {"ready": self.error is None, **asdict(self)}
 
     def __str__(self) -> str:

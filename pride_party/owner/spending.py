@@ -48,6 +48,7 @@ class Spending:
         return 0.0 if self.dataset and largest < (self.dataset.min_epsilon or 0) else largest
 
     def to_json(self) -> dict[str, object]:
+        """One data set's entry in `budget --json`."""
         limit = self._budget.epsilon
         return {
             "budget": limit if math.isfinite(limit) else None,

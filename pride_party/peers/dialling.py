@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from pride_protocol.v1.peer_pb2_grpc import PeerServiceAsyncStub
 
 DIAL_SECONDS = 7
+"""Time for several tries at a connection, and well within the coordinator's grace."""
 
 
 def unreachable(peer: str, detail: str) -> RoundError:

@@ -13,6 +13,7 @@ from pride_protocol.state import open_private
 from pride_protocol.transport import CHUNK_BYTES
 
 _MOST_JOBS = 16
+"""Two for each chunk, so at most 8 MB wait in memory."""
 
 
 class Sink:
@@ -37,6 +38,7 @@ class Sink:
             job.result()
 
     async def add(self, chunk: bytes) -> None:
+        """Queue the next `chunk`. It waits only if the threads have fallen behind."""
         self.size += len(chunk)
         self._jobs.append(self._writer.submit(self._write, chunk))
         self._jobs.append(self._checker.submit(self._check, chunk))

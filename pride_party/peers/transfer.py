@@ -20,6 +20,7 @@ from pride_protocol.transport import CHUNK_BYTES, RefusalError
 from pride_protocol.v1 import peer_pb2 as wire
 
 STALL_SECONDS = 30
+"""Without a chunk. Keepalive notices a dead peer sooner, so this is for one that stalls."""
 
 
 async def sketch_parts(

@@ -10,14 +10,16 @@ from dataclasses import dataclass
 
 import numpy as np
 from numba import njit
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import DTypeLike
 
 from pride_party.privacy.randomness import random_words
-
-Integers = NDArray[np.int64]
+from pride_party.privacy.scores import Integers
 
 _LEAST_BLOCK = 4096
+"""Columns in one Hadamard block. So many for each of the lanes still fit in the cache."""
+
 _LANES = 32
+"""People who are transformed side by side, to fill the processor's vectors."""
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,7 @@ class Srht:
         return product
 
     def rows(self, numbers: range) -> Integers:
+        """The rows of the matrix that have these `numbers`."""
         parity = np.bitwise_count(self.slots[numbers, None] & self.kept).astype(np.int64) & 1
         return np.asarray(self.signs[numbers, None] * (1 - 2 * parity))
 
@@ -62,6 +65,7 @@ class Identity:
     """A narrower type must hold every score."""
 
     def apply(self, blocks: Iterable[Integers], rows: int) -> Integers:
+        """The exact product of scores with so many `rows`, which come as `blocks` of columns."""
         product, start = np.empty((rows, self.columns), self.storage), 0
         for block in blocks:
             product[:, start : (start := start + block.shape[1])] = block

@@ -18,6 +18,7 @@ _MAX_PRODUCT = 2**61
 """With noise below 2⁶⁰, a noisy entry then fits in 64 bits."""
 
 _BLOCK = 2**20
+"""Noise is drawn for so many entries at a time, to keep its integers out of memory."""
 
 Multiply = Callable[[Srht], NDArray[np.int64]]
 """Computes the same product of the same scores on other machines of the site."""
@@ -161,5 +162,6 @@ def coarsen(max_value: int, terms: int) -> int:
 
 
 def ceil_sqrt(value: int) -> int:
+    """The least integer whose square is at least `value`."""
     root = math.isqrt(value)
     return root + (root * root < value)

@@ -25,7 +25,10 @@ MAX_SPAN = 1000
 """The most scales that a declared range may span."""
 
 _CLIP = 2.0
+"""It changes under 5% of the ranks, and keeps the sensitivity near 4."""
+
 _BLOCK_CELLS = 2**21
+"""Scores are made 16 MB at a time."""
 
 RANK_ATTENUATION = math.erf(_CLIP / math.sqrt(2))
 """How much the rank score of a normal column moves with one deviation of it."""
@@ -55,6 +58,7 @@ class Ranks:
     width = 1
 
     def score(self, cells: Floats) -> Integers:
+        """The scores of one column's `cells`, in grid steps."""
         from pride_party.privacy.ranking import fill_ranks  # Loads Numba, which a command need not.
 
         cells, gaps = np.ascontiguousarray(cells), np.isnan(cells)
@@ -103,6 +107,7 @@ class Declared:
         return np.rint((clipped - self.centre) / self.scale * GRID).astype(np.int64)
 
     def bounds(self, rows: int) -> Bounds:
+        """What holds for any column of so many `rows`."""
         lowest, highest = self.score(np.array([self.low, self.high])).tolist()
         value, change = max(highest, -lowest), highest - lowest
         return Bounds(value, math.ceil(value * math.sqrt(rows)) + 1, change, change, False)
@@ -122,6 +127,7 @@ class Category:
         return self.levels - 1
 
     def score(self, cells: Floats) -> Integers:
+        """The scores of one column's `cells`, in grid steps."""
         return np.where(cells[:, None] == np.arange(1, self.levels), np.int64(LEVEL), 0)
 
 

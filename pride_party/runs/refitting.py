@@ -16,6 +16,7 @@ from pride_protocol.v1 import run_pb2
 async def refit(
     site: Site, original: wire.GetCoefficientsResponse, request: wire.RefitRequest
 ) -> wire.RefitResponse:
+    """The `original` run's result with a new fit, under the changes that the `request` asks for."""
     plan = Plan.from_wire(original.run.plan)
     if (me := plan.member(site.name)) is None or not me.holds_response:
         raise PrideError(

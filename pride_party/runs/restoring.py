@@ -13,6 +13,7 @@ from pride_protocol.plan import Member, Plan
 
 
 async def load_received(store: Store, plan: Plan, me: Member) -> dict[str, Received]:
+    """The stored sketch of each party that sends to `me`, by its name."""
     received = {}
     for sender in plan.senders_to(me):
         if (stored := store.received(plan.run_id, sender.name)) is None:

@@ -49,11 +49,13 @@ class AuditLog:
         self._database = database
 
     def record(self, run_id: str, event: Event, peer: str, detail: str, sha256: bytes) -> None:
+        """Append an entry, which is on disk when this returns. `Event` says what `sha256` is of."""
         self._database.execute(
             "INSERT INTO audit VALUES (?, ?, ?, ?, ?, ?)",
             (now(), run_id, event, peer, detail, sha256.hex()),
         )
 
     def entries(self, run_id: str | None = None) -> list[Entry]:
+        """Those of one run, or else of all, oldest first."""
         query = "SELECT * FROM audit WHERE ?1 IS NULL OR run_id = ?1 ORDER BY rowid"
         return [Entry(*row) for row in self._database.execute(query, (run_id,))]

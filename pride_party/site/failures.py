@@ -9,6 +9,7 @@ from pride_protocol.v1 import run_pb2 as wire
 
 
 def as_round_error(error: Exception) -> RoundError:
+    """The code and the detail for any `error`. An unexpected one is logged without its text."""
     if isinstance(error, RoundError):
         return error
     if isinstance(error, DataError):

@@ -35,11 +35,13 @@ def owner_credentials(state: Path) -> Credentials:
 
 
 def party_key(state: Path) -> bytes:
+    """The key in the `state` folder that the federation certifies."""
     owner_credentials(state)
     return (state / "party.key").read_bytes()
 
 
 def party_credentials(state: Path) -> Credentials:
+    """That key with its certificate, once the site has joined."""
     owner_credentials(state)
     return load_credentials(state, "party", "Join a federation first: pride-party join INVITATION")
 

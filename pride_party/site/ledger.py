@@ -47,14 +47,17 @@ class Ledger:
         self._reserved: dict[str, Charge] = {}
 
     def charges(self, dataset: str | None = None) -> list[Charge]:
+        """Those of one `dataset`, or else of all, oldest first."""
         query = "SELECT * FROM charges WHERE ?1 IS NULL OR dataset = ?1 ORDER BY rowid"
         return [Charge(*row) for row in self._database.execute(query, (dataset,))]
 
     def charge_of(self, run_id: str) -> Charge | None:
+        """The run's charge, if it has released anything."""
         row = self._database.execute("SELECT * FROM charges WHERE run_id = ?", (run_id,)).fetchone()
         return Charge(*row) if row else None
 
     def spent(self, dataset: str) -> Fraction:
+        """The sum of the `dataset`'s costs."""
         return sum((charge.cost for charge in self.charges(dataset)), Fraction(0))
 
     def held(self, dataset: str) -> Fraction:
@@ -68,6 +71,7 @@ class Ledger:
         self._reserved[charge.run_id] = charge
 
     def unreserve(self, run_id: str) -> None:
+        """Free what the run holds, if anything."""
         self._reserved.pop(run_id, None)
 
     def charge(self, charge: Charge, budget: Budget) -> None:
@@ -84,6 +88,7 @@ class Ledger:
         return dict(self._database.execute(query, (dataset,)).fetchall())
 
     def count_match(self, run_id: str, dataset: str, peers: Iterable[str]) -> None:
+        """Note one match of the `dataset` with each of the `peers`."""
         with transaction(self._database):
             rows = [(run_id, dataset, peer) for peer in peers]
             self._database.executemany("INSERT INTO matches VALUES (?, ?, ?)", rows)

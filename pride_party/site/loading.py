@@ -12,6 +12,7 @@ from pride_party.data.table import DataError, Table
 from pride_party.site.store import Store
 
 _MOST_KEPT_CELLS = 2**23
+"""A table of up to 64 MB stays in memory for the next run."""
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,7 @@ class Loader:
         return loaded
 
     async def digest(self, file: Path) -> str:
+        """The SHA-256 of the `file` as it is now."""
         return await asyncio.to_thread(file_digest, file)
 
 

@@ -56,30 +56,37 @@ class Store:
         self.audit = AuditLog(self._database)
 
     def close(self) -> None:
+        """Close the database."""
         self._database.close()
 
     def save_schema(self, dataset: str, schema: str) -> None:
+        """Keep the JSON of the `dataset`'s schema, in place of any earlier one."""
         self._database.execute("REPLACE INTO schemas VALUES (?, ?)", (dataset, schema.encode()))
 
     def schema(self, dataset: str) -> str | None:
+        """The JSON of the `dataset`'s schema, if it has been read before."""
         blob = self._blob("SELECT json FROM schemas WHERE dataset = ?", dataset)
         return None if blob is None else blob.decode()
 
     def save_run(self, run: SiteRun) -> None:
+        """Keep the record of a `run`. Its fit stays."""
         self._database.execute(
             "INSERT INTO runs VALUES (?1, ?2, NULL) ON CONFLICT (run_id) DO UPDATE SET run = ?2",
             (run.plan.run_id, run.SerializeToString()),
         )
 
     def runs(self) -> list[SiteRun]:
+        """The record of each run, oldest first."""
         rows = self._database.execute("SELECT run FROM runs ORDER BY rowid")
         return [SiteRun.FromString(run) for (run,) in rows]
 
     def run(self, run_id: str) -> SiteRun | None:
+        """The run's record, if it was ever offered."""
         blob = self._blob("SELECT run FROM runs WHERE run_id = ?", run_id)
         return None if blob is None else SiteRun.FromString(blob)
 
     def save_decision(self, run_id: str, decision: Decision) -> None:
+        """Keep the owner's answer for the run."""
         self._database.execute("REPLACE INTO decisions VALUES (?, ?)", (run_id, decision))
 
     def decision(self, run_id: str) -> Decision | None:
@@ -89,10 +96,12 @@ class Store:
         return Decision(row[0]) if row else None
 
     def save_fit(self, run_id: str, fit: Fit) -> None:
+        """Keep the run's own result."""
         query = "UPDATE runs SET fit = ? WHERE run_id = ?"
         self._database.execute(query, (fit.SerializeToString(), run_id))
 
     def fit(self, run_id: str) -> Fit | None:
+        """The run's own result, if its solve has finished."""
         blob = self._blob("SELECT fit FROM runs WHERE run_id = ?", run_id)
         return None if blob is None else Fit.FromString(blob)
 
@@ -130,12 +139,14 @@ class Store:
             self.audit.record(charge.run_id, Event.RELEASE, "", detail, digest)
 
     def sent(self, run_id: str) -> StoredSketch | None:
+        """This party's sketch in the run. There is one only once its charge is on disk."""
         blob = self._blob("SELECT header FROM releases WHERE run_id = ?", run_id)
         if blob is None:
             return None
         return StoredSketch(SketchHeader.FromString(blob), self._path(run_id, "sent.f32"))
 
     def release(self, run_id: str) -> Release | None:
+        """The summary of that sketch, for the owner."""
         blob = self._blob("SELECT release FROM releases WHERE run_id = ?", run_id)
         return None if blob is None else Release.FromString(blob)
 
@@ -145,9 +156,11 @@ class Store:
         write_private(self._path(run_id, "cohort.json"), cohort.encode())
 
     def has_cohort(self, run_id: str) -> bool:
+        """Whether the run's shared IDs are stored."""
         return (self._sketches / run_id / "cohort.json").exists()
 
     def forget_cohort(self, run_id: str) -> None:
+        """Delete the run's shared IDs, before another match."""
         (self._sketches / run_id / "cohort.json").unlink(missing_ok=True)
 
     def prune(self, run_id: str) -> int:
@@ -158,13 +171,16 @@ class Store:
         return size
 
     def cohort(self, run_id: str) -> tuple[list[str], str]:
+        """The run's shared IDs, and the digest of the file that they were matched from."""
         cohort = json.loads(self._path(run_id, "cohort.json").read_bytes())
         return cohort["ids"], cohort["file_sha256"]
 
     def receipt_path(self, run_id: str, sender: str) -> Path:
+        """Where the `sender`'s sketch of the run is kept."""
         return self._path(run_id, f"from-{sender}.f32")
 
     def save_receipt(self, run_id: str, sender: str, header: SketchHeader) -> None:
+        """Note that the `sender`'s sketch has arrived whole, and log it."""
         with transaction(self._database):
             self._database.execute(
                 "INSERT INTO receipts VALUES (?, ?, ?)",
@@ -174,6 +190,7 @@ class Store:
             self.audit.record(run_id, Event.RECEIPT, sender, detail, header.sha256)
 
     def received(self, run_id: str, sender: str) -> StoredSketch | None:
+        """The `sender`'s sketch of the run, if it has arrived whole."""
         query = "SELECT header FROM receipts WHERE run_id = ? AND sender = ?"
         if (blob := self._blob(query, run_id, sender)) is None:
             return None

@@ -10,6 +10,7 @@ STRICT_MATCHES = 30
 """Just above the 27 runs at the least ε that fit in the budget."""
 
 STRICT_PEER_IDS = 100_000
+"""Room for most cohorts, and far below a whole population. An owner should lower it."""
 
 
 def loose_settings(config: PartyConfig) -> list[str]:

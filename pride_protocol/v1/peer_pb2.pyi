@@ -247,12 +247,12 @@ class SketchHeader(_message.Message):
     is_kernel: _builtins.bool
     """Whether the values are the upper triangle of a kernel, with `columns` equal to `rows`."""
     doubt: _builtins.float
-    """The standard deviation of the noise in one of those."""
+    """The standard error of one of those, from its noise."""
     tail: _builtins.float
     """With them: how many deviations the longest tail of a feature reaches, from noisy counts."""
     @_builtins.property
     def slopes(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
-        """How much each column moves with one deviation of its feature, or one number for all."""
+        """The attenuation: how much each column moves with one deviation of its feature, or one for all."""
 
     @_builtins.property
     def correlations(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:

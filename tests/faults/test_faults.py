@@ -16,14 +16,15 @@ POINTS = [
     for step in ("offer", "match", "release", "exchange", "solve")
     for side in ("before", "after")
 ]
-QUICK = [
-    ("clinic", "after match"),
-    ("lab", "after release"),
-    ("registry", "before exchange"),
-    ("coordinator", "after release"),
-]
+MARKS = {
+    ("clinic", "after match"): pytest.mark.slow,
+    ("clinic", "after solve"): pytest.mark.slow,
+    ("lab", "after release"): (),
+    ("registry", "before exchange"): pytest.mark.slow,
+    ("coordinator", "after release"): pytest.mark.slow,
+}
 KILLS = [
-    pytest.param(victim, point, marks=[] if (victim, point) in QUICK else [pytest.mark.soak])
+    pytest.param(victim, point, marks=MARKS.get((victim, point), pytest.mark.soak))
     for victim in ("coordinator", *PARTIES)
     for point in POINTS
 ]

@@ -86,6 +86,7 @@ def test_a_second_daemon_on_one_state_folder_is_refused(network):
     assert_one_error(network.command("lab", "serve"), 1, "already running")
 
 
+@pytest.mark.slow
 def test_an_offline_party_fails_the_run_by_name_and_results_outlast_a_restart(network):
     earlier = network.run("study", epsilon=1)
     result = network.result("clinic", earlier)

@@ -62,6 +62,7 @@ def spending(network, dataset, name="lab"):
     return output_json(network.command(name, "budget", "--json"))["datasets"][dataset]
 
 
+@pytest.mark.slow
 def test_the_budget_outlasts_a_kill_and_a_replaced_file(network):
     first = network.run("lasting", epsilon=1)
     network.stop("lab", kill=True)

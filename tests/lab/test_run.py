@@ -25,6 +25,7 @@ def run(tmp_path):
     return ["run", *parties, "--id", "id", "--response", "y"]
 
 
+@pytest.mark.slow
 def test_a_kept_folder_carries_on_and_works_with_the_ordinary_commands(run, tmp_path):
     run += ["--epsilon", 1, "--dir", tmp_path / "kept", "--json"]
     first, second = output_json(command("lab", *run, "--repeat", 2, "--budget", 2))["runs"]

@@ -18,14 +18,17 @@ class Axis:
 
     @classmethod
     def around(cls, values: Sequence[float], start: float, end: float) -> "Axis":
+        """An axis that covers the `values`, drawn from `start` to `end`."""
         margin = 0.05 * (max(values) - min(values)) or abs(values[0]) / 10 or 1
         return cls(min(values) - margin, max(values) + margin, start, end)
 
     def at(self, value: float) -> float:
+        """Where the `value` is drawn."""
         share = (min(max(value, self.low), self.high) - self.low) / (self.high - self.low)
         return round(self.start + share * (self.end - self.start), 1)
 
     def ticks(self, least: float = 0) -> list[float]:
+        """Round values along the axis, no closer together than `least`."""
         rough = max((self.high - self.low) / 7, least)
         unit = 10.0 ** math.floor(math.log10(rough))
         step = next(unit * size for size in (1, 2, 5, 10) if unit * size >= rough)
