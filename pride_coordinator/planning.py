@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from datetime import UTC, datetime
 
 from pride_coordinator.registry import Party
-from pride_protocol.capabilities import OPTIONAL_COMPARISON, lacked
+from pride_protocol.capabilities import OPTIONAL_COMPARISON, describe_lack
 from pride_protocol.certificates import fingerprint
 from pride_protocol.errors import PrideError
 from pride_protocol.plan import Plan
@@ -73,7 +73,7 @@ def refresh_plan(plan: wire.Plan, registered: Sequence[Party]) -> None:
 
 
 def _check_capable(party: Party, spec: wire.RunSpec) -> None:
-    if lacking := lacked(spec, _capabilities(party)):
+    if lacking := describe_lack(spec, _capabilities(party)):
         raise PrideError(
             f"{party.name} has an older PrIDE, which lacks {lacking} for this run. Ask its owner "
             "to upgrade, or leave it out with --parties."

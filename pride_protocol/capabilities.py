@@ -2,16 +2,16 @@
 
 A capability is the name of a field of `RunSpec`, or of one of its enum values, that the first
 release lacks. Both what a run needs and what a daemon has are read off the protos, so a new
-parameter cannot be forgotten.
+parameter is in both by itself.
 
 Protobuf ignores fields that it does not know, and one such field might narrow a release. So a
-daemon refuses a run with a field or a need that it does not know. The first release does not look,
-and so a run with any need carries its method where that release cannot find it.
+daemon refuses a run with a need that it lacks, or with a field that it does not read. The first
+release does not look, and so a run with any need carries its method where that release cannot
+find it.
 """
 
 from collections.abc import Collection
-
-from google.protobuf.unknown_fields import UnknownFieldSet
+from copy import deepcopy
 
 from pride_protocol.errors import UsageError
 from pride_protocol.v1 import run_pb2 as wire
@@ -30,6 +30,9 @@ FIRST_RELEASE = frozenset(
 )
 """What every daemon has. It never grows."""
 
+_BOOKKEEPING = frozenset({"needs", "method_with_needs"})
+_UNKNOWN_PARAMETER = "The run has a parameter that this version of PrIDE lacks. Upgrade it."
+
 
 def supported() -> set[str]:
     """The capabilities of this version."""
@@ -37,16 +40,17 @@ def supported() -> set[str]:
     for field in wire.RunSpec.DESCRIPTOR.fields:
         values = field.enum_type.values if field.enum_type else ()
         names |= {field.name, *(value.name for value in values if value.number)}
-    return names - FIRST_RELEASE - {"needs", "method_with_needs"}
+    return names - FIRST_RELEASE - _BOOKKEEPING
 
 
-def state_needs(spec: wire.RunSpec) -> None:
+def write_needs(spec: wire.RunSpec) -> None:
     """Write into a new `spec` what it needs, and if it needs anything, move its method."""
     used = set()
     for field, value in spec.ListFields():
         used.add(field.name)
         if field.enum_type:
-            used.add(field.enum_type.values_by_number[value].name)
+            numbers = value if field.is_repeated else [value]
+            used.update(field.enum_type.values_by_number[number].name for number in numbers)
     if needs := used - FIRST_RELEASE:
         spec.needs[:] = sorted(needs)
         spec.method_with_needs, spec.method = spec.method, wire.METHOD_UNSPECIFIED
@@ -54,13 +58,25 @@ def state_needs(spec: wire.RunSpec) -> None:
 
 def check_understood(spec: wire.RunSpec) -> None:
     """Refuse a received `spec` of which this version would miss any part."""
-    if lacking := lacked(spec, supported()):
+    if lacking := describe_lack(spec, supported()):
         raise UsageError(f"The run needs {lacking}, which this version of PrIDE lacks. Upgrade it.")
-    if len(UnknownFieldSet(spec)):
-        raise UsageError("The run has a parameter that this version of PrIDE lacks. Upgrade it.")
+    known = deepcopy(spec)
+    known.DiscardUnknownFields()
+    if known.ByteSize() != spec.ByteSize():
+        raise UsageError(_UNKNOWN_PARAMETER)
 
 
-def lacked(spec: wire.RunSpec, capabilities: Collection[str]) -> str:
+def check_nothing_dropped(received: wire.RunSpec, kept: wire.RunSpec) -> None:
+    """Refuse a `received` spec with a field that the protos know, but the code has not `kept`.
+
+    The method may have moved to its other field, and a method without noise drops ε.
+    """
+    before, after = ({field.name for field, _ in spec.ListFields()} for spec in (received, kept))
+    if before - after - _BOOKKEEPING - {"method", "epsilon"}:
+        raise UsageError(_UNKNOWN_PARAMETER)
+
+
+def describe_lack(spec: wire.RunSpec, capabilities: Collection[str]) -> str:
     """The needs of the `spec` that are not among these `capabilities`, in words. Empty if none."""
     lacking = [need for need in spec.needs if need not in capabilities]
     return ", ".join(repr(need[:40]) for need in lacking[:10])

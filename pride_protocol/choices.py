@@ -1,7 +1,7 @@
 """The choices among a run's parameters, and what every role must know of each.
 
 What a party does for a method or a loss is in `pride_party`, which the coordinator cannot import.
-Neither table here has a default, so a new choice is refused until it has its entry.
+The methods' rules have no default, so a new method is refused until it has its entry.
 """
 
 from dataclasses import dataclass
@@ -30,15 +30,10 @@ class Loss(StrEnum):
     @property
     def ratio(self) -> str | None:
         """What the exponential of a coefficient is called, if it means anything."""
-        return _RATIOS[self]
+        return _RATIOS.get(self)
 
 
-_RATIOS = {
-    Loss.SQUARED: None,
-    Loss.LOGISTIC: "odds ratio",
-    Loss.POISSON: "rate ratio",
-    Loss.SMOOTH_HINGE: None,
-}
+_RATIOS = {Loss.LOGISTIC: "odds ratio", Loss.POISSON: "rate ratio"}
 
 
 @dataclass(frozen=True, kw_only=True)

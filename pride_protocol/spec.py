@@ -85,7 +85,7 @@ class RunSpec:
     delta: float = 1e-6
     tau_subs: Width | None = None
     penalty: float | None = None
-    """Without these two, each party chooses its own."""
+    """Where `tau_subs` or `penalty` is None, each party chooses its own."""
     solver: Solver = Solver.AUTO
 
     def __post_init__(self) -> None:
@@ -141,7 +141,7 @@ class RunSpec:
             message.tau_subs_percent = self.tau_subs.amount
         elif self.tau_subs:
             message.tau_subs_columns = int(self.tau_subs.amount)
-        capabilities.state_needs(message)
+        capabilities.write_needs(message)
         return message
 
     @classmethod
@@ -149,7 +149,7 @@ class RunSpec:
         """Check a received `message`. Raise `UsageError` unless all of it is known and valid."""
         capabilities.check_understood(message)
         width = message.WhichOneof("tau_subs")
-        return cls(
+        spec = cls(
             dataset=message.dataset,
             response=message.response,
             loss=_choice(Loss, message.loss),
@@ -161,6 +161,8 @@ class RunSpec:
             penalty=message.penalty if message.HasField("penalty") else None,
             solver=_choice(Solver, message.solver),
         )
+        capabilities.check_nothing_dropped(message, spec.to_wire())
+        return spec
 
     def to_json(self) -> dict[str, object]:
         """The parameters as the commands print them with --json."""

@@ -1,7 +1,8 @@
 """One mechanism for each method: its cost, its words, its release, its check and its use.
 
-The table has no default. A party refuses a method that is not in it, and sends a sketch under a
-protected method only if that sketch's noise was drawn for the run's charge.
+The table has no default. A party refuses a method that is not in it. Under a protected method it
+also refuses a sketch that drew no noise for the run's charge, or states less than that pays for.
+That catches a slip. A mechanism's sensitivity still needs its own proof.
 """
 
 import math
@@ -37,12 +38,15 @@ PUBLIC = "public"
 _LEAST_AUTO_WIDTH, _MOST_AUTO_WIDTH, _MOST_AUTO_CELLS = 8, 1024, 2**28
 """Fewer columns mix too many features. More cost time and memory, and add little."""
 
+_ROUNDING = 1 - 1e-12
+"""A sketch states its σ and its sensitivity as floats."""
+
 _WIDTH_DIVISOR = 7
 """In the rule for the automatic width. It was chosen on the accuracy panel."""
 
 
 @dataclass(frozen=True)
-class Order:
+class ReleaseJob:
     """All that a mechanism may use to make one release."""
 
     shared: Table
@@ -89,7 +93,7 @@ class Mechanism(ABC):
         """What the release hides, or why it hides nothing, for that owner."""
 
     @abstractmethod
-    def release(self, order: Order) -> Sketch:
+    def release(self, job: ReleaseJob) -> Sketch:
         """Compute what leaves the party."""
 
     @abstractmethod
@@ -128,10 +132,10 @@ class Pride(_Projection):
             Unit.RECORD: "all of any one person's values in those columns",
         }[spec.unit]
 
-    def release(self, order: Order) -> Sketch:
-        shared, allowance, (rows, features) = order.shared, order.allowance, order.shape
-        scorings = scorings_for(shared.columns, order.dataset)
-        width, unit = order.width(allowance.multiplier), release.Unit(order.spec.unit)
+    def release(self, job: ReleaseJob) -> Sketch:
+        shared, allowance, (rows, features) = job.shared, job.allowance, job.shape
+        scorings = scorings_for(shared.columns, job.dataset)
+        width, unit = job.width(allowance.multiplier), release.Unit(job.spec.unit)
         if (
             unit is release.Unit.CELL
             and width == features
@@ -139,9 +143,9 @@ class Pride(_Projection):
         ):
             with threads_for(features):
                 return moments.release_with_moments(shared.blocks, scorings, allowance)
-        on_cluster, scheduler = None, order.dataset.scheduler
+        on_cluster, scheduler = None, job.dataset.scheduler
         if scheduler and isinstance(shared, StreamedTable):
-            on_cluster = partial(multiply_on_cluster, scheduler, shared, scorings, order.cancelled)
+            on_cluster = partial(multiply_on_cluster, scheduler, shared, scorings, job.cancelled)
         scores = score_table(shared.blocks, scorings)
         sketch = release.release_sketch(scores, width, allowance, unit, on_cluster)
         return _with_attenuation(sketch, scorings)
@@ -153,12 +157,12 @@ class Kernel(Pride):
     def describe(self, spec: RunSpec, features: int) -> str:
         return f"how alike each two shared people are in your {features} features, or else a sketch"
 
-    def release(self, order: Order) -> Sketch:
-        if not favours_kernel(*order.shape):
-            return super().release(order)
-        scorings = scorings_for(order.shared.columns, order.dataset)
-        product = kernel_product(score_table(order.shared.blocks, scorings))
-        return _with_attenuation(release.add_noise(product, order.allowance), scorings)
+    def release(self, job: ReleaseJob) -> Sketch:
+        if not favours_kernel(*job.shape):
+            return super().release(job)
+        scorings = scorings_for(job.shared.columns, job.dataset)
+        product = kernel_product(score_table(job.shared.blocks, scorings))
+        return _with_attenuation(release.add_noise(product, job.allowance), scorings)
 
     def accepts(self, header: SketchHeader, spec: RunSpec) -> bool:
         if header.is_kernel:
@@ -177,10 +181,10 @@ class Paper(_Projection):
     def describe_protection(self, spec: RunSpec) -> str:
         return "The noise is no guarantee unless your columns' ranges are public"
 
-    def release(self, order: Order) -> Sketch:
-        epsilon, delta = _epsilon(order.spec), order.spec.delta
-        width = order.width(noise_multiplier(epsilon, delta))
-        standardized = standardize(order.shared.encode()).values
+    def release(self, job: ReleaseJob) -> Sketch:
+        epsilon, delta = _epsilon(job.spec), job.spec.delta
+        width = job.width(noise_multiplier(epsilon, delta))
+        standardized = standardize(job.shared.encode()).values
         return unprotected.paper_sketch(standardized, width, epsilon, delta)
 
 
@@ -195,9 +199,9 @@ class Noiseless(_Projection):
     def describe_protection(self, spec: RunSpec) -> str:
         return "The sketch has no noise, so its receivers may recover your values"
 
-    def release(self, order: Order) -> Sketch:
-        standardized = standardize(order.shared.encode()).values
-        return unprotected.noiseless_sketch(standardized, order.width(0.0))
+    def release(self, job: ReleaseJob) -> Sketch:
+        standardized = standardize(job.shared.encode()).values
+        return unprotected.noiseless_sketch(standardized, job.width(0.0))
 
 
 class Local(Mechanism):
@@ -214,7 +218,7 @@ class Local(Mechanism):
     def describe_protection(self, spec: RunSpec) -> str:
         return "Nothing is released"
 
-    def release(self, order: Order) -> Sketch:
+    def release(self, job: ReleaseJob) -> Sketch:
         raise UsageError("The method local releases nothing.")
 
     def accepts(self, header: SketchHeader, spec: RunSpec) -> bool:
@@ -260,9 +264,12 @@ def make_sketch(
 ) -> Sketch:
     """The release of the `shared` rows that the `charge` pays for. It ends early if `cancelled`."""
     allowance = Allowance(charge.multiplier or 0.0)
-    order = Order(shared, spec, dataset, allowance, cancelled)
-    sketch = sending_mechanism(spec, dataset).release(order)
-    if _is_protected(spec, dataset) and not (allowance.spent and sketch.sigma):
+    job = ReleaseJob(shared, spec, dataset, allowance, cancelled)
+    sketch = sending_mechanism(spec, dataset).release(job)
+    is_noised = (
+        allowance.spent and sketch.sigma >= allowance.multiplier * sketch.sensitivity * _ROUNDING
+    )
+    if _is_protected(spec, dataset) and not is_noised:
         raise UsageError(f"The method {spec.method} made a sketch without the noise that it owes.")
     return sketch
 

@@ -52,8 +52,12 @@ class Objective(ABC):
     metric: ClassVar[str]
     """The name of what `held_out_error` gives."""
     why_never_intervals: ClassVar[str | None]
+    """None, unless the coefficients estimate nothing. Then it is the reason, for the owner."""
     fits_expected_values: ClassVar[bool]
-    """Whether a fit on the expected values of noisy features is consistent, as under a log link."""
+    """Whether a fit on noisy features' expected values is consistent. It is under a log link.
+
+    Otherwise the fit uses columns that have the features' moments, from `reconstruct`.
+    """
     is_least_squares: ClassVar[bool] = False
     """If so, the solvers take shortcuts that are exact for ½(y − u)² alone."""
 

@@ -44,9 +44,9 @@ class Link:
     async def send(self, data: bytes) -> None:
         """Send one message of any length, unless the policy refuses the run by now."""
         self._review()
-        self.bytes_sent += len(data)
         for start in range(0, len(data) or 1, CHUNK_BYTES):
             self.sent_digest.update(chunk := data[start : start + CHUNK_BYTES])
+            self.bytes_sent += len(chunk)
             try:
                 await self._write(MatchPart(data=chunk, last=start + CHUNK_BYTES >= len(data)))
             except (grpc.aio.BaseError, asyncio.InvalidStateError):
@@ -76,7 +76,7 @@ class Link:
 
 
 @dataclass
-class _Attempt:
+class _Meeting:
     """The calls of one attempt at a round. A peer may call before this party has heard of it."""
 
     calls: dict[str, asyncio.Future[Link]] = field(default_factory=dict)
@@ -91,57 +91,57 @@ class Links:
 
     def __init__(self, site: Site, review: Callable[[], None]) -> None:
         self._site, self._review = site, review
-        self._attempts: dict[int, _Attempt] = {}
+        self._meetings: dict[int, _Meeting] = {}
 
     @asynccontextmanager
     async def opened(
-        self, plan: Plan, me: Member, number: int, event: Event
+        self, plan: Plan, me: Member, attempt: int, event: Event
     ) -> AsyncIterator[list[Link]]:
-        """A link to each of `plan.linked_to(me)`, for the attempt `number`, logged as `event`."""
-        attempt, peers = self._attempt(number), plan.linked_to(me)
+        """A link to each of `plan.linked_to(me)`, for this `attempt`, logged as `event`."""
+        meeting, peers = self._meeting(attempt), plan.linked_to(me)
         async with AsyncExitStack() as stack:
             try:
                 dialled = {
-                    peer: await stack.enter_async_context(self._dial(plan, peer, number))
+                    peer: await stack.enter_async_context(self._dial(plan, peer, attempt))
                     for peer in peers
                     if plan.link_listener(me, peer) == peer
                 }
-                calls = {peer: attempt.call_of(peer.name) for peer in peers if peer not in dialled}
+                calls = {peer: meeting.call_of(peer.name) for peer in peers if peer not in dialled}
                 links = dialled | await _wait_for(calls)
                 for link in links.values():
                     self._log(plan, link, event, stack)
                 yield [links[peer] for peer in peers]
             finally:
-                attempt.is_over.set()
+                meeting.is_over.set()
 
     async def accept(
-        self, plan: Plan, me: Member, peer: Member, number: int, incoming: Incoming, write: Write
+        self, plan: Plan, me: Member, peer: Member, attempt: int, incoming: Incoming, write: Write
     ) -> None:
-        """Take a `peer`'s call for the attempt `number`, and return when that attempt is over."""
+        """Take a `peer`'s call for this `attempt`, and return when that attempt is over."""
         if peer in plan.linked_to(me) and plan.link_listener(me, peer) == me:
-            attempt = self._attempt(number)
-            if not ((call := attempt.call_of(peer.name)).done() or attempt.is_over.is_set()):
+            meeting = self._meeting(attempt)
+            if not ((call := meeting.call_of(peer.name)).done() or meeting.is_over.is_set()):
                 call.set_result(Link(peer, incoming, write, self._review))
-                await attempt.is_over.wait()
+                await meeting.is_over.wait()
                 return
         raise RefusalError("This party expects no link from you in this run.")
 
     def close(self) -> None:
         """End all calls that this party has accepted."""
-        for attempt in self._attempts.values():
-            attempt.is_over.set()
+        for meeting in self._meetings.values():
+            meeting.is_over.set()
 
-    def _attempt(self, number: int) -> _Attempt:
-        if number not in self._attempts and len(self._attempts) >= _MOST_ATTEMPTS:
+    def _meeting(self, attempt: int) -> _Meeting:
+        if attempt not in self._meetings and len(self._meetings) >= _MOST_ATTEMPTS:
             raise RefusalError("This run has had too many attempts at its links.")
-        return self._attempts.setdefault(number, _Attempt())
+        return self._meetings.setdefault(attempt, _Meeting())
 
     @asynccontextmanager
-    async def _dial(self, plan: Plan, peer: Member, number: int) -> AsyncIterator[Link]:
+    async def _dial(self, plan: Plan, peer: Member, attempt: int) -> AsyncIterator[Link]:
         async with calling(self._site, peer) as stub:
             call = stub.Match()
             try:
-                await call.write(MatchRequest(run_id=plan.run_id, attempt=number))
+                await call.write(MatchRequest(run_id=plan.run_id, attempt=attempt))
                 yield Link(
                     peer,
                     aiter(call),

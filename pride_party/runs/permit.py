@@ -19,7 +19,7 @@ class Permit:
         self._site, self._ledger, self.plan, self.me = site, site.store.ledger, plan, me
         self.dataset = policy.check_plan(plan, me, site.policy.read())
         """The data set's settings, as they were when they last allowed the run."""
-        self.lacks_approval = False
+        self.is_accepted_automatically = False
         """Whether the policy accepted the run without asking the owner."""
 
     @property
@@ -33,7 +33,7 @@ class Permit:
         run_id = self.plan.run_id
         return self._ledger.charge_of(run_id) or charge_for(run_id, self.plan.spec, self.dataset)
 
-    def move(self, plan: Plan) -> None:
+    def update_addresses(self, plan: Plan) -> None:
         """Take the members' present addresses and certificates from an otherwise equal `plan`."""
         if plan.terms != self.plan.terms:
             raise UsageError("The coordinator changed the plan of a run under way.")
@@ -45,7 +45,7 @@ class Permit:
         if config.datasets.get(self.plan.spec.dataset) is self.dataset:
             return
         dataset = policy.check_plan(self.plan, self.me, config)
-        policy.check_edit(self.dataset, dataset, self.lacks_approval)
+        policy.check_edit(self.dataset, dataset, self.is_accepted_automatically)
         self.check(phase, dataset)
         self.dataset = dataset
 

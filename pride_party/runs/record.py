@@ -18,7 +18,7 @@ _log = logging.getLogger("pride")
 
 
 class Record:
-    """Once the run has reached its solve, the stored record belongs to that, and this leaves it."""
+    """It stops writing once the run has reached its solve. `Solves` then keeps the record."""
 
     def __init__(self, store: Store, plan: wire.Plan) -> None:
         self._store = store
@@ -57,7 +57,10 @@ class Record:
     def end(
         self, state: wire.RunState.ValueType, failure: wire.Failure, hints: str, is_own: bool
     ) -> None:
-        """Note that the coordinator has ended the run early. A `failure` that `is_own` is known."""
+        """Note that the coordinator has ended the run early, in this `state`.
+
+        If the `failure` `is_own`, the record keeps the details that it already has.
+        """
         run = self.run
         if self.has_reached_solve or run.state != wire.RUN_STATE_RUNNING:
             return

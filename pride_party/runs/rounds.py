@@ -65,9 +65,9 @@ class Rounds:
         return self.phase.downloads if isinstance(self.phase, Matched) else {}
 
     @property
-    def has_more_to_give(self) -> bool:
-        """False if the run is past all that its owner approved."""
-        return self._has_to_release or not self._is_committed
+    def can_reveal_more(self) -> bool:
+        """Whether a match or a release may still come. Otherwise only stored sketches move."""
+        return self._has_to_release or not self._is_match_final
 
     @property
     def hides_solve_time(self) -> bool:
@@ -83,7 +83,7 @@ class Rounds:
         return bool(self.plan.receivers_of(self.me)) and not self._store.sent(self._run_id)
 
     @property
-    def _is_committed(self) -> bool:
+    def _is_match_final(self) -> bool:
         """Whether a sketch, ours or a peer's, depends on the stored match."""
         received = (self._store.received(self._run_id, peer) for peer in self.permit.peers)
         return self._store.sent(self._run_id) is not None or any(received)
@@ -122,36 +122,39 @@ class Rounds:
         permit.reserve()
         if (sent := self._store.sent(self._run_id)) and not holds:
             self.phase = Serving(sent.header.features, sent.header.rows)
-        elif self._store.has_cohort(self._run_id) or self._is_committed:
+        elif self._store.has_cohort(self._run_id) or self._is_match_final:
             loaded = await load_cohort(self._site, self.plan, permit.dataset, not holds)
             self.phase = self._matched(Reading.of(loaded), loaded.table)
         else:
             permit.check_matches()
             self.phase = await self._read_file()
+            return
         permit.check(self.phase)
 
     async def take(self, step: wire.Round.ValueType, attempt: int) -> None:
-        """Take the match, the release or the exchange, if the policy still allows the run."""
+        """Take a round before the solve that has passed `check_order`, if the policy allows it."""
         self.review()
         self.permit.reserve()
         if step == wire.ROUND_MATCH:
             await self._match(attempt)
-        elif shared_rows_in(self.phase) is None:
-            raise self._skipped_match()
         elif step == wire.ROUND_EXCHANGE:
             await exchange(self._site, self.plan, self.me, self.downloads)
         elif self._has_to_release and isinstance(self.phase, Matched):
             await self._release(self.phase)
 
+    def check_order(self, step: wire.Round.ValueType) -> None:
+        """Refuse a round that needs the shared rows, if the match is not finished."""
+        if step != wire.ROUND_MATCH and shared_rows_in(self.phase) is None:
+            raise UsageError(f"The coordinator skipped the match of run {self._run_id}.")
+
     def hand_to_solve(self) -> Callable[[], Awaitable[Fit]] | None:
         """End the rounds. Give the work of the solve, if this party holds the response."""
         phase, plan, me, dataset = self.phase, self.plan, self.me, self.permit.dataset
-        if isinstance(phase, Serving):
-            return None
+        self.check_order(wire.ROUND_SOLVE)
         if not isinstance(phase, Matched):
-            raise self._skipped_match()
+            return None
         self.phase = Solving(phase.reading, phase.rows)
-        shared = replace(phase.shared, ids=[])  # They take as much memory as eight columns.
+        shared = replace(phase.shared, ids=[])  # IDs take as much memory as eight columns.
 
         async def solve() -> Fit:
             received = await load_received(self._store, plan, me)
@@ -165,12 +168,14 @@ class Rounds:
         """The response is checked here, on the whole file, before a peer has chosen any rows."""
         spec, dataset, holds = self.plan.spec, self.permit.dataset, self.me.holds_response
         loaded = await self._site.loader.load(spec.dataset, dataset.source, not holds)
+        phase = Unmatched(Reading.of(loaded), loaded.table)
+        self.permit.check(phase)  # First, so that a refused offer tells nothing of the response.
         if holds:
             solving.response_for(loaded.table, spec, dataset, whole_file=True)
-        return Unmatched(Reading.of(loaded), loaded.table)
+        return phase
 
     async def _match(self, attempt: int) -> None:
-        if self._is_committed or (reading := reading_in(self.phase)) is None:
+        if self._is_match_final or (reading := reading_in(self.phase)) is None:
             return
         if self._matches >= policy.MATCHES_PER_OFFER:
             raise UsageError("The coordinator asked for the match too often. Start a new run.")
@@ -203,7 +208,6 @@ class Rounds:
             whole = await self._read_file()
             if (whole.reading.digest, whole.reading.columns) != (reading.digest, reading.columns):
                 raise self._file_changed()
-            self.permit.check(whole)
         self.phase = Matching(reading, whole.whole_file.ids)
         return whole.whole_file
 
@@ -241,6 +245,3 @@ class Rounds:
     def _file_changed(self) -> DataError:
         file = self.permit.dataset.file
         return DataError(f"{file} changed after the offer. Start the run again.")
-
-    def _skipped_match(self) -> UsageError:
-        return UsageError(f"The coordinator skipped the match of run {self._run_id}.")

@@ -42,7 +42,10 @@ class Run:
         self._site, self._send, self.run_id = site, send, plan.run_id
         self.record = Record(site.store, plan)
         self._standing: _Question | Rounds | None = None
-        """None while the policy considers the offer, and again once the run is refused or over."""
+        """A question while the owner decides, and the rounds once the site has accepted the run.
+
+        It is None while the policy considers the offer, and after a refusal or the run's end.
+        """
         self._round, self._attempt = wire.ROUND_OFFER, 0
         self._latest: Report | None = None
         self._patience: asyncio.TimerHandle | None = None
@@ -81,7 +84,7 @@ class Run:
         step, rounds = instruction.round, self.rounds
         if rounds is None or step not in ROUNDS[1:]:
             return
-        rounds.permit.move(Plan.from_wire(instruction.plan))
+        rounds.permit.update_addresses(Plan.from_wire(instruction.plan))
         is_new = step != self._round or (
             step in _WITH_PEERS and instruction.attempt != self._attempt
         )
@@ -108,7 +111,8 @@ class Run:
         hints = rounds.hints(failure.code) if rounds else ""
         self._close()
         self.record.end(state, failure, hints, is_own=failure.party == self._site.name)
-        if state == wire.RUN_STATE_CANCELLED and rounds and not rounds.hides_solve_time:
+        is_cancelled = self.record.has_reached_solve and state == wire.RUN_STATE_CANCELLED
+        if is_cancelled and rounds and not rounds.hides_solve_time:
             await self._site.solves.cancel(self.run_id)
 
     async def _stop_task(self) -> None:
@@ -153,11 +157,11 @@ class Run:
         await rounds.offer()
         is_manual = rounds.permit.dataset.approval == "manual"
         is_approved = site.store.decision(self.run_id) == Decision.APPROVED
-        if is_manual and (rounds.has_more_to_give or not is_approved):
+        if is_manual and (rounds.can_reveal_more or not is_approved):
             await self._ask_owner(rounds)
         else:
             record.audit(Event.DECISION, "accepted by the policy")
-            rounds.permit.lacks_approval = not is_manual
+            rounds.permit.is_accepted_automatically = not is_manual
         self._standing = rounds
         if reading := reading_in(rounds.phase):
             record.run.notes[:] = reading.notes
@@ -177,6 +181,7 @@ class Run:
             raise RoundError(wire.ERROR_CODE_DECLINED, "The owner declined the run.")
 
     async def _take(self, rounds: Rounds, step: wire.Round.ValueType) -> None:
+        rounds.check_order(step)
         self.record.enter(step)
         await rounds.take(step, self._attempt)
         self.record.run.rows = shared_rows_in(rounds.phase) or 0
@@ -188,8 +193,9 @@ class Run:
         site.store.ledger.unreserve(self.run_id)
         record.run.rows = shared_rows_in(rounds.phase) or 0
         record.enter(wire.ROUND_SOLVE, wire.RUN_STATE_RUNNING if solve else wire.RUN_STATE_DONE)
-        # To solve again only after a failure would show that there was one.
-        if solve and not (is_repeated and (is_hidden or site.store.fit(self.run_id))):
+        # A hidden solve starts once. If only a failed one started again, its load would show that.
+        is_due = not is_repeated or not (is_hidden or site.store.fit(self.run_id))
+        if solve and is_due:
             site.solves.start(self.run_id, solve)
         if not is_hidden:
             await site.solves.wait(self.run_id)

@@ -51,9 +51,9 @@ def check_plan(plan: Plan, me: Member, config: PartyConfig) -> Dataset:
     return dataset
 
 
-def check_edit(before: Dataset, now: Dataset, lacks_approval: bool) -> None:
+def check_edit(before: Dataset, now: Dataset, is_accepted_automatically: bool) -> None:
     """Refuse a run under way if an edit of the configuration needs a new offer to take effect."""
-    if now.approval == "manual" and lacks_approval:
+    if now.approval == "manual" and is_accepted_automatically:
         detail = "`approval` became manual after the offer. Ask for the run again, and approve it."
         raise RoundError(wire.ERROR_CODE_DECLINED, detail)
     if now.source != before.source:

@@ -24,6 +24,7 @@ def network(tmp_path_factory):
             path = network.folder / f"{name}.csv"
             write_csv(path, range(ROWS), CLINIC, y=response, both=response, years=YEARS)
             datasets[name] = {"file": path, "responses": ["y", "both"], "exposures": {"y": "years"}}
+            datasets[name]["ranges"] = {"*": {"min": -99, "max": 99}}
             datasets[f"{name}-compared"] = datasets[name] | {"compare_responses": True}
         network.add("clinic", datasets)
         peer = {"file": choose(network, CHOICES[0]), "responses": ["both"]}
@@ -83,3 +84,12 @@ def test_only_the_owner_hears_that_the_shared_rows_have_one_class(network):
     with network.store("clinic") as store:
         details = [entry.detail for entry in store.audit.entries(status.plan.run_id)]
     assert not [text for text in [*details, network.log("clinic")] if "class" in text]
+
+
+def test_an_offer_that_the_policy_refuses_tells_nothing_of_the_response(network):
+    """The peer declares no range, and its response suits squared loss alone."""
+    write_csv(network.folder / "peer.csv", range(12), LAB[:12], both=np.arange(12) - 1.0)
+    for loss in ("squared", "logistic", "poisson"):
+        status = network.run("first", "both", loss=loss, epsilon=0.1, unit="record")
+        assert status.failure.code == wire.ERROR_CODE_RANGES_NOT_DECLARED
+        assert "declared range" in network.site_error("peer", status)

@@ -115,6 +115,7 @@ def test_a_port_in_use_gives_one_message(tmp_path):
             assert_one_error(network.command(name, "serve"), 1, str(address), "already in use")
 
 
+@pytest.mark.slow
 def test_a_missing_file_or_a_typo_gives_one_message(tmp_path):
     assert_one_error(command("party", "serve", cwd=tmp_path), 1, "no configuration", "init")
     network = Network(tmp_path)

@@ -47,6 +47,7 @@ def network(tmp_path_factory):
 
 
 @pytest.mark.parametrize("study", STUDIES)
+@pytest.mark.slow
 def test_every_method_fits(network, study):
     _, response, loss, parties = STUDIES[study]
     guest, *hosts = (np.loadtxt(fate_file(study, p), delimiter=",", skiprows=1) for p in parties)

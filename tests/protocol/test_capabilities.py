@@ -54,3 +54,10 @@ def test_a_field_or_a_need_from_a_later_version_is_not_ignored():
     message.needs.append("terms")
     with pytest.raises(UsageError, match=r"needs 'terms'.*Upgrade"):
         RunSpec.from_wire(message)
+
+
+def test_a_field_that_the_protos_know_and_the_code_drops_is_not_ignored(monkeypatch):
+    message = SPEC.to_wire()
+    monkeypatch.setattr(RunSpec, "__post_init__", lambda spec: vars(spec).update(penalty=None))
+    with pytest.raises(UsageError, match="Upgrade"):
+        RunSpec.from_wire(message)

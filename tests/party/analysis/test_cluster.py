@@ -31,6 +31,7 @@ def local_cluster(workers, **options):
     )
 
 
+@pytest.mark.slow
 def test_workers_give_exactly_the_single_machines_product_and_the_noise_is_added_once(
     tmp_path, monkeypatch
 ):

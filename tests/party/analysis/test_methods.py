@@ -34,10 +34,15 @@ def bare():
     return member
 
 
+class Skimping(Pride):
+    def release(self, job):
+        job.allowance.spend(Fraction(1, 50))
+        return super().release(replace(job, allowance=Allowance(0.01)))
+
+
 def test_every_method_and_loss_has_its_entries():
     assert set(METHOD_RULES) == set(MECHANISMS) == set(Method)
     assert set(LOSSES) == set(Loss)
-    assert [loss.ratio for loss in Loss] == [None, "odds ratio", "rate ratio", None]
 
 
 def test_a_bare_method_makes_no_run(bare):
@@ -64,8 +69,9 @@ def test_a_mechanism_must_state_all_of_its_parts():
         Noiseless(),
         Paper(),  # Its noise is its own, and not that of the charge.
         type("Free", (Pride,), {"multiplier": lambda self, spec: 0.0})(),
+        Skimping(),
     ],
-    ids=["no noise", "other noise", "no cost"],
+    ids=["no noise", "other noise", "no cost", "less noise"],
 )
 def test_a_protected_method_releases_only_with_the_noise_of_its_charge(monkeypatch, mechanism):
     spec = make_spec("study", epsilon=1)

@@ -97,6 +97,7 @@ def test_a_table_comes_back_as_it_was_written(tmp_path):
             ], seed
 
 
+@pytest.mark.slow
 def test_a_damaged_file_gives_a_table_or_a_clear_error(tmp_path):
     outcomes = set()
     for seed in range(800):

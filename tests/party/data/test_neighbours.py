@@ -117,7 +117,7 @@ def assert_within_sensitivity(first, second, dataset, case):
 
 
 @pytest.mark.parametrize("form", FORMATS)
-@pytest.mark.parametrize("seeds", [range(10), pytest.param(range(10, 40), marks=pytest.mark.slow)])
+@pytest.mark.parametrize("seeds", [range(30, 40), pytest.param(range(30), marks=pytest.mark.slow)])
 def test_one_cell_leaves_a_data_set_not_ready_or_within_the_sensitivity(tmp_path, form, seeds):
     """On a first read, one cell may also change the kinds and levels, as the docs say."""
     outcomes = Counter()

@@ -66,6 +66,7 @@ def test_many_rows_tend_to_the_pooled_fit_at_a_large_penalty_too():
     )
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_truth_and_would_not_at_a_third_of_their_width():
     ends, truths = [], []
     for seed in range(15):

@@ -18,6 +18,7 @@ def test_ranks_are_clipped_normal_scores_with_ties_averaged_and_gaps_at_zero():
     assert scores / GRID == pytest.approx(expected, abs=1e-7)
 
 
+@pytest.mark.slow
 def test_the_bound_for_ranks_covers_every_number_of_observed_cells():
     counts = [*range(1, 2000), 10**4, 10**6]
     tables = (norm.ppf((np.arange(k) + 0.5) / k).clip(-2, 2) for k in counts)
