@@ -95,8 +95,10 @@ def validate(
         unseen, step = objective[held], max(1, _BLOCK_CELLS // len(held))
         for first in range(0, len(path), step):
             some = slice(first, first + step)
-            found = _in_pieces(testing, held, weights[some].T) + intercepts[some]
+            found = _in_pieces(testing, held, weights[some].T)
+            found += intercepts[some]
             losses[some] += [unseen.evaluate(column).total / len(rows) for column in found.T]
+            del found  # Or it would stay in memory beside the next fit.
 
     def predictions(penalty: float) -> Floats:
         step = list(path).index(penalty)
@@ -107,8 +109,10 @@ def validate(
 
 def _in_pieces(matrix: Matrix, rows: NDArray[np.intp], right: Floats) -> Floats:
     """`matrix[rows] @ right`. Of a fold at once, the product would run over all stored rows."""
-    pieces = np.array_split(rows, 2 + len(rows) // _PIECE_ROWS)
-    return np.vstack([matrix[piece] @ right for piece in pieces])
+    product = np.empty((len(rows), right.shape[1]))
+    for piece in np.array_split(np.arange(len(rows)), 2 + len(rows) // _PIECE_ROWS):
+        product[piece] = matrix[rows[piece]] @ right
+    return product
 
 
 def _fit_path(
