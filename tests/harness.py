@@ -22,6 +22,7 @@ from pride_party.config import PartyConfig
 from pride_party.owner.client import own
 from pride_party.owner.enrolment import create_site
 from pride_party.site.keys import party_credentials, party_key
+from pride_party.site.policy_file import PolicyFile
 from pride_party.site.store import Store
 from pride_protocol.certificates import Credentials, Identity, fingerprint, signing_request
 from pride_protocol.choices import Loss, Method, Solver, Unit
@@ -173,6 +174,14 @@ class Network:
 
     def store(self, name):
         return closing(Store(self.config(name).state))
+
+    def site(self, name, store):
+        """A party in this process."""
+        from pride_party.site.site import Site  # Loads Numba.
+        from pride_party.site.solves import Solves
+
+        policy = PolicyFile(self.path(name))
+        return Site(policy.read(), self.credentials(name), store, policy, Solves(store))
 
     def log(self, name):
         return self.path(name).with_name("log").read_text()

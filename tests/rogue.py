@@ -8,9 +8,6 @@ from contextlib import AsyncExitStack, asynccontextmanager
 
 from pride_party.daemon import process
 from pride_party.owner.client import own
-from pride_party.site.policy_file import PolicyFile
-from pride_party.site.site import Site
-from pride_party.site.solves import Solves
 from pride_protocol.certificates import Role
 from pride_protocol.plan import ROUNDS
 from pride_protocol.transport import answering, listening, new_server
@@ -110,8 +107,7 @@ async def hosted_parties(folder, **settings):
     async with rogue_coordinator(network) as rogue, AsyncExitStack() as stack:
         for name in ("clinic", "lab"):
             store = stack.enter_context(network.store(name))
-            policy, credentials = PolicyFile(network.path(name)), network.credentials(name)
-            site = Site(policy.read(), credentials, store, policy, Solves(store))
+            site = network.site(name, store)
             stack.push_async_callback(site.solves.close)
             task = asyncio.create_task(process._serve_until_renewal(site))
             stack.push_async_callback(asyncio.wait, [task])

@@ -28,6 +28,11 @@ class Permit:
         return [member.name for member in self.plan.members if member != self.me]
 
     @property
+    def has_to_release(self) -> bool:
+        """Whether the plan asks for a sketch of this party, and none is stored yet."""
+        return bool(self.plan.receivers_of(self.me)) and not self._site.store.sent(self.plan.run_id)
+
+    @property
     def charge(self) -> Charge:
         """What this party's release has cost, or else what it would cost now."""
         run_id = self.plan.run_id
@@ -65,7 +70,7 @@ class Permit:
 
     def reserve(self) -> None:
         """Hold the cost of this party's release, if that is still to come."""
-        if self.plan.receivers_of(self.me) and not self._ledger.charge_of(self.plan.run_id):
+        if self.has_to_release:
             self._ledger.reserve(self.charge, self.dataset.budget)
 
     def check_matches(self) -> None:

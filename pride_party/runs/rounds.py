@@ -67,7 +67,7 @@ class Rounds:
     @property
     def can_reveal_more(self) -> bool:
         """Whether a match or a release may still come. Otherwise only stored sketches move."""
-        return self._has_to_release or not self._is_match_final
+        return self.permit.has_to_release or not self._is_match_final
 
     @property
     def hides_solve_time(self) -> bool:
@@ -77,10 +77,6 @@ class Rounds:
         except RoundError:
             return True
         return self.permit.dataset.hide_solve_time
-
-    @property
-    def _has_to_release(self) -> bool:
-        return bool(self.plan.receivers_of(self.me)) and not self._store.sent(self._run_id)
 
     @property
     def _is_match_final(self) -> bool:
@@ -139,7 +135,7 @@ class Rounds:
             await self._match(attempt)
         elif step == wire.ROUND_EXCHANGE:
             await exchange(self._site, self.plan, self.me, self.downloads)
-        elif self._has_to_release and isinstance(self.phase, Matched):
+        elif self.permit.has_to_release and isinstance(self.phase, Matched):
             await self._release(self.phase)
 
     def check_order(self, step: wire.Round.ValueType) -> None:

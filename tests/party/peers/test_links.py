@@ -11,9 +11,6 @@ import pytest
 from pride_party.daemon.peer_servicer import PeerServicer
 from pride_party.peers.links import Links
 from pride_party.site.audit import Event
-from pride_party.site.policy_file import PolicyFile
-from pride_party.site.site import Site
-from pride_party.site.solves import Solves
 from pride_protocol.names import Address
 from pride_protocol.plan import Member, Plan
 from pride_protocol.transport import CHUNK_BYTES, listening, new_server
@@ -53,9 +50,8 @@ def test_messages_arrive_whole_and_in_order_and_each_link_is_logged(tmp_path, di
             parties, members = {}, []
             for name in NAMES:
                 network.add(name, {})
-                policy = PolicyFile(network.path(name))
                 store = stack.enter_context(network.store(name))
-                site = Site(policy.read(), network.credentials(name), store, policy, Solves(store))
+                site = network.site(name, store)
                 rounds = SimpleNamespace(links=Links(site, lambda: None), review=lambda: None)
                 parties[name], address, server = rounds, None, new_server()
                 if name != dials_only:

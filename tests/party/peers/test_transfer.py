@@ -15,9 +15,6 @@ from pride_party.daemon.peer_servicer import PeerServicer
 from pride_party.peers.sink import Sink
 from pride_party.peers.transfer import Download, deliver, fetch
 from pride_party.privacy.charge import Charge
-from pride_party.site.policy_file import PolicyFile
-from pride_party.site.site import Site
-from pride_party.site.solves import Solves
 from pride_protocol.errors import RoundError
 from pride_protocol.names import Address
 from pride_protocol.plan import Member, Plan
@@ -41,8 +38,7 @@ class Pair:
         for name in ("sender", "receiver"):
             network.add(name, {})
             store = stack.enter_context(network.store(name))
-            policy, credentials = PolicyFile(network.path(name)), network.credentials(name)
-            sites.append(Site(policy.read(), credentials, store, policy, Solves(store)))
+            sites.append(network.site(name, store))
             members.append(
                 Member(name, ANY_PORT, name == "receiver", sites[-1].credentials.certificate)
             )
