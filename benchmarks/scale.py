@@ -3,7 +3,9 @@
 import re
 import sys
 import tempfile
+import threading
 import time
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -63,9 +65,35 @@ def write(path, case, is_first):
     return {"file": path, "responses": ["y"] * ("y" in frame), "methods": [case.method]}
 
 
-def peak_megabytes(process):
-    status = Path(f"/proc/{process.pid}/status").read_text()
-    return int(re.search(r"VmHWM:\s+(\d+) kB", status)[1]) * 1024 / 1e6
+def megabytes(daemon):
+    """The resident sizes of a daemon and its worker, and any table on its way between them."""
+    size = sum(each.memory_info().rss for each in [daemon, *daemon.children()])
+    for path in Path(f"/proc/{daemon.pid}/fd").iterdir():
+        size += path.stat().st_size * ("memfd:" in str(path.readlink()))
+    return size / 1e6
+
+
+@contextmanager
+def watching_memory(processes):
+    """Give a list that afterwards has the peak of each of these daemons, with its worker."""
+    daemons, is_over = [psutil.Process(each.pid) for each in processes], threading.Event()
+    peaks = [0.0] * len(daemons)
+
+    def watch():
+        while not is_over.wait(0.02):
+            with suppress(OSError, psutil.Error):  # A file or a process has just gone.
+                peaks[:] = map(max, peaks, [*map(megabytes, daemons)])
+
+    (thread := threading.Thread(target=watch)).start()
+    try:
+        yield peaks
+    finally:
+        is_over.set()
+        thread.join()
+    for place, daemon in enumerate(daemons):  # A short peak can fall between two looks.
+        status = Path(f"/proc/{daemon.pid}/status").read_text()
+        own = int(re.search(r"VmHWM:\s+(\d+) kB", status)[1]) * 1024 / 1e6
+        peaks[place] = max(peaks[place], own)
 
 
 @dataclass(frozen=True)
@@ -88,21 +116,22 @@ def measure(case, code):
         if case.cap:  # On private memory, which is where a table would go.
             second = psutil.Process(network.processes["second"].pid)
             second.rlimit(psutil.RLIMIT_DATA, (case.cap, case.cap))
-        for _ in range(case.runs):
-            started = time.perf_counter()
-            status = network.run("study", method=case.method, epsilon=5, penalty=case.penalty)
-            assert status.state == RUN_STATE_DONE, status.failure
-            assert len(network.result("first", status).fit.coefficients) == case.columns
-            network.result("second", status)  # A solve outlasts its run.
-            seconds.append(time.perf_counter() - started)
-        peaks = " | ".join(f"{peak_megabytes(network.processes[name]):,.0f} MB" for name in names)
+        with watching_memory(network.processes[name] for name in names) as found:
+            for _ in range(case.runs):
+                started = time.perf_counter()
+                status = network.run("study", method=case.method, epsilon=5, penalty=case.penalty)
+                assert status.state == RUN_STATE_DONE, status.failure
+                assert len(network.result("first", status).fit.coefficients) == case.columns
+                network.result("second", status)  # A solve outlasts its run.
+                seconds.append(time.perf_counter() - started)
+        peaks = " | ".join(f"{peak:,.0f} MB" for peak in found)
     return Measurement(seconds, peaks)
 
 
 def show(case):
     found = measure(case, ROOT)
     copies = 10 if case.method == "sums" else 2
-    aim = (copies * case.rows * case.columns * 8 / 1e6 + 450) * (2 if case.kind == "csv" else 1)
+    aim = (copies * case.rows * case.columns * 8 / 1e6 + 600) * (2 if case.kind == "csv" else 1)
     times = ", then ".join(f"{seconds:.1f} s" for seconds in found.seconds)
     print(f"| {case} | {times} | {found.peaks} | {aim:,.0f} MB |", flush=True)
 

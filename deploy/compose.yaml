@@ -6,6 +6,8 @@ x-pride: &pride
   tmpfs: [/tmp]
   cap_drop: [ALL]
   security_opt: ["no-new-privileges:true"]
+  # A core dump would hold the data or the keys.
+  ulimits: { core: 0 }
   restart: unless-stopped
 
 services:

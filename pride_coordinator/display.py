@@ -182,7 +182,7 @@ def outcome(status: RunStatus) -> str:
     if status.state == wire.RUN_STATE_CANCELLED:
         spent = "Nothing was released." if status.round < wire.ROUND_RELEASE else _STAYS
         return f"Run {run_id} was cancelled in the {step} round. {spent}"
-    return "\n".join([f"Run {run_id} is in the {step} round.", *_approvals(status)])
+    return "\n".join([f"Run {run_id} is in the {step} round.", *_waits(status)])
 
 
 def _undecided(status: RunStatus) -> list[str]:
@@ -190,10 +190,14 @@ def _undecided(status: RunStatus) -> list[str]:
     return sorted(name for name, r in status.reports.items() if r.awaits_approval and running)
 
 
-def _approvals(status: RunStatus) -> list[str]:
+def _waits(status: RunStatus) -> list[str]:
     return [
         f"  {party} waits for its owner:  pride-party approve {status.plan.run_id}"
         for party in _undecided(status)
+    ] + [
+        f"  {party} is offline. The run waits for its owner to start: pride-party serve"
+        for party in status.offline
+        if status.state == wire.RUN_STATE_RUNNING
     ]
 
 
@@ -241,13 +245,13 @@ def progress() -> Iterator[Callable[[RunStatus], None]]:
                 for step in ROUNDS
                 for party in sorted(status.reports)
                 if step <= finished_round(status, party)
-            ] + _approvals(status)
+            ] + _waits(status)
         for line in lines + _advice(status):
             if line not in told:
                 told.add(line)
                 tell(line)
         if console.is_terminal:
-            table = "\n".join([rounds_table(status), *_approvals(status)])
+            table = "\n".join([rounds_table(status), *_waits(status)])
             since.setdefault(name := round_name(status.round), time.monotonic())
             running = name if status.state == wire.RUN_STATE_RUNNING else None
             live.start()

@@ -1,7 +1,8 @@
 """The schedule of rounds: when every party has finished one, all are told to start the next.
 
 A run outlasts a short absence of any process. A party that comes back is offered the plan again,
-and restores what it had. Then the round under way is tried again, as a new attempt.
+and restores what it had. Then the round under way is tried again, as a new attempt. A
+run that has needed an owner's approval waits much longer, because asking again costs people days.
 """
 
 import asyncio
@@ -14,12 +15,20 @@ import grpc
 
 from pride_coordinator.planning import refresh_plan
 from pride_coordinator.registry import Registry
+from pride_coordinator.releases import note_exchange, note_release
 from pride_protocol.errors import PrideError, explain
-from pride_protocol.plan import ROUND_SECONDS, ROUNDS, round_name, state_name
+from pride_protocol.plan import OFFER_SECONDS, ROUND_SECONDS, ROUNDS, round_name, state_name
 from pride_protocol.state import now
 from pride_protocol.transport import RefusalError
 from pride_protocol.v1 import run_pb2 as wire
-from pride_protocol.v1.coordinator_pb2 import ConnectResponse, End, Proceed, Report, RunStatus
+from pride_protocol.v1.coordinator_pb2 import (
+    ConnectResponse,
+    End,
+    Proceed,
+    Released,
+    Report,
+    RunStatus,
+)
 
 _log = logging.getLogger("pride")
 
@@ -63,6 +72,13 @@ class RunUnderWay:
     def parties(self) -> list[str]:
         return [member.name for member in self.status.plan.members]
 
+    @property
+    def outlasts_absence(self) -> bool:
+        """Whether an owner has yet to decide, or has approved a run that could not be resumed."""
+        status = self.status
+        is_undecided = any(report.awaits_approval for report in status.reports.values())
+        return is_undecided or (status.needed_approval and status.round < wire.ROUND_RELEASE)
+
     def stop_timer(self, name: str) -> None:
         if timer := self.timers.pop(name, None):
             timer.cancel()
@@ -77,9 +93,9 @@ class Schedule:
         for status in registry.runs():
             if status.state == wire.RUN_STATE_RUNNING:
                 run = self._running[status.plan.run_id] = RunUnderWay(status)
-                self._set_deadline(run)
                 for party in run.parties:
                     self._mark_absent(run, party)
+                self._set_deadline(run)
 
     def close(self) -> None:
         """Leave the runs as they are on disk, for the next start."""
@@ -123,6 +139,8 @@ class Schedule:
             outbox.put_nowait(ConnectResponse(end=end))
         for run in self._runs_of(party):
             run.stop_timer(party)
+            if party in run.status.offline:
+                run.status.offline.remove(party)
             with suppress(PrideError):
                 refresh_plan(run.status.plan, self._registry.parties())
             outbox.put_nowait(ConnectResponse(offer=run.status.plan))
@@ -154,6 +172,7 @@ class Schedule:
         """Offer the run of a stored `status` to its members again, and give its new status."""
         status.state = wire.RUN_STATE_RUNNING
         status.ClearField("failure")
+        status.ClearField("offline")
         run = self._running[status.plan.run_id] = RunUnderWay(status)
         _log.info("Run %s starts with %s", status.plan.run_id, ", ".join(run.parties))
         if offline := [party for party in run.parties if not self.is_online(party)]:
@@ -193,7 +212,16 @@ class Schedule:
             self._take_acceptance(run, party, report)
         elif is_current:
             status.reports[party].CopyFrom(report)
+            if report.round == wire.ROUND_EXCHANGE:
+                note_exchange(status, party)
             self._advance(run)
+
+    def note_release(self, party: str, released: Released) -> None:
+        """Keep what the `party` says that it has `released`, also if the run has just ended."""
+        run = self._running.get(released.run_id)
+        if status := run.status if run else self._registry.run(released.run_id):
+            note_release(status, party, released)
+            self._registry.save_run(status)
 
     async def watch(self, status: RunStatus) -> AsyncIterator[RunStatus]:
         """Yield a stored status, and then each later one until the run ends."""
@@ -207,8 +235,12 @@ class Schedule:
 
     def _take_acceptance(self, run: RunUnderWay, party: str, report: Report) -> None:
         was_absent = party in run.absent
-        if not report.awaits_approval:
+        if report.awaits_approval:
+            run.status.needed_approval = True
+        else:
             run.absent.discard(party)
+            if party in run.status.reports:
+                run.status.reports[party].awaits_approval = False
         if run.status.round == wire.ROUND_OFFER:
             run.status.reports[party].CopyFrom(report)
             self._advance(run)
@@ -262,19 +294,27 @@ class Schedule:
         return [run for run in self._running.values() if party in run.parties]
 
     def _mark_absent(self, run: RunUnderWay, party: str) -> None:
+        def expire() -> None:
+            if not run.outlasts_absence:
+                self._fail(run, wire.Failure(code=wire.ERROR_CODE_OFFLINE, party=party))
+                return
+            self._mark_absent(run, party)
+            if party not in run.status.offline:
+                run.status.offline.append(party)
+                self._publish(run)
+
         run.absent.add(party)
-        failure = wire.Failure(code=wire.ERROR_CODE_OFFLINE, party=party)
-        run.timers[party] = asyncio.get_running_loop().call_later(
-            GRACE_SECONDS, self._fail, run, failure
-        )
+        run.timers[party] = asyncio.get_running_loop().call_later(GRACE_SECONDS, expire)
 
     def _set_deadline(self, run: RunUnderWay) -> None:
         def expire() -> None:
-            late = min(run.parties, key=lambda party: finished_round(run.status, party))
+            slowest = min(run.parties, key=lambda party: finished_round(run.status, party))
+            late = next(iter(run.status.offline), slowest)
             self._fail(run, wire.Failure(code=wire.ERROR_CODE_TIMED_OUT, party=late))
 
         run.stop_timer("")
-        run.timers[""] = asyncio.get_running_loop().call_later(ROUND_SECONDS, expire)
+        seconds = OFFER_SECONDS if run.absent else ROUND_SECONDS  # Those are offered the run.
+        run.timers[""] = asyncio.get_running_loop().call_later(seconds, expire)
 
     def _fail(self, run: RunUnderWay, failure: wire.Failure) -> None:
         self._end(run, wire.RUN_STATE_FAILED, failure)

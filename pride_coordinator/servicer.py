@@ -11,6 +11,7 @@ import grpc
 from pride_coordinator.planning import draw_plan, refresh_plan
 from pride_coordinator.registry import Registry
 from pride_coordinator.relay import End, Relay
+from pride_coordinator.releases import past_releases
 from pride_coordinator.schedule import Outbox, Schedule
 from pride_protocol.certificates import Role, expiry
 from pride_protocol.errors import PrideError
@@ -69,9 +70,14 @@ class CoordinatorServicer(CoordinatorServiceServicer):
                 async for request in requests:
                     if request.HasField("hello"):
                         self._registry.save_hello(name, _checked_hello(request))
+                    elif request.HasField("released"):
+                        self._schedule.note_release(name, request.released)
                     else:
                         self._schedule.report(name, request.report)
 
+            for release in list(past_releases(name, self._registry.runs())):
+                await context.write(wire.ConnectResponse(past_release=release))
+            self._registry.check(caller)  # It may have been removed meanwhile.
             origin = unquote(context.peer().partition(":")[2])
             with self._schedule.connected(name, list(first.hello.runs), origin) as outbox:
                 await race(read(), _write(outbox, context))

@@ -35,9 +35,11 @@ class Daemon:
     def __init__(self, name: str, side: str, config: Path) -> None:
         self.name = name
         self._log = config.with_name("daemon.log")
+        serve = [side, "serve", "--config", str(config)]
+        serve += ["--normal-priority"] * (side == "party")  # No peer here has anything to learn.
         with open_private(self._log, "wb") as log:
             self._process = subprocess.Popen(
-                [sys.executable, "-P", "-m", "pride_lab.daemon", side, "serve", "--config", config],
+                [sys.executable, "-P", "-m", "pride_lab.daemon", *serve],
                 stdin=subprocess.PIPE,
                 stdout=log,
                 stderr=log,

@@ -60,7 +60,7 @@ def prepare_party(folder: Path, party: PartyFile, budget: tuple[float, float] | 
         create_site(path, Address("127.0.0.1", 0), None, DATASET, party.file, party.id_column)
         with edit_dataset(path) as dataset:
             dataset["methods"] = [str(method) for method in Method]
-            dataset["budget"]["epsilon"] = math.inf
+            dataset.setdefault("budget", tomlkit.inline_table())["epsilon"] = math.inf
             dataset["share_schema"] = True
     with edit_dataset(path) as dataset:
         dataset.setdefault("compare_responses", True)

@@ -1,4 +1,4 @@
-"""A party's configuration: its addresses, its data sets and its policy for each."""
+"""A party's configuration: its addresses, its policy and its data sets."""
 
 import codecs
 import math
@@ -84,6 +84,9 @@ class Peer:
             raise ValueError("Write a party's name, or NAME@FINGERPRINT with all 64 hex digits")
         return cls(match[1], match[2])
 
+    def __str__(self) -> str:
+        return f"{self.name}@{self.fingerprint}" if self.fingerprint else self.name
+
 
 def _for_all_columns(value: object) -> object:
     return {"*": value} if isinstance(value, list) else value
@@ -121,7 +124,33 @@ def _scheduler(url: str) -> str:
 Spelling = Annotated[str, BeforeValidator(_number_as_text)]
 
 
-class Dataset(Settings):
+class PolicySettings(Settings):
+    """What a site allows. Each data set inherits these from `[policy]`, unless it names its own."""
+
+    budget: Budget = Budget()
+    methods: tuple[Method, ...] = (Method.PRIDE, Method.LOCAL)
+    units: tuple[Unit, ...] = tuple(Unit)
+    min_epsilon: Annotated[Epsilon, Field(le=MAX_EPSILON)] | None = None
+    max_epsilon: Annotated[Epsilon, Field(le=MAX_EPSILON)] | None = None
+    peers: tuple[Annotated[Peer, PlainValidator(Peer.parse)], ...] | None = None
+    require_pins: StrictBool = False
+    max_peer_ids: Count | None = None
+    max_matches: Count | None = None
+    min_rows: Annotated[int, Field(strict=True, ge=2)] = 10
+    approval: Literal["automatic", "manual"] = "automatic"
+    require_accepted_schema: StrictBool = False
+    compare_responses: StrictBool = False
+    hide_solve_time: StrictBool = True
+    share_schema: StrictBool = False
+
+    @model_validator(mode="after")
+    def _leaves_room_for_a_run(self) -> Self:
+        if self.min_epsilon and self.max_epsilon and self.min_epsilon > self.max_epsilon:
+            raise ValueError("`min_epsilon` is above `max_epsilon`. Lower one, or raise the other")
+        return self
+
+
+class Dataset(PolicySettings):
     file: PathSetting
     id: str
     name: NameSetting | None = None
@@ -154,21 +183,6 @@ class Dataset(Settings):
     sheet: str | None = None
     scheduler: Annotated[str, AfterValidator(_scheduler)] | None = None
 
-    budget: Budget = Budget()
-    methods: tuple[Method, ...] = (Method.PRIDE, Method.LOCAL)
-    units: tuple[Unit, ...] = tuple(Unit)
-    min_epsilon: Annotated[Epsilon, Field(le=MAX_EPSILON)] | None = None
-    max_epsilon: Annotated[Epsilon, Field(le=MAX_EPSILON)] | None = None
-    peers: tuple[Annotated[Peer, PlainValidator(Peer.parse)], ...] | None = None
-    require_pins: StrictBool = False
-    max_peer_ids: Count | None = None
-    max_matches: Count | None = None
-    min_rows: Annotated[int, Field(strict=True, ge=2)] = 10
-    approval: Literal["automatic", "manual"] = "automatic"
-    require_accepted_schema: StrictBool = False
-    compare_responses: StrictBool = False
-    hide_solve_time: StrictBool = True
-    share_schema: StrictBool = False
     public: StrictBool = False
 
     @model_validator(mode="after")
@@ -185,12 +199,6 @@ class Dataset(Settings):
             raise ValueError("Each key of `response_names` must be one of `responses`")
         if len(set(self.offered_responses)) < len(set(self.responses)):
             raise ValueError("`response_names` gives two responses one name. Change one of them")
-        return self
-
-    @model_validator(mode="after")
-    def _leaves_room_for_a_run(self) -> Self:
-        if self.min_epsilon and self.max_epsilon and self.min_epsilon > self.max_epsilon:
-            raise ValueError("`min_epsilon` is above `max_epsilon`. Lower one, or raise the other")
         return self
 
     @property
@@ -214,6 +222,13 @@ class Dataset(Settings):
         return Source(**settings)
 
 
+def _overlaid(inherited: object, own: object) -> object:
+    """Tables merge by key, so a `budget` that names only its δ keeps the inherited ε."""
+    if not (isinstance(inherited, dict) and isinstance(own, dict)):
+        return own
+    return inherited | {key: _overlaid(inherited.get(key), value) for key, value in own.items()}
+
+
 class PartyConfig(Settings):
     coordinator: AddressSetting
     listen: AddressSetting | None = None
@@ -224,7 +239,17 @@ class PartyConfig(Settings):
     owner_listen: AddressSetting = Address("127.0.0.1", 0)
     allow_remote_owner: StrictBool = False
     state: PathSetting = Path("party-state")
+    policy: PolicySettings | None = None
     datasets: dict[NameSetting, Dataset] = Field(default_factory=dict)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _hand_down_the_policy(cls, document: dict[str, object]) -> dict[str, object]:
+        policy, sections = document.get("policy"), document.get("datasets")
+        if not (isinstance(policy, dict) and isinstance(sections, dict)):
+            return document
+        merged = {name: _overlaid(policy, section) for name, section in sections.items()}
+        return document | {"datasets": merged}
 
     @model_validator(mode="after")
     def _can_be_dialled(self) -> Self:

@@ -1,10 +1,14 @@
-"""What the numerical libraries need of the machine, checked before they can crash on it."""
+"""What the numerical libraries need of the machine, set up or checked before they use it."""
 
+import ctypes
 import os
+import platform
 import tempfile
 import warnings
 from pathlib import Path
 from typing import Any
+
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
 def ensure_cache(fallback: Path) -> None:
@@ -42,3 +46,15 @@ def explain_old_processor() -> None:
         show(message, *arguments, **options)
 
     warnings.showwarning = stop_or_show
+
+
+def return_large_arrays() -> None:
+    """Make the C library give large arrays back to the system.
+
+    Left alone, glibc comes to keep freed arrays of up to 32 MB, in a heap for each thread.
+    A column of a million rows is such an array, and the kept ones add up to hundreds of megabytes.
+    """
+    if platform.libc_ver()[0] == "glibc":
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(_M_MMAP_THRESHOLD, 6 * 2**20)
+        mallopt(_M_TRIM_THRESHOLD, 16 * 2**20)  # Chunks in transit reuse what is below this.

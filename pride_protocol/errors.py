@@ -90,6 +90,12 @@ _LIMITS = {
     "ask the owner of {party} to raise `max_peer_ids`.",
     wire.LIMIT_MAX_MATCHES: '{party} has matched the IDs of "{dataset}" with {peer} as often as it '
     "allows. Refit an earlier run, or ask the owner of {party} to raise `max_matches`.",
+    wire.LIMIT_LEDGER_BEHIND: "The ledger of {party} lacks releases that it has made, as after a "
+    "backup is restored. Ask its owner to run: pride-party budget --recover",
+    wire.LIMIT_RELEASE_LOST: "{party} no longer has what it released in this run, as after a "
+    "backup is restored, and never releases twice for one run. Start a new run.",
+    wire.LIMIT_ATTEMPTS: "{party} has tried this round as often as it allows. Have the owners run "
+    "`pride-party check`. Any further attempt needs the approval of the owner of {party}.",
 }
 
 

@@ -13,8 +13,14 @@ from pride_protocol.v1 import run_pb2 as wire
 
 MAX_MEMBERS = 256
 
+APPROVAL_DAYS = 14
+"""How long an owner has to approve a run."""
+
+OFFER_SECONDS = (APPROVAL_DAYS + 1) * 24 * 3600
+"""The longest wait for all members to accept a run."""
+
 ROUND_SECONDS = 48 * 3600
-"""The longest round. It is more than the day that an owner has to approve a run."""
+"""The longest of the other rounds."""
 
 ROUNDS = (
     wire.ROUND_OFFER,

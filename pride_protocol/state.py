@@ -81,6 +81,10 @@ def open_database(path: Path, migrations: Sequence[str]) -> sqlite3.Connection:
 
     Its format is the number of `migrations` that it has had. Each is SQL, with a semicolon only at
     the end of each statement. Those that it lacks are applied now, all of them or none.
+
+    It has a rollback journal, and no write-ahead log. A daemon and its commands both write, and
+    SQLite before 3.51.3 can lose a commit that resets that log while another process starts a
+    checkpoint (sqlite.org/wal.html#walresetbug). Python uses whichever SQLite the system has.
     """
     if not path.exists():
         open_private(path, "ab").close()
@@ -88,8 +92,9 @@ def open_database(path: Path, migrations: Sequence[str]) -> sqlite3.Connection:
     with ExitStack() as on_failure:
         on_failure.callback(database.close)
         is_behind = _format_of(database, path, len(migrations)) < len(migrations)
-        database.execute("PRAGMA journal_mode = WAL")
-        database.execute("PRAGMA synchronous = FULL")
+        with suppress(sqlite3.OperationalError):  # An older daemon may still have it open.
+            database.execute("PRAGMA journal_mode = DELETE")
+        database.execute("PRAGMA synchronous = EXTRA")  # It also syncs the journal's deletion.
         database.execute("PRAGMA fullfsync = ON")  # Only macOS needs it.
         if is_behind:
             with transaction(database):  # Another process may have migrated it meanwhile.

@@ -4,6 +4,7 @@ import csv
 import io
 import json
 import logging
+import resource
 import signal
 import sqlite3
 import sys
@@ -14,6 +15,7 @@ from typing import Annotated, NoReturn
 import typer
 from rich.cells import cell_len
 
+from pride_protocol import VERSION
 from pride_protocol.errors import PrideError, UsageError
 from pride_protocol.state import open_private
 
@@ -21,16 +23,34 @@ JsonFlag = Annotated[bool, typer.Option("--json", help="Print only JSON on stand
 RunId = Annotated[str, typer.Argument(metavar="RUN_ID", help="As `runs` lists it.")]
 
 
+def _print_version(is_asked: bool) -> None:
+    if is_asked:
+        print(f"PrIDE {VERSION}")
+        raise typer.Exit
+
+
+_VersionFlag = Annotated[
+    bool,
+    typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
+]
+
+
 def new_app(summary: str) -> typer.Typer:
     """A command with subcommands, whose help starts with this `summary`."""
     # Typer's pretty tracebacks can print local variables, and those can hold cells.
-    return typer.Typer(
+    app = typer.Typer(
         help=summary,
         no_args_is_help=True,
         add_completion=False,
         pretty_exceptions_enable=False,
         rich_markup_mode=None,
     )
+
+    @app.callback()
+    def before_any_command(version: _VersionFlag = False) -> None:
+        pass
+
+    return app
 
 
 def run_app(app: typer.Typer, *expected: type[Exception]) -> None:
@@ -55,7 +75,11 @@ def _fail(message: str, status: int) -> NoReturn:
 
 
 def start_daemon_process() -> None:
-    """Log to standard error, and outlive SIGHUP, which operators send after editing a file."""
+    """Log to standard error, and outlive SIGHUP, which operators send after editing a file.
+
+    It also forbids core dumps, which would hold data and keys.
+    """
+    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
     signal.signal(signal.SIGHUP, signal.SIG_IGN)
     handler = logging.StreamHandler()
     handler.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%Y-%m-%dT%H:%M:%S%z"))

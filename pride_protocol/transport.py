@@ -37,8 +37,8 @@ Context = grpc.aio.ServicerContext[Any, Any]
 _log = logging.getLogger("pride")
 
 SILENCE_SECONDS = 180
-"""How long a call between peers may seem dead. A ping waits behind all data that is under way,
-which is up to about 5 MB for each call, or 40 s at 1 Mbit/s."""
+"""How long a call may stand still while its peer can be reached. A ping waits behind all data that
+is under way, which is up to about 5 MB for each call, or 40 s at 1 Mbit/s."""
 
 _PING_SECONDS = 8
 """The same for any other call. None of those has much under way."""
@@ -113,11 +113,15 @@ def dial(
 
 
 def dial_peer(
-    address: Address, peer: Member, credentials: Credentials, proxy: Proxy | None
+    address: Address,
+    peer: Member,
+    credentials: Credentials,
+    proxy: Proxy | None,
+    ping_seconds: int = SILENCE_SECONDS,
 ) -> grpc.aio.Channel:
     """A channel to a `peer`. It trusts that member's one key, and no authority."""
     pinned = replace(credentials, authority=peer.certificate)
-    return dial(address, peer.identity, pinned, proxy, ping_seconds=SILENCE_SECONDS)
+    return dial(address, peer.identity, pinned, proxy, ping_seconds=ping_seconds)
 
 
 async def connect(channel: grpc.aio.Channel, seconds: float) -> None:

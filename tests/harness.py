@@ -151,10 +151,13 @@ class Network:
 
     folder: Path
     gated: bool = False
+    seeded: bool = False
     proxy: str | None = None
     relay: bool = False
     code: dict[str, Path] = field(default_factory=dict)
     """The checkout from which a daemon runs, if it is not this one."""
+    gives_way: bool = False
+    """Whether solves have the lowest priority. They then take minutes on a busy machine."""
 
     def __post_init__(self):
         address = Address("127.0.0.1", free_port())
@@ -183,9 +186,10 @@ class Network:
         """A party in this process."""
         from pride_party.site.site import Site  # Loads Numba.
         from pride_party.site.solves import Solves
+        from tests.thread_worker import ThreadWorker
 
-        policy = PolicyFile(self.path(name))
-        return Site(policy.read(), self.credentials(name), store, policy, Solves(store))
+        policy, solves = PolicyFile(self.path(name)), Solves(store, ThreadWorker())
+        return Site(policy.read(), self.credentials(name), store, policy, solves)
 
     def log(self, name):
         return self.path(name).with_name("log").read_text()
@@ -213,9 +217,14 @@ class Network:
             module = ["tests.recorder", self.recording(name)] if recorded else ["pride_lab.daemon"]
             if self.gated and side == "party":
                 module = ["tests.faults.gate", self.gate(name)]
+            if self.seeded and side == "party":
+                module = ["tests.seeded"]
+            serve = [side, "serve", "--config", self.path(name)]
+            if side == "party" and not (self.gives_way or name in self.code):
+                serve.append("--normal-priority")
             with self.path(name).with_name("log").open("a") as log:
                 self.processes[name] = subprocess.Popen(
-                    [sys.executable, "-m", *module, side, "serve", "--config", self.path(name)],
+                    [sys.executable, "-m", *module, *serve],
                     cwd=self.code.get(name, ROOT),
                     stdin=subprocess.PIPE,
                     stdout=log,

@@ -12,7 +12,7 @@ from pride_protocol.certificates import Role
 from pride_protocol.plan import ROUNDS
 from pride_protocol.transport import answering, listening, new_server
 from pride_protocol.v1 import run_pb2
-from pride_protocol.v1.coordinator_pb2 import ConnectResponse, Proceed, Welcome
+from pride_protocol.v1.coordinator_pb2 import ConnectResponse, End, Proceed, Welcome
 from pride_protocol.v1.coordinator_pb2_grpc import (
     CoordinatorServiceServicer,
     add_CoordinatorServiceServicer_to_server,
@@ -77,6 +77,10 @@ class Rogue(CoordinatorServiceServicer):
         reports = await asyncio.gather(*(self.ask(name, **instruction) for name in names))
         return dict(zip(names, reports, strict=True))
 
+    async def end(self, plan, state=run_pb2.RUN_STATE_CANCELLED):
+        for member in plan.members:
+            await self.tell(member.name, end=End(run_id=plan.run_id, state=state))
+
     async def lead(self, plan, until):
         for step in ROUNDS[: ROUNDS.index(until) + 1]:
             for report in (await self.step(plan, step)).values():
@@ -101,8 +105,9 @@ async def hosted_parties(folder, **settings):
     """
     network, ((table,), response) = Network(folder), confounded(30, (2,))
     study = {"file": write_csv(folder / "a.csv", range(30), table, y=response), "responses": ["y"]}
+    study["methods"] = ALL_METHODS
     network.add("clinic", {"study": study | {"budget": {"epsilon": 1}} | settings})
-    network.add("lab", {"study": study | {"methods": ALL_METHODS}})
+    network.add("lab", {"study": study})
     network.processes = dict.fromkeys(("clinic", "lab"))
     async with rogue_coordinator(network) as rogue, AsyncExitStack() as stack:
         for name in ("clinic", "lab"):
@@ -114,3 +119,9 @@ async def hosted_parties(folder, **settings):
             stack.callback(task.cancel)
             await rogue.streams[name]
         yield rogue, await stack.enter_async_context(own(network.config("clinic")))
+
+
+async def until(condition):
+    async with asyncio.timeout(60):
+        while not condition():  # noqa: ASYNC110
+            await asyncio.sleep(0.01)

@@ -207,3 +207,12 @@ def test_the_deployed_examples_are_valid():
     assert party.datasets["study"].peers[0].fingerprint
     assert loose_settings(party) == []
     assert CoordinatorConfig.read(ROOT / "deploy" / "coordinator.toml").listen.is_wildcard
+
+
+def test_the_deployed_services_keep_their_keys_apart_and_outlast_their_worker():
+    party, coordinator = (
+        (ROOT / f"deploy/pride-{side}.service").read_text() for side in ("party", "coordinator")
+    )
+    assert len(set(re.findall(r"^User=(.+)", party + coordinator, re.M))) == 2
+    assert "\nOOMPolicy=continue\n" in party
+    assert "ulimits: { core: 0 }" in (ROOT / "deploy/compose.yaml").read_text()

@@ -17,6 +17,7 @@ from pride_lab.folder import free_port
 from pride_party.api import Party
 from pride_party.site import store
 from pride_party.site.audit import AuditLog, Event
+from pride_party.site.decisions import Decision
 from pride_protocol.state import open_database
 from pride_protocol.v1.run_pb2 import RUN_STATE_DONE
 from tests.harness import ROOT, command, output_json, wait_until
@@ -65,6 +66,25 @@ def test_migrations_keep_every_row_and_apply_all_or_none(fixture, name, tmp_path
     }
 
 
+@each_fixture
+def test_no_database_keeps_a_write_ahead_log(fixture, tmp_path):
+    """With one, two processes that write can lose a commit under most versions of SQLite."""
+    for name, migrations in DATABASES.items():
+        path = shutil.copy(fixture / name, tmp_path / "kept.db")
+        open_database(path, migrations).close()
+        with closing(sqlite3.connect(path)) as database:
+            assert database.execute("PRAGMA journal_mode").fetchone() == ("delete",)
+
+
+def test_a_command_opens_a_database_that_an_older_daemon_has_open(tmp_path):
+    name = "coordinator/coordinator-state/coordinator.db"
+    path = shutil.copy(FIXTURES[0] / name, tmp_path / "kept.db")
+    with closing(sqlite3.connect(path)) as older:
+        [runs] = older.execute("SELECT count(*) FROM runs")
+        with closing(open_database(path, DATABASES[name])) as database:
+            assert database.execute("SELECT count(*) FROM runs").fetchone() == runs
+
+
 def test_an_approval_of_format_1_becomes_a_stored_decision(tmp_path):
     state = shutil.copytree(FIXTURES[0] / "lab/party-state", tmp_path / "state")
     with closing(sqlite3.connect(state / "party.db", isolation_level=None)) as database:
@@ -73,7 +93,7 @@ def test_an_approval_of_format_1_becomes_a_stored_decision(tmp_path):
         ]:
             AuditLog(database).record(run_id, Event.DECISION, "coordinator", detail, b"")
     with closing(store.Store(state)) as opened:
-        assert [opened.decision(run_id) for run_id in "ab"] == [store.Decision.APPROVED, None]
+        assert [opened.decisions.latest(run_id) for run_id in "ab"] == [Decision.APPROVED, None]
 
 
 @each_fixture
@@ -91,7 +111,7 @@ def test_stored_state_opens(fixture, tmp_path):
     ]
     assert (spent["spent"], spent["budget"]) == (pytest.approx(3), 5)
     command("party", "sent", run["run_id"], "--out", "sent.npy", cwd=folder / "lab")
-    is_by_sums = fixture.name == "format-3"  # Then nothing is sent for any single row.
+    is_by_sums = fixture.name >= "format-3"  # Then nothing is sent for any single row.
     assert np.load(folder / "lab/sent.npy").shape == (40, 0 if is_by_sums else 1)
 
     config = folder / "clinic/party.toml"

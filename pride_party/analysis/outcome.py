@@ -1,5 +1,7 @@
 """A run's loss, and its response as that loss takes it."""
 
+import numpy as np
+
 from pride_party.config import Dataset
 from pride_party.data.response import Response, encode_events, encode_response
 from pride_party.data.table import Table
@@ -25,10 +27,27 @@ def response_for(
     shared rows, and would read any person's response from whether those can be fitted.
     """
     name, wanted = dataset.response_column(spec.response), loss_of(spec).response_type
+    time = _time_column(spec, dataset)
     if wanted is ResponseType.EVENT:
-        return encode_events(table, name, dataset.response_column(spec.question.time), whole_file)
+        return encode_events(table, name, time, whole_file)
     response = encode_response(table, name, wanted is ResponseType.TWO_CLASSES, whole_file)
     if wanted is ResponseType.COUNT:
-        exposure = dataset.response_column(spec.question.exposure) or dataset.exposures.get(name)
-        return response.as_counts(name, table, exposure, whole_file)
+        return response.as_counts(name, table, time or None, whole_file)
     return response
+
+
+def unchecked_response(table: Table, spec: RunSpec, dataset: Dataset) -> Response:
+    """The numbers of `response_for`, by the same work for any cells. It never refuses them."""
+    name, wanted = dataset.response_column(spec.response), loss_of(spec).response_type
+    values, time = table.responses[name], _time_column(spec, dataset)
+    classes = np.where(np.isnan(values), np.nan, values == np.fmax.reduce(values))
+    has_classes = name in table.labels or wanted in (ResponseType.TWO_CLASSES, ResponseType.EVENT)
+    return Response(classes if has_classes else values, time=table.responses.get(time))
+
+
+def _time_column(spec: RunSpec, dataset: Dataset) -> str:
+    """The site's name for the time to the event or the exposure. It is empty if there is none."""
+    if loss_of(spec).response_type is not ResponseType.COUNT:
+        return dataset.response_column(spec.question.time)
+    configured = dataset.exposures.get(dataset.response_column(spec.response), "")
+    return dataset.response_column(spec.question.exposure) or configured

@@ -7,11 +7,19 @@ import math
 import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import product
 
 import numpy as np
-from numpy.typing import NDArray
 
+from pride_party.analysis.features import (
+    Feature,
+    Mask,
+    SortedValues,
+    cells_of,
+    is_factor,
+    level_features,
+    number_features,
+    products,
+)
 from pride_party.analysis.selection import (
     Part,
     Selection,
@@ -26,19 +34,13 @@ from pride_party.analysis.selection import (
 from pride_party.config import Dataset
 from pride_party.data.kinds import level_key
 from pride_party.data.source import listing, quoted, tidy
-from pride_party.data.table import DataError, Table, logarithm
+from pride_party.data.table import DataError, Table
 from pride_party.model.arrays import Floats, Rows
 from pride_protocol.choices import Missing
 from pride_protocol.question import Question
 from pride_protocol.terms import Comparison, Function
 
-Mask = NDArray[np.bool_]
-_Features = list[tuple[str, Floats]]
-
 _LEAST_ROWS = 10
-
-_KNOTS = (0.05, 0.35, 0.65, 0.95)
-"""The quantiles at which Harrell (2015) puts four knots."""
 
 _OPERATORS = {
     "==": operator.eq,
@@ -79,7 +81,8 @@ def own_columns(
     """
     inside = np.ones(len(has_response), bool)
     for comparison in question.test_of(party):
-        inside &= _holds(shared, comparison, dataset)
+        _check_test(shared, comparison, dataset)
+        inside &= passes(shared, comparison, dataset)
     if not inside.any():
         raise DataError(f"No shared row has {question.where[party]}. Refit with another --where.")
     terms, warnings = question.terms_of(party), []
@@ -90,7 +93,7 @@ def own_columns(
     else:
         selection = distinct(select(shared.columns, terms, dataset))
     for part in dict.fromkeys(part for term in selection for part in term):
-        gaps += np.isnan(_cells(shared, part))
+        gaps += np.isnan(cells_of(shared, part))
         if part.function == Function.LOG and (
             count := (shared.cells[inside, part.place] <= 0).sum()
         ):
@@ -118,42 +121,49 @@ def own_columns(
     return OwnColumns([name for name, _ in features], values, rows, *counts, warnings)
 
 
-def _holds(shared: Table, comparison: Comparison, dataset: Dataset) -> Mask:
-    """A row with a gap in the tested column is outside the subgroup."""
-    name = tested_column(shared.columns, comparison, dataset)
-    if name in dataset.responses:
-        cells, levels = shared.responses[name], shared.labels.get(name)
-        check_comparison(name, levels, comparison)
-    else:
-        place = [column.name for column in shared.columns].index(name)
-        cells, levels = shared.cells[:, place], shared.columns[place].levels
-    value = comparison.number or 0.0
-    if levels:
-        alike = [level for level in levels if level_key(level) == level_key(tidy(comparison.value))]
-        if not alike:
-            raise DataError(
-                f"{quoted(name)} has no level {quoted(comparison.value)}. Refit with one of these "
-                f"in --where: {listing(levels)}."
-            )
-        value = levels.index(comparison.value if comparison.value in alike else alike[0])
+def passes(shared: Table, comparison: Comparison, dataset: Dataset) -> Mask:
+    """The rows that pass one test of a subgroup. One with a gap in the tested column does not."""
+    cells, levels = _tested(shared, tested_column(shared.columns, comparison, dataset), dataset)
+    value = _level_number(levels, comparison) if levels else comparison.number or 0.0
     return np.asarray(_OPERATORS[comparison.operator](cells, value) & ~np.isnan(cells))
 
 
-def _cells(shared: Table, part: Part) -> Floats:
-    cells = shared.cells[:, part.place]
-    return logarithm(cells) if part.function == Function.LOG else cells
+def _check_test(shared: Table, comparison: Comparison, dataset: Dataset) -> None:
+    name = tested_column(shared.columns, comparison, dataset)
+    check_comparison(name, levels := _tested(shared, name, dataset)[1], comparison)
+    if levels and math.isnan(_level_number(levels, comparison)):
+        raise DataError(
+            f"{quoted(name)} has no level {quoted(comparison.value)}. Refit with one of these "
+            f"in --where: {listing(levels)}."
+        )
+
+
+def _tested(shared: Table, name: str, dataset: Dataset) -> tuple[Floats, Sequence[str] | None]:
+    """The cells and the levels of a feature column or a response."""
+    if name in dataset.responses:
+        return shared.responses[name], shared.labels.get(name)
+    place = [column.name for column in shared.columns].index(name)
+    return shared.cells[:, place], shared.columns[place].levels
+
+
+def _level_number(levels: Sequence[str], comparison: Comparison) -> float:
+    """The place of the level that the `comparison` names, or NaN if there is none."""
+    alike = [level for level in levels if level_key(level) == level_key(tidy(comparison.value))]
+    if not alike:
+        return math.nan
+    return levels.index(comparison.value if comparison.value in alike else alike[0])
 
 
 def _features(
     shared: Table, selection: Selection, rows: Rows, fitted: Mask, warnings: list[str]
-) -> _Features:
+) -> list[tuple[str, Floats]]:
     """Each feature's name and values. It adds to the `warnings` if a reference level is lost."""
     derived = 0
-    features = _Features()
-    for term, lacks_rest in zip(selection, first_levels_kept(selection), strict=True):
+    features = []
+    for term, keeps_first in zip(selection, first_levels_kept(selection), strict=True):
         blocks = [
-            _block(part, _cells(shared, part)[rows], fitted, whole)
-            for part, whole in zip(term, lacks_rest, strict=True)
+            _block(part, cells_of(shared, part)[rows], fitted, keeps)
+            for part, keeps in zip(term, keeps_first, strict=True)
         ]
         derived += math.prod(map(len, blocks)) * is_derived(term)
         check_derived(derived)
@@ -164,46 +174,16 @@ def _features(
                     f"No fitted row has {term[0].label}={levels[0]}, so the other levels are "
                     f"compared with {quoted(levels[int(first)])}."
                 )
-        combinations = list(product(*blocks))
-        if all(lacks_rest) and all(map(_is_factor, term)):
-            combinations = combinations[1:]  # Together they would equal the intercept.
-        for combination in combinations:
-            names, columns = zip(*combination, strict=True)
-            features.append((":".join(names), np.prod(columns, axis=0)))
+        features += [(name, each) for name, each in products(term, keeps_first, blocks) if name]
     return features
 
 
-def _is_factor(part: Part) -> bool:
-    return part.function == Function.FACTOR or part.column.levels is not None
-
-
-def _block(part: Part, cells: Floats, fitted: Mask, keeps_first_level: bool) -> _Features:
-    seen = cells[fitted & ~np.isnan(cells)]
-    if part.function == Function.SPLINE:
-        return [(f"{part.label}{n}", column) for n, column in enumerate(_spline(cells, seen), 1)]
-    if not _is_factor(part):
-        return [(part.label, cells)]
-    values = np.unique(seen)
-    check_derived(0 if part.column.levels else len(values) - 1)
-    levels, known = part.column.levels, np.where(np.isin(cells, values), 0, np.nan)
-    return [
-        (f"{part.label}={levels[int(v)] if levels else f'{v:.15g}'}", known + (cells == v))
-        for v in values[0 if keeps_first_level else 1 :]
-    ]
-
-
-def _spline(cells: Floats, seen: Floats) -> Sequence[Floats]:
-    """A restricted cubic spline: the column itself, and one more for each inner knot.
-
-    It is linear beyond the outer knots. If ties leave fewer than three knots, they are put among
-    the distinct values.
-    """
-    if len(distinct := np.unique(seen)) < 3:
-        return [cells]
-    if len(knots := np.unique(np.quantile(seen, _KNOTS))) < 3 or len(distinct) == 3:
-        knots = distinct if len(distinct) == 3 else np.quantile(distinct, _KNOTS)
-    span = knots[-1] - knots[0]
-    *inner, before, last = (np.maximum((cells - knot) / span, 0) ** 3 for knot in knots)
-    weights = (knots[-1] - knots[:-2]) / (knots[-1] - knots[-2])
-    bends = zip(inner, weights, strict=True)
-    return [cells, *(span * (cube - w * before + (w - 1) * last) for cube, w in bends)]
+def _block(part: Part, cells: Floats, fitted: Mask, keeps_first: bool) -> list[Feature]:
+    """The features of one part of a term, without any spare one."""
+    if not is_factor(part):
+        return [(name, each) for name, each in number_features(part, cells, fitted) if name]
+    values = SortedValues(cells, fitted)
+    check_derived(0 if part.column.levels else values.distinct_count - 1)
+    return level_features(
+        part, cells, values.distinct(np.arange(values.distinct_count)), keeps_first
+    )

@@ -40,6 +40,11 @@ class Part:
         name = self.column.name
         return name if self.function in (None, Function.FACTOR) else f"{self.function}({name})"
 
+    @property
+    def planned_levels(self) -> int:
+        """How many levels it may have as a factor, by the schema alone."""
+        return len(self.column.levels or range(_PLANNED_LEVELS))
+
 
 Selection = list[tuple[Part, ...]]
 """A party's terms, with each name and pattern replaced by its columns."""
@@ -87,7 +92,7 @@ def planned_features(selection: Selection) -> list[int]:
 
     def size(part: Part, keeps_first_level: bool) -> int:
         if part.column.levels or part.function == Function.FACTOR:
-            return len(part.column.levels or range(_PLANNED_LEVELS)) - 1 + keeps_first_level
+            return part.planned_levels - 1 + keeps_first_level
         return _SPLINE_FEATURES if part.function == Function.SPLINE else 1
 
     pairs = zip(selection, first_levels_kept(selection), strict=True)

@@ -11,7 +11,7 @@ from pride_party.analysis.own_columns import own_columns
 from pride_party.analysis.results import describe_fit
 from pride_party.analysis.sums_columns import HeldSums
 from pride_party.analysis.sums_fit import model_from_sums
-from pride_party.analysis.sums_refit import check_same_rows
+from pride_party.analysis.sums_refit import check_asked, check_same_rows
 from pride_party.analysis.suspects import on_copies
 from pride_party.config import Dataset
 from pride_party.data.response import Response
@@ -72,6 +72,7 @@ def solve(
     """
     everyone = response_for(shared, spec, dataset)
     if sums:
+        check_asked(sums.request)
         check_same_rows(sums.spec, spec)
     asked = sums.request.fitted if sums and sums.request.fitted.any() else None
     own = own_columns(shared, spec.question, party, dataset, everyone.is_known, asked)

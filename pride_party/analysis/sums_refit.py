@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 
 from pride_party.analysis.sums_release import features_of
+from pride_party.analysis.sums_request import Request
 from pride_party.data.source import fold, listing
 from pride_party.data.table import DataError
 from pride_protocol.spec import RunSpec
@@ -19,6 +20,16 @@ def check_same_rows(run: RunSpec, spec: RunSpec) -> None:
     for option in ("response", "time", "exposure", "where", "missing"):
         if before[option] != after[option]:
             raise DataError(f"This refit changes --{option}. {_NEW_RUN}")
+
+
+def check_asked(request: Request) -> None:
+    """Refuse sums whose `request` could not be made, and so was sent as zeros."""
+    if request.fault:
+        remedy = "Free some memory" if request.fault == "MemoryError" else "Report this fault"
+        raise DataError(
+            f"This site could not prepare its request for sums ({request.fault}). It asked for "
+            f"zeros, so that no peer could tell. {remedy}, and start a new run."
+        )
 
 
 def check_served(asked: Mapping[str, float], now: Mapping[str, float], response: str) -> None:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from pride_party.data.table import Column, Table
 from pride_party.privacy import release, sums
 from pride_party.privacy.charge import Allowance
-from pride_party.privacy.marginals import Marginal, release_marginals
+from pride_party.privacy.marginals import FARTHEST_POINT, Marginal, release_marginals
 from pride_party.privacy.release import Sketch, Unit
 from pride_party.privacy.scores import Scoring
 from pride_protocol.plan import Member, Plan
@@ -19,6 +19,9 @@ from pride_protocol.shapes import MOST_SUMS_FEATURES, SumsShares
 from pride_protocol.v1 import owner_pb2, peer_pb2
 
 _MOST_POINTS = 20
+
+_ROUNDING = 1 + 1e-9
+"""The factor by which an honest peer's floating-point numbers may pass a bound."""
 
 _ERROR_PER_DEVIATION = 1 / 3
 """The share of a correlation's error that each standard deviation in a range's width adds."""
@@ -134,8 +137,8 @@ def are_valid(header: peer_pb2.SketchHeader) -> bool:
         m.levels != 1
         and 0 < m.fidelity <= 1
         and len(m.points) == len(m.shares) <= _MOST_POINTS
-        and all(abs(point) <= 1e3 for point in m.points)
-        and all(0 < share <= 1 + 1e-9 for share in m.shares)
+        and all(abs(point) <= FARTHEST_POINT * _ROUNDING for point in m.points)
+        and all(0 < share <= _ROUNDING for share in m.shares)
         for m in marginals
     )
 

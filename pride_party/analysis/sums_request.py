@@ -1,33 +1,34 @@
 """A holder's side of `--method sums`: the numbers for whose products it asks.
 
 A contributor sees their shape, their weights and how long they took to make. So the first two
-follow from the schema and the parameters alone, and nearly all the work is the same for any cells.
-Whatever cannot be computed is 0, and only the solve says why.
+follow from the schema and the parameters alone, and so do the steps of the work and the sizes of
+its arrays. No cells make it fail: only the solve says if they cannot be fitted.
 """
 
 import io
 import math
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pride_party.analysis.outcome import loss_of, response_for
-from pride_party.analysis.own_columns import Mask, OwnColumns, own_columns
-from pride_party.analysis.selection import has_effect, is_effect, planned_features, select
+from pride_party.analysis.features import Mask
+from pride_party.analysis.outcome import loss_of, unchecked_response
+from pride_party.analysis.own_columns import OwnColumns
+from pride_party.analysis.planned_columns import fitted_rows, planned_columns
+from pride_party.analysis.selection import Selection, has_effect, planned_features, select
 from pride_party.config import Dataset
 from pride_party.data.response import Response
-from pride_party.data.table import DataError, Table
+from pride_party.data.table import Table
 from pride_party.model.arrays import Floats
+from pride_party.model.cox import PaddedCox
 from pride_party.model.objective import Objective, ResponseType
 from pride_party.model.received import Received
-from pride_party.model.standardize import standardize
 from pride_party.privacy.calibration import noise_multiplier
 from pride_party.privacy.sums import LARGEST
-from pride_protocol.errors import RoundError
 from pride_protocol.spec import RunSpec
 
 Numbers = NDArray[np.int8]
@@ -58,6 +59,8 @@ class Request:
     """The bit's, and then each column's."""
     fingerprints: dict[str, float]
     """By the name of each feature that is among the numbers. The empty name is the response."""
+    fault: str = ""
+    """The kind of error that left all bits and numbers at 0, if one did."""
 
     def to_bytes(self) -> bytes:
         """The form in which it is stored."""
@@ -69,6 +72,7 @@ class Request:
             weights=self.weights,
             names=np.array([*marks], str),
             marks=np.array([*marks.values()]),
+            fault=self.fault,
         )
         return stream.getvalue()
 
@@ -77,7 +81,8 @@ class Request:
         """Read what `to_bytes` gave."""
         stored = np.load(io.BytesIO(data))
         marks = dict(zip(stored["names"].tolist(), stored["marks"].tolist(), strict=True))
-        return cls(stored["fitted"], stored["numbers"], stored["weights"].tolist(), marks)
+        weights, fault = stored["weights"].tolist(), str(stored.get("fault", ""))
+        return cls(stored["fitted"], stored["numbers"], weights, marks, fault)
 
     def with_sketches(
         self, sketches: Iterable[tuple[NDArray[np.float32], float]]
@@ -103,74 +108,107 @@ def sketch_range(sigma: float) -> float:
 
 def fingerprints_of(own: OwnColumns, response: Response) -> dict[str, float]:
     """A number for each feature and for the `response`, which any change of a cell would move."""
-    probe = 2 + np.cos(np.arange(len(own.values)))
-    outcome = response.values + (0 if response.time is None else math.pi * response.time)
-    marks = np.r_[
-        probe @ np.arcsinh(np.nan_to_num(own.values, nan=math.e)), probe @ np.arcsinh(outcome)
-    ]
-    return dict(zip([*own.names, ""], marks.tolist(), strict=True))
+    probe = _probe(np.ones(len(own.values), bool))
+    columns = zip([*own.names, ""], [*own.values.T, _with_time(response)], strict=True)
+    return {name: _fingerprint(column, probe) for name, column in columns}
 
 
-@np.errstate(all="ignore")  # A warning in the log would depend on the cells.
 def make_request(
     shared: Table, exact: Mapping[str, Received], spec: RunSpec, party: str, dataset: Dataset
 ) -> Request:
-    """The `party`'s terms, the `exact` sketches of public peers, its response and its residual."""
-    rows, effect = len(shared.ids), spec.question.effect_among([party])[1]
-    weights = _term_weights(shared, spec, party, dataset, effect)
-    table = np.zeros(
-        (rows, len(weights) + sum(r.values.shape[1] for r in exact.values())), order="F"
-    )
-    fitted, y, time, marks = np.zeros(rows, bool), np.zeros(rows), np.ones(rows), {}
-    with suppress(DataError, RoundError):
-        everyone = response_for(shared, spec, dataset)
-        own = own_columns(
-            shared, spec.question, party, dataset, everyone.is_known, everyone.is_known
-        )
-        fitted[own.rows], response = True, everyone[own.rows]
-        order = sorted(
-            range(len(own.names)), key=lambda j: not (effect and is_effect(effect, own.names[j]))
-        )
-        order, found = order[: len(weights)], fingerprints_of(own, response)
-        marks = {name: found[name] for name in ["", *(own.names[j] for j in order)]}
-        table[own.rows, : len(order)] = standardize(own.values[:, order], overwrite=True).values
-        y[own.rows], time[own.rows] = response.values, 1 if response.time is None else response.time
-    for place, column in enumerate((c for e in exact.values() for c in e.values.T), len(weights)):
-        table[:, place] = _standardized(column, fitted)  # A peer chose these, and their size.
-    weights += [_TERM] * (table.shape[1] - len(weights))
+    """The `party`'s terms, the `exact` sketches of public peers, its response and its residual.
 
-    loss = loss_of(spec)
+    If memory runs out, a cell may have tipped it. So that gives a request of zeros, and no error.
+    """
+    terms, weights = _weighted_terms(shared, spec, party, dataset)
+    weights += [_TERM] * sum(each.values.shape[1] for each in exact.values())
+    is_survival = loss_of(spec).response_type is ResponseType.EVENT
+    weights += [_RESIDUAL, _RESPONSE] + [_RESPONSE] * is_survival
+    rows = len(shared.cells)
+    blank = Request(
+        np.zeros(rows, bool), np.zeros((rows, len(weights)), np.int8), [_BIT, *weights], {}
+    )
+    try:
+        return _filled(blank, shared, terms, exact, spec, party, dataset)
+    except Exception as error:
+        return replace(blank, fault=type(error).__name__)
+
+
+@np.errstate(all="ignore")  # A warning in the log would depend on the cells.
+def _filled(
+    blank: Request,
+    shared: Table,
+    terms: Selection,
+    exact: Mapping[str, Received],
+    spec: RunSpec,
+    party: str,
+    dataset: Dataset,
+) -> Request:
+    """A request with the shape and the weights of the `blank` one."""
+    response, loss = unchecked_response(shared, spec, dataset), loss_of(spec)
     is_survival = loss.response_type is ResponseType.EVENT
-    objective = loss.of(y, np.where(fitted, time, -1) if is_survival else time)
-    columns = [*table.T, _residual(table, objective, fitted), y]
-    weights += [_RESIDUAL, _RESPONSE]
+    fitted = response.is_known & fitted_rows(shared, terms, spec.question, party, dataset)
+    probe = _probe(fitted)
+    fingerprints = {"": _fingerprint(_with_time(response), probe)}
+
+    table = np.empty((len(fitted), blank.numbers.shape[1] - 2 - is_survival), order="F")
+    columns = iter(table.T)
+    has_all_levels = spec.question.terms_of(party) is None and bool(fitted.all())
+    for name, feature in planned_columns(shared, terms, fitted, has_all_levels):
+        fingerprint = _fingerprint(feature, probe)
+        fingerprints |= {name: fingerprint} if name else {}
+        next(columns)[:] = _standardized(feature, fitted) * bool(name)
+    for sketched in (column for each in exact.values() for column in each.values.T):
+        next(columns)[:] = _standardized(sketched, fitted)  # A peer chose these, and their size.
+
+    y, time = np.where(fitted, response.values, 0), response.time
+    if time is not None:  # A row that is not fitted leaves before all others, or has the offset 0.
+        time = np.where(fitted, time, -1 if is_survival else 1)
+    objective = (PaddedCox if is_survival else loss).of(y, time)
+    outcomes = [_residual(table, objective, fitted), y]
     if is_survival:  # The cumulative hazard at each row's time (White and Royston, 2009).
-        columns.append(objective.evaluate(np.where(fitted, 0, -np.inf)).curvatures)
-        weights.append(_RESPONSE)
+        outcomes.append(objective.evaluate(np.where(fitted, 0, -np.inf)).curvatures)
 
     multiplier = noise_multiplier(spec.epsilon or 1, spec.delta)
-    noise = _ERROR_OF_SUMS * multiplier * math.hypot(_BIT, *weights)
-    numbers = np.empty((rows, len(columns)), np.int8)
-    for place, (column, weight) in enumerate(zip(columns, weights, strict=True)):
+    noise = _ERROR_OF_SUMS * multiplier * math.hypot(*blank.weights)
+    numbers = np.empty_like(blank.numbers)
+    for place, column in enumerate([*table.T, *outcomes]):
+        weight = blank.weights[1 + place]
         numbers[:, place] = _scaled(_standardized(column, fitted), fitted, noise / weight)
-    return Request(fitted, numbers, [_BIT, *weights], marks)
+    can_be_fitted = (
+        np.fmax.reduce(response.values) > np.fmin.reduce(response.values)
+    ) | is_survival
+    numbers *= can_be_fitted
+    return Request(fitted & can_be_fitted, numbers, blank.weights, fingerprints)
 
 
-def _term_weights(
-    shared: Table, spec: RunSpec, party: str, dataset: Dataset, effect: str
-) -> list[int]:
-    """One for each planned feature, the effect's first."""
-    selection = select(shared.columns, spec.question.terms_of(party), dataset)
-    counts = planned_features(selection)
-    wanted = sum(
-        n
-        for term, n in zip(selection, counts, strict=True)
-        if effect and has_effect(effect, [term])
-    )
+def _weighted_terms(
+    shared: Table, spec: RunSpec, party: str, dataset: Dataset
+) -> tuple[Selection, list[int]]:
+    """The `party`'s terms, the effect's first, and a weight for each of their planned features."""
+    effect = spec.question.effect_among([party])[1]
+    terms = select(shared.columns, spec.question.terms_of(party), dataset)
+    is_wanted = {term: bool(effect) and has_effect(effect, [term]) for term in terms}
+    terms.sort(key=is_wanted.__getitem__, reverse=True)
+    counts = planned_features(terms)
+    wanted = sum(count for term, count in zip(terms, counts, strict=True) if is_wanted[term])
     if not wanted:
-        return [_TERM] * sum(counts)
+        return terms, [_TERM] * sum(counts)
     heavy = max(_TERM, round(MOST_WEIGHT / wanted**0.25))
-    return [heavy] * wanted + [_TERM_BESIDE_EFFECT] * (sum(counts) - wanted)
+    return terms, [heavy] * wanted + [_TERM_BESIDE_EFFECT] * (sum(counts) - wanted)
+
+
+def _probe(fitted: Mask) -> Floats:
+    """A weight for each `fitted` row, by its place among those, and 0 for the others."""
+    return np.asarray((2 + np.cos(np.cumsum(fitted) - 1)) * fitted)
+
+
+def _with_time(response: Response) -> Floats:
+    return response.values + (0 if response.time is None else math.pi * response.time)
+
+
+def _fingerprint(column: Floats, probe: Floats) -> float:
+    return float(probe @ np.arcsinh(np.nan_to_num(column, nan=math.e)))
 
 
 def _residual(table: Floats, objective: Objective, fitted: Mask) -> Floats:
@@ -193,12 +231,12 @@ def _residual(table: Floats, objective: Objective, fitted: Mask) -> Floats:
 
 
 def _standardized(column: NDArray[np.floating], fitted: Mask) -> Floats:
-    """With the mean 0 and the variance 1 in the `fitted` rows, and 0 in the others."""
-    count = max(int(fitted.sum()), 1)
-    values = np.where(fitted & np.isfinite(column), column, 0).astype(float)
+    """With the mean 0 and the variance 1 in the `fitted` rows, and 0 in the others and in gaps."""
+    known = fitted & np.isfinite(column)
+    values = np.where(known, column, 0).astype(float)
     values /= np.abs(values).max() or 1
-    values = (values - values.sum() / count) * fitted
-    return np.asarray(values / (math.sqrt(values @ values / count) or 1))
+    values = (values - values.sum() / max(int(known.sum()), 1)) * known
+    return np.asarray(values / (math.sqrt(values @ values / max(int(fitted.sum()), 1)) or 1))
 
 
 def _scaled(column: Floats, fitted: Mask, noise: float) -> Numbers:

@@ -7,7 +7,7 @@ from pride_protocol.terminal import new_app, run_app
 
 app = new_app("Run a PrIDE party beside your own data, and read its results.")
 for _command in (
-    *(daemon.init, daemon.join, check.check, daemon.serve),
+    *(daemon.init, daemon.add, daemon.join, check.check, daemon.serve),
     *(runs.approve, runs.runs, runs.cancel),
     *(results.coefficients, results.refit, results.predictions, results.report),
     *(records.budget, records.sent, records.audit, records.prune),

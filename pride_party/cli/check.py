@@ -1,10 +1,8 @@
 """The command that shows the owner how the site's files are read."""
 
 import asyncio
-import filecmp
 from contextlib import closing
-from dataclasses import asdict, replace
-from pathlib import Path
+from dataclasses import replace
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
@@ -13,7 +11,7 @@ from pride_party.cli.options import CONFIG, Config
 from pride_party.config import PartyConfig
 from pride_party.site.keys import owner_credentials
 from pride_party.site.store import Store
-from pride_party.site.strictness import loose_settings
+from pride_party.site.strictness import disparities, loose_settings, same_file_warnings
 from pride_protocol.errors import PrideError
 from pride_protocol.terminal import JsonFlag, format_table, print_json
 
@@ -41,7 +39,8 @@ def check(
     owner_credentials(settings.state)
     names = [name for name, each in settings.datasets.items() if dataset in (None, name, each.name)]
     if not names:
-        raise PrideError(f"{config} has no section [datasets.{dataset or 'NAME'}]. Add one.")
+        section = f"[datasets.{dataset or 'NAME'}]"
+        raise PrideError(f"{config} has no section {section}. Add one: pride-party add FILE")
     reports = {}
     with closing(Store(settings.state)) as store:
         for name in names:
@@ -56,19 +55,25 @@ def check(
     findings, loose = asyncio.run(diagnose(settings)), loose_settings(settings)
     if as_json:
         datasets = {name: report.to_json() for name, report in reports.items()}
-        network = [asdict(finding) for finding in findings]
+        network = [{"subject": f.subject, "ok": f.ok, "detail": f.detail} for f in findings]
         print_json({"datasets": datasets, "loose_settings": loose, "network": network})
     else:
         for name, report in reports.items():
             print(f'{report}\n\nData set "{name}" {_verdict(report, accept)}.\n')
         if loose:
-            print("\n  ".join(["Looser than `init --policy strict`:", *loose]), end="\n\n")
-        rows = [[f.subject, "ok" if f.ok else "PROBLEM", f.detail] for f in findings]
+            print(
+                "\n  ".join(
+                    ["Looser than `init --policy strict`, or than another data set:", *loose]
+                ),
+                end="\n\n",
+            )
+        rows = [[f.subject, f.verdict, f.detail] for f in findings]
         print(format_table(["network", "", ""], rows))
     if errors := [report.error for report in reports.values() if report.error]:
         raise PrideError("\n".join(errors))
     settings.check_owner_listen()
     problems = [f"{finding.subject}: {finding.detail}" for finding in findings if not finding.ok]
+    problems += [str(each) for each in disparities(settings) if not each.is_deliberate]
     for name, report in reports.items():
         problems += [f'"{name}": {warning}' for warning in report.warnings]
         problems += [f'"{name}": {change}' for change in report.changes if not accept]
@@ -86,12 +91,7 @@ def _verdict(report: "Inspection", accept: bool) -> str:
 
 def _policy_warnings(name: str, config: PartyConfig, store: Store) -> list[str]:
     dataset = config.datasets[name]
-    found = [
-        f'The data set "{other}" has the same file. Each has a budget of its own, so a peer can '
-        "spend both on the same people. Keep one of them."
-        for other, settings in config.datasets.items()
-        if other != name and _is_same_file(dataset.file, settings.file)
-    ]
+    found = same_file_warnings(name, config)
     retired = {charge.dataset for charge in store.ledger.charges()} - config.datasets.keys()
     if not store.ledger.charges(name):
         found += [
@@ -100,14 +100,8 @@ def _policy_warnings(name: str, config: PartyConfig, store: Store) -> list[str]:
             f'and set name = "{name}" in it.'
             for old in sorted(retired)
         ]
+    if lack := store.lost.describe():
+        found.append(lack)
     if dataset.require_pins and not any(peer.fingerprint for peer in dataset.peers or ()):
         found.append("`peers` pins nobody, so every run is refused. Add NAME@FINGERPRINT for each.")
     return found
-
-
-def _is_same_file(first: Path, second: Path) -> bool:
-    """A link or a copy counts too."""
-    try:
-        return first.samefile(second) or filecmp.cmp(first, second, shallow=False)
-    except OSError:
-        return False

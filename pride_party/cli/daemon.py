@@ -3,6 +3,7 @@
 import asyncio
 import gc
 import os
+import re
 from pathlib import Path
 from typing import Annotated
 
@@ -10,22 +11,27 @@ from typer import Argument, Option
 
 from pride_party.cli.options import CONFIG, Config
 from pride_party.machine import ensure_cache
-from pride_party.owner.enrolment import Policy, create_site, join_federation
+from pride_party.owner.config_file import Policy, add_dataset
+from pride_party.owner.enrolment import create_site, join_federation
 from pride_party.site.keys import pin
 from pride_party.site.policy_file import PolicyFile
-from pride_protocol.errors import PrideError
+from pride_party.site.strictness import disparities, same_file_warnings
+from pride_protocol.errors import PrideError, UsageError
 from pride_protocol.invitation import Invitation
 from pride_protocol.names import Address
 from pride_protocol.terminal import start_daemon_process
+
+IdOption = Annotated[str, Option("--id", metavar="COLUMN", help="Its ID column.")]
+ResponseOption = Annotated[
+    list[str] | None, Option(metavar="COLUMN", help="A column that a run may explain.")
+]
 
 
 def init(
     file: Annotated[Path | None, Option(metavar="PATH", help="The data to offer.")] = None,
     dataset: Annotated[str, Option(metavar="NAME", help="Its name at all sites.")] = "study",
-    id_column: Annotated[str, Option("--id", metavar="COLUMN", help="Its ID column.")] = "id",
-    response: Annotated[
-        list[str] | None, Option(metavar="COLUMN", help="A column that a run may explain.")
-    ] = None,
+    id_column: IdOption = "id",
+    response: ResponseOption = None,
     listen: Annotated[
         str | None,
         Option(
@@ -66,10 +72,35 @@ def init(
         proxy,
     )
     print(f"Wrote {config}. This site's keys are in {made.state}.")
-    first = "read its policy" if file else "describe your data set in it"
+    first = "read its policy" if file else "offer a file with `pride-party add FILE`"
     print(f"Next: {first}, run `pride-party check`, and then `pride-party join INVITATION`.")
     if policy == Policy.STRICT:
         print("Before a run, pin each peer in `peers`, and run `pride-party check --accept`.")
+
+
+def add(
+    file: Annotated[Path, Argument(metavar="FILE", help="The data to offer.")],
+    dataset: Annotated[
+        str | None, Option(metavar="NAME", help="Its name at all sites. Default: the file's.")
+    ] = None,
+    id_column: IdOption = "id",
+    response: ResponseOption = None,
+    config: Config = CONFIG,
+) -> None:
+    """Offer a further data set, under the site's policy."""
+    if not file.is_file():
+        raise PrideError(f"There is no file {file}. Correct its path.")
+    name = dataset or re.sub(r"[^A-Za-z0-9_]+", "-", file.name.partition(".")[0]).strip("-_")[:40]
+    if not name:
+        raise UsageError(f"The name of {file} cannot name a data set. Give one with --dataset.")
+    made = add_dataset(config, name, file, id_column, response or ())
+    rules = "the site's [policy]" if made.policy else "the strictest settings of the other sections"
+    print(f'Added the data set "{name}" to {config}, with {rules} and a budget of its own.')
+    looser = [str(disparity) for disparity in disparities(made) if disparity.looser == name]
+    for warning in [*looser, *same_file_warnings(name, made)]:
+        print(f"WARNING: {warning}")
+    accept = " --accept" * made.datasets[name].require_accepted_schema
+    print(f"Next: pride-party check --dataset {name}{accept}")
 
 
 def join(
@@ -86,7 +117,13 @@ def join(
     print("Next: start `pride-party serve`.")
 
 
-def serve(config: Config = CONFIG) -> None:
+def serve(
+    normal_priority: Annotated[
+        bool,
+        Option("--normal-priority", help="Solve faster on a busy machine. Peers may notice it."),
+    ] = False,
+    config: Config = CONFIG,
+) -> None:
     """Run the daemon until Ctrl-C or SIGTERM."""
     start_daemon_process()
     policy = PolicyFile(config)
@@ -96,4 +133,4 @@ def serve(config: Config = CONFIG) -> None:
 
     gc.freeze()
     gc.enable()
-    asyncio.run(process.serve(policy))
+    process.serve(policy, gives_way=not normal_priority)

@@ -2,6 +2,8 @@
 
 import hashlib
 import json
+import sys
+from collections.abc import Callable
 from contextlib import closing
 from dataclasses import asdict
 from datetime import UTC, datetime, timedelta
@@ -18,8 +20,9 @@ from pride_party.config import PartyConfig
 from pride_party.owner.spending import Spending
 from pride_party.site.audit import Event
 from pride_party.site.keys import owner_credentials
+from pride_party.site.lost_releases import RECOVER
 from pride_party.site.store import Store
-from pride_protocol.errors import PrideError
+from pride_protocol.errors import PrideError, UsageError
 from pride_protocol.state import open_private
 from pride_protocol.terminal import (
     JsonFlag,
@@ -27,9 +30,10 @@ from pride_protocol.terminal import (
     csv_text,
     format_table,
     print_json,
+    tell,
     write_output,
 )
-from pride_protocol.v1.run_pb2 import RUN_STATE_RUNNING
+from pride_protocol.v1.run_pb2 import ROUND_SOLVE, RUN_STATE_RUNNING
 
 
 def _open(config: PartyConfig) -> closing[Store]:
@@ -37,10 +41,23 @@ def _open(config: PartyConfig) -> closing[Store]:
     return closing(Store(config.state))
 
 
-def budget(config: Config = CONFIG, as_json: JsonFlag = False) -> None:
+def budget(
+    recover: Annotated[
+        bool, Option("--recover", help="Charge the releases that a restored backup lacks.")
+    ] = False,
+    yes: Annotated[bool, Option("--yes", help="Recover without being asked.")] = False,
+    config: Config = CONFIG,
+    as_json: JsonFlag = False,
+) -> None:
     """Show what each data set has spent, on which runs, and what still fits."""
+    if yes and not recover:
+        raise UsageError("--yes answers --recover. Give both, or neither.")
     settings = PartyConfig.read(config)
     with _open(settings) as store:
+        if recover:
+            _recover(store, settings, yes, tell if as_json else print)
+        lack = store.lost.describe()
+        unrecovered = [release.released.run_id for release in store.lost.uncharged()]
         names = [*settings.datasets, *(charge.dataset for charge in store.ledger.charges())]
         found = [
             Spending(
@@ -52,9 +69,33 @@ def budget(config: Config = CONFIG, as_json: JsonFlag = False) -> None:
             for name in dict.fromkeys(names)
         ]
     if as_json:
-        print_json({"datasets": {spending.name: spending.to_json() for spending in found}})
+        datasets = {spending.name: spending.to_json() for spending in found}
+        print_json({"datasets": datasets, "unrecovered_runs": unrecovered})
     else:
         print("\n\n".join(map(str, found)) or "The configuration names no data set.")
+        if lack:
+            print(f"\nTHESE FIGURES ARE TOO LOW. {lack}")
+
+
+def _recover(store: Store, config: PartyConfig, yes: bool, say: Callable[[str], None]) -> None:
+    from pride_party.owner.recovery import arrears, arrears_text  # Loads Numba.
+
+    if not (owed := arrears(store, config)):
+        say(
+            "The ledger lacks no release that the coordinator has told of. It tells the daemon "
+            "as that connects, so after restoring a backup, start `pride-party serve` first.\n"
+        )
+        return
+    say(arrears_text(owed))
+    if not yes:
+        tell("Charge them to the budget? That cannot be taken back. [y/N]")
+        if sys.stdin.readline().strip().lower() not in ("y", "yes"):
+            raise PrideError(
+                f"Nothing was charged, so paid runs are still refused. To confirm: {RECOVER} --yes"
+            )
+    for arrear in owed:
+        store.lost.recover(arrear.release, arrear.charge)
+    say("They are charged, and the site takes paid runs again as far as its budget allows.\n")
 
 
 def sent(
@@ -125,7 +166,8 @@ def prune(
     """Delete old runs' sketches and matches. Their results, the ledger and the audit log stay."""
     limit = datetime.now(UTC) - timedelta(days)
     with _open(PartyConfig.read(config)) as store:
-        ended = [run for run in store.runs() if run.state != RUN_STATE_RUNNING]
+        # A peer can tell what was pruned, so that must not depend on how a solve has gone.
+        ended = [r for r in store.runs() if r.state != RUN_STATE_RUNNING or r.round == ROUND_SOLVE]
         sizes = [
             store.prune(r.plan.run_id) for r in ended if datetime.fromisoformat(r.started) <= limit
         ]

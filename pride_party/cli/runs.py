@@ -58,13 +58,19 @@ def approve(
         str | None, typer.Argument(metavar="RUN_ID", help="By default, each run that waits.")
     ] = None,
     yes: Annotated[bool, typer.Option("--yes", help="Approve without being asked.")] = False,
-    decline: Annotated[bool, typer.Option("--decline", help="Decline the run.")] = False,
+    decline: Annotated[
+        bool, typer.Option("--decline", help="Decline it, or withdraw an approval.")
+    ] = False,
     config: Config = CONFIG,
 ) -> None:
     """Show what a waiting run asks for, and approve or decline it."""
     if (yes and decline) or ((yes or decline) and not run_id):
         raise UsageError("Give a RUN_ID with one of --yes and --decline, or give neither flag.")
     waiting = [r for r in ask(config, Owner.runs) if r.request and run_id in (None, r.plan.run_id)]
+    if run_id and decline and not waiting:
+        ask(config, lambda owner: owner.decide(run_id, False))
+        print(f"Withdrew the approval of {run_id}. What it has released stays charged.")
+        return
     if run_id and not waiting:
         raise PrideError(f"Run {run_id} is not waiting for approval. See: pride-party runs")
     if not waiting:

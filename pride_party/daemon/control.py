@@ -5,6 +5,7 @@ import logging
 import time
 from collections.abc import AsyncIterator
 from contextlib import suppress
+from datetime import datetime
 
 import grpc
 
@@ -14,8 +15,9 @@ from pride_party.site.site import Site
 from pride_protocol import VERSION, capabilities
 from pride_protocol.certificates import COORDINATOR
 from pride_protocol.errors import PrideError, UsageError
-from pride_protocol.names import Address
+from pride_protocol.names import Address, check_name
 from pride_protocol.plan import Plan, is_run_id
+from pride_protocol.spec import RunSpec
 from pride_protocol.transport import Health, call_failed, dial
 from pride_protocol.v1 import coordinator_pb2 as wire
 from pride_protocol.v1 import run_pb2
@@ -78,8 +80,11 @@ class Control:
         )
         self._outbox.put_nowait(wire.ConnectRequest(hello=hello))
 
-    def _report(self, report: wire.Report) -> None:
-        self._outbox.put_nowait(wire.ConnectRequest(report=report))
+    def _report(self, news: wire.Report | wire.Released) -> None:
+        if isinstance(news, wire.Report):
+            self._outbox.put_nowait(wire.ConnectRequest(report=news))
+        else:
+            self._outbox.put_nowait(wire.ConnectRequest(released=news))
 
     async def _try(self) -> None:
         site, outbox, address = self._site, self._outbox, self._site.config.coordinator
@@ -109,7 +114,11 @@ class Control:
 
     async def _obey(self, instruction: wire.ConnectResponse) -> None:
         match instruction.WhichOneof("body"):
+            case "past_release":
+                self._compare(instruction.past_release)
             case "welcome":
+                if lack := self._site.store.lost.describe():
+                    _log.error(lack)
                 self._pause, self._trouble = _FIRST_PAUSE, ""
                 await self._health.set(True)
                 _log.info("Connected to the coordinator at %s", self._site.config.coordinator)
@@ -124,6 +133,21 @@ class Control:
                 await run.end(instruction.end.state, instruction.end.failure)
             case "tunnel":
                 self._answer(instruction.tunnel)
+
+    def _compare(self, release: wire.PastRelease) -> None:
+        """Note a `release` that the store lacks. Its words are checked, as the owner reads them."""
+        store = self._site.store
+        if not (is_run_id(release.released.run_id) and store.lacks(release.released)):
+            return
+        try:
+            RunSpec.from_wire(release.spec)
+            datetime.strptime(release.started, "%Y-%m-%dT%H:%M:%S%z")
+            for name in release.peers:
+                check_name(name, "party")
+        except (UsageError, ValueError):
+            _log.error("The coordinator tells of a past release that this version cannot read")
+        else:
+            store.lost.save(release)
 
     def _answer(self, asked: wire.Tunnel) -> None:
         """Only for a peer in an accepted run, and only to this party's service for peers."""

@@ -6,11 +6,12 @@ from functools import partial
 import grpc
 
 from pride_party.data.table import DataError
-from pride_party.runs.refitting import refit, solve_again
+from pride_party.runs.record import Record
+from pride_party.runs.refitting import prepare_refit, solve_again
 from pride_party.runs.run import Run
-from pride_party.site.failures import as_round_error
+from pride_party.site.audit import Event
+from pride_party.site.decisions import Decision
 from pride_party.site.site import Site
-from pride_party.site.store import Decision
 from pride_protocol.errors import PrideError
 from pride_protocol.plan import round_name
 from pride_protocol.transport import Context, RefusalError, answering
@@ -33,6 +34,7 @@ class OwnerServicer(OwnerServiceServicer):
         self, request: wire.ListSiteRunsRequest, context: Context
     ) -> wire.ListSiteRunsResponse:
         async with answering(context):
+            self._site.solves.collect()
             records = self._store.runs()
             for record in records:
                 if run := self._runs.get(record.plan.run_id):
@@ -56,22 +58,30 @@ class OwnerServicer(OwnerServiceServicer):
             await self._site.solves.wait(request.run_id)
             original = self._result(request.run_id, solved=False)
             try:
-                return await refit(self._site, original, request)
-            except (PrideError, DataError, OverflowError, MemoryError) as error:
-                reason = str(error if isinstance(error, PrideError) else as_round_error(error))
-                raise RefusalError(reason, grpc.StatusCode.FAILED_PRECONDITION) from None
+                return await self._site.solves.worker.run(
+                    prepare_refit(self._site, original, request)
+                )
+            except (PrideError, DataError) as error:
+                raise RefusalError(str(error), grpc.StatusCode.FAILED_PRECONDITION) from None
 
     async def DecideRun(
         self, request: wire.DecideRunRequest, context: Context
     ) -> wire.DecideRunResponse:
         async with answering(context):
-            run = self._runs.get(self._run(request.run_id).plan.run_id)
+            record, run = self._run(run_id := request.run_id), self._runs.get(run_id)
             decision = Decision.APPROVED if request.approve else Decision.DECLINED
-            if run is None or not run.decide(decision):
+            if run and run.decide(decision):
+                return wire.DecideRunResponse()
+            is_approved = self._store.decisions.latest(run_id) == Decision.APPROVED
+            if request.approve or not is_approved or record.round == run_pb2.ROUND_SOLVE:
                 raise RefusalError(
-                    f"Run {request.run_id} is not waiting for approval. See: pride-party runs",
+                    f"Run {run_id} is not waiting for approval. See: pride-party runs",
                     grpc.StatusCode.FAILED_PRECONDITION,
                 )
+            self._store.decisions.save(run_id, decision)
+            Record(self._store, record.plan).audit(Event.DECISION, "the owner withdrew approval")
+            if run:
+                await run.withdraw()
             return wire.DecideRunResponse()
 
     async def CancelSolve(

@@ -6,16 +6,13 @@ from collections.abc import Callable
 from contextlib import AsyncExitStack, closing
 from dataclasses import replace
 
-import numpy as np
-
 from pride_party.config import PartyConfig
 from pride_party.daemon.control import Control
-from pride_party.daemon.memory import return_large_arrays
 from pride_party.daemon.metrics import measures
 from pride_party.daemon.owner_servicer import OwnerServicer
 from pride_party.daemon.peer_servicer import PeerServicer
 from pride_party.daemon.renewal import until_renewed
-from pride_party.model.losses import Squared
+from pride_party.machine import return_large_arrays
 from pride_party.peers.tunnel import LOOPBACK
 from pride_party.site.keys import ADDRESS_FILE, owner_credentials, party_credentials, pin
 from pride_party.site.policy_file import PolicyFile
@@ -23,6 +20,8 @@ from pride_party.site.site import Site
 from pride_party.site.solves import Solves
 from pride_party.site.store import Store
 from pride_party.site.strictness import loose_settings
+from pride_party.site.worker import Worker
+from pride_party.site.worker_process import warm_up
 from pride_protocol.errors import PrideError, RoundError
 from pride_protocol.metrics import serving_metrics
 from pride_protocol.names import Address
@@ -44,19 +43,32 @@ _log = logging.getLogger("pride")
 _WATCH_SECONDS = 0.5
 
 
-async def serve(policy: PolicyFile) -> None:
-    """Run the party whose configuration is `policy` until SIGINT or SIGTERM."""
+def serve(policy: PolicyFile, gives_way: bool) -> None:
+    """Run the party whose configuration is `policy` until SIGINT or SIGTERM.
+
+    Its solves have the lowest priority if its worker `gives_way`.
+    """
     config = policy.last_read
-    credentials = party_credentials(config.state)
+    party_credentials(config.state)
     config.check_owner_listen()
     _check_datasets(config)
     _log_loose_settings(config)
+    if not gives_way:
+        _log.warning("Loose setting: --normal-priority lets peers notice a solve by its load.")
     return_large_arrays()
-    # Numba takes a while to set itself up on first use, which need not be in a run.
-    asyncio.get_running_loop().run_in_executor(None, Squared.of(np.zeros(1)).evaluate, np.zeros(1))
+    warm_up()
+    with closing(Worker(gives_way)) as worker:
+        if any(dataset.responses for dataset in config.datasets.values()):
+            worker.fork()
+        asyncio.run(_serve_with(policy, worker))
+
+
+async def _serve_with(policy: PolicyFile, worker: Worker) -> None:
+    config = policy.last_read
+    credentials = party_credentials(config.state)
     with locked(config.state), closing(Store(config.state)) as store:
         _fail_interrupted_runs(store)
-        site = Site(config, credentials, store, policy, Solves(store))
+        site = Site(config, credentials, store, policy, Solves(store, worker))
         try:
             await until_signalled(lambda: _serve_until_renewal(site))
         finally:
@@ -88,7 +100,7 @@ async def _serve_until_renewal(site: Site) -> None:
 
 def _check_datasets(config: PartyConfig) -> None:
     if not config.datasets:
-        raise PrideError("The configuration names no data set. Add a [datasets.NAME] section.")
+        raise PrideError("The configuration names no data set. Next: pride-party add FILE")
     for name, dataset in config.datasets.items():
         if not dataset.file.is_file():
             raise PrideError(
@@ -102,6 +114,7 @@ def _log_loose_settings(config: PartyConfig) -> None:
 
 
 def _fail_interrupted_runs(store: Store) -> None:
+    store.collect_fits()
     for record in store.runs():
         if record.state == RUN_STATE_RUNNING:
             remedy = "Ask for it to be resumed."
@@ -125,8 +138,9 @@ async def _watch_configuration(site: Site, announce: Callable[[], None]) -> None
             continue
         if config != seen:
             _log.info("The edited data sets and their policies are in force")
-            if config.model_copy(update={"datasets": site.config.datasets}) != site.config:
-                _log.warning("The settings outside the data sets need a restart of this daemon")
+            at_start = {"policy": site.config.policy, "datasets": site.config.datasets}
+            if config.model_copy(update=at_start) != site.config:
+                _log.warning("The settings above the first table need a restart of this daemon")
             _log_loose_settings(seen := config)
             announce()
 

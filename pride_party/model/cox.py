@@ -137,6 +137,25 @@ class Cox(Objective):
         return log_risks, at_risk[sets.times] - sets.fractions * tied[sets.times]
 
 
+class PaddedCox(Cox):
+    """Cox's derivatives and curvatures, by the same work for any events. Its total means nothing.
+
+    Each row has a time number of its own, and a censored row stands as an event after all others.
+    """
+
+    @cached_property
+    def _risk_sets(self) -> _RiskSets:
+        last, beyond = np.searchsorted(np.sort(self.time), self.time, "right"), len(self) + 1
+        times = np.sort(np.where(self.y > 0, last, beyond))
+        first, end = np.searchsorted(times, times), np.searchsorted(times, times, "right")
+        return _RiskSets(last, beyond + 1, times, (np.arange(len(self)) - first) / (end - first))
+
+    def _denominators(self, predictors: Floats) -> tuple[Floats, Floats]:
+        """Nobody is at risk at the padding's time, and a logarithm of 0 or 1 takes its own time."""
+        log_risks, denominators = super()._denominators(predictors)
+        return log_risks, denominators + 2.0 * (self._risk_sets.times > len(self))
+
+
 @njit(cache=True, nogil=True)
 def _concordance(times: Floats, events: Floats, ranks: NDArray[np.intp]) -> float:
     """The rows come latest first. A Fenwick tree counts those who outlive an event, by rank."""

@@ -1,4 +1,4 @@
-"""What `pride-party check` finds out about the certificate, the clock and the network."""
+"""What `pride-party check` finds out about the certificate, the clock, the network and the pins."""
 
 import asyncio
 import time
@@ -10,7 +10,7 @@ import grpc
 
 from pride_party.config import PartyConfig
 from pride_party.site.keys import party_credentials, pin
-from pride_protocol.certificates import COORDINATOR, Credentials, expiry
+from pride_protocol.certificates import COORDINATOR, Credentials, Identity, expiry, fingerprint
 from pride_protocol.errors import PrideError
 from pride_protocol.plan import Member
 from pride_protocol.transport import call_failed, connect, dial, dial_peer
@@ -23,6 +23,8 @@ _MOST_SKEW = 300
 
 _LEAST_LEFT = timedelta(days=30)
 
+_ASK_FOR_PIN = "Ask its owner for the NAME@FINGERPRINT that `pride-party check` shows there."
+
 _NETWORK_DISKS = ("nfs", "cifs", "smb", "9p", "ceph", "lustre", "fuse.sshfs", "fuse.glusterfs")
 _MOUNTS = Path("/proc/self/mounts")
 
@@ -32,6 +34,12 @@ class Finding:
     subject: str
     ok: bool
     detail: str
+    is_next_step: bool = False
+    """Whether it is a part of the set-up that is still to come."""
+
+    @property
+    def verdict(self) -> str:
+        return "next" if self.is_next_step else "ok" if self.ok else "PROBLEM"
 
 
 async def diagnose(config: PartyConfig) -> list[Finding]:
@@ -39,7 +47,8 @@ async def diagnose(config: PartyConfig) -> list[Finding]:
     try:
         credentials = party_credentials(config.state)
     except PrideError:
-        return [Finding("certificate", False, "Not joined yet. Next: pride-party join INVITATION")]
+        step = "Not joined yet. Next: pride-party join INVITATION"
+        return [Finding("certificate", True, step, is_next_step=True), *_disk(config.state)]
     end = expiry(credentials.certificate)
     detail = f"{pin(credentials.certificate)}, valid until {end:%Y-%m-%d}."
     if end < datetime.now(UTC):
@@ -61,13 +70,40 @@ async def diagnose(config: PartyConfig) -> list[Finding]:
         found.append(Finding("relay", reply.relay, "It is on." if reply.relay else refusal))
     skew = time.time() - reply.time
     advice = "" if abs(skew) < _MOST_SKEW else " Set it by NTP, or certificates and logs go wrong."
+    peers = [Member.from_wire(peer) for peer in reply.peers]
     return [
         *found,
         Finding("clock", not advice, f"{skew:+.0f} s from the coordinator's.{advice}"),
-        *await asyncio.gather(
-            *(_reach(Member.from_wire(p), credentials, config) for p in reply.peers)
-        ),
+        *await asyncio.gather(*(_reach(peer, credentials, config) for peer in peers)),
+        *_pins(config, [credentials.certificate, *(peer.certificate for peer in peers)]),
     ]
+
+
+def _pins(config: PartyConfig, certificates: list[bytes]) -> list[Finding]:
+    """Compare `peers` with the `certificates` that runs would carry.
+
+    The coordinator's fingerprint is not shown, because an owner who copied it would pin nothing.
+    """
+    keys = {Identity.of(each).name: fingerprint(each) for each in certificates}
+    found: dict[str, Finding] = {}
+    for section, dataset in config.datasets.items():
+        for name in dict.fromkeys(peer.name for peer in dataset.peers or ()):
+            pins = {peer.fingerprint for peer in dataset.peers or () if peer.name == name} - {None}
+            if name not in keys:
+                fault = "no party of that name has connected. Correct it, or wait for that party."
+            elif pins and keys[name] not in pins:
+                fault = "pins another key than the one it joined with. " + _ASK_FOR_PIN
+            elif dataset.require_pins and not pins:
+                fault = "does not pin its key, and `require_pins` is set. " + _ASK_FOR_PIN
+            else:
+                if pins:
+                    found.setdefault(
+                        name, Finding(f"pin of {name}", True, "It is that party's key.")
+                    )
+                continue
+            detail = f'`peers` of "{section}" lists {name}, but {fault}'
+            found[name] = Finding(f"pin of {name}", False, detail)
+    return [*found.values()]
 
 
 def _certificate(certificate: bytes, detail: str) -> Finding:

@@ -6,6 +6,8 @@ from contextlib import AsyncExitStack, asynccontextmanager
 from typing import TYPE_CHECKING
 
 import grpc
+from grpc_health.v1.health_pb2 import HealthCheckRequest
+from grpc_health.v1.health_pb2_grpc import HealthStub
 
 from pride_party.peers.tunnel import entrance_to
 from pride_party.site.site import Site
@@ -20,6 +22,9 @@ if TYPE_CHECKING:
 
 DIAL_SECONDS = 7
 """Time for several tries at a connection, and well within the coordinator's grace."""
+
+_WATCH_SECONDS = 15
+"""How long a peer may leave a ping unanswered on a connection that carries nothing else."""
 
 
 def unreachable(peer: str, detail: str) -> RoundError:
@@ -61,9 +66,24 @@ async def calling(site: Site, run_id: str, peer: Member) -> AsyncIterator["PeerS
                 reason = entrance.failure or _advice(peer)
             raise unreachable(peer.name, f"Cannot reach {peer.name}. {reason}") from None
         try:
-            yield PeerServiceStub(channel)
+            async with asyncio.timeout(None) as deadline, AsyncExitStack() as watch:
+                if not entrance:  # The relay notices a lost end by itself.
+                    spare = dial_peer(address, peer, site.credentials, proxy, _WATCH_SECONDS)
+                    await watch.enter_async_context(spare)
+                    watch.callback(asyncio.create_task(_expire_if_lost(spare, deadline)).cancel)
+                yield PeerServiceStub(channel)
         except (grpc.aio.AioRpcError, asyncio.InvalidStateError, TimeoutError) as error:
             raise call_error(peer, error) from None
+
+
+async def _expire_if_lost(spare: grpc.aio.Channel, deadline: asyncio.Timeout) -> None:
+    """Watch a peer on a `spare` connection, which carries no data for its pings to wait behind."""
+    try:
+        async for _ in HealthStub(spare).Watch(HealthCheckRequest()):  # type: ignore[attr-defined]
+            pass
+    except grpc.aio.AioRpcError as error:
+        if error.code() == grpc.StatusCode.UNAVAILABLE:
+            deadline.reschedule(asyncio.get_running_loop().time())
 
 
 def _advice(peer: Member) -> str:

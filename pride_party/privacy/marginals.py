@@ -12,6 +12,9 @@ from pride_party.privacy.charge import Allowance
 from pride_party.privacy.release import Unit
 from pride_party.privacy.scores import Category, Columns, Declared, Floats, Scoring
 
+FARTHEST_POINT = 1e3
+"""The largest point of a histogram, in half-widths of the range from its middle."""
+
 _MEDIANS = Fraction(3, 10)
 """Of the share for the histograms, if a column has no declared range."""
 
@@ -89,7 +92,7 @@ def release_marginals(
 
 def _grouped(number: sums.Number, values: Floats, shares: Floats) -> Marginal:
     """Merge a noisy histogram's bins into at most 20 points."""
-    positions = np.clip(number.position(values), -1e3, 1e3)
+    positions = np.clip(number.position(values), -FARTHEST_POINT, FARTHEST_POINT)
     if len(values) < 2 or not np.ptp(clipped := np.clip(positions, -1, 1)):
         return Marginal(number)
     edges = np.union1d(_EVEN_EDGES, np.interp(_QUANTILE_EDGES, np.cumsum(shares), positions))
@@ -99,5 +102,6 @@ def _grouped(number: sums.Number, values: Floats, shares: Floats) -> Marginal:
         np.cov(positions, clipped, aweights=shares, ddof=0),
     )
     fidelity = spread[0, 1] / math.sqrt(spread[0, 0] * spread[1, 1])
-    points = np.bincount(groups, shares * positions) / totals
+    means = np.bincount(groups, shares * positions) / totals
+    points = np.clip(means, -FARTHEST_POINT, FARTHEST_POINT)  # Rounding can take a mean past it.
     return Marginal(number, points.tolist(), totals.tolist(), float(np.clip(fidelity, 0.1, 1)))

@@ -1,5 +1,7 @@
 """A site's permission for one run. It lasts only as long as the policy on disk allows the run."""
 
+import hashlib
+import json
 from dataclasses import replace
 
 from pride_party.analysis.methods import charge_for
@@ -11,8 +13,9 @@ from pride_party.site import policy
 from pride_party.site.failures import as_round_error
 from pride_party.site.site import Site
 from pride_protocol.errors import RoundError, UsageError
-from pride_protocol.plan import Member, Plan
-from pride_protocol.v1.run_pb2 import ERROR_CODE_BAD_PEER, ERROR_CODE_UNKNOWN_DATASET
+from pride_protocol.plan import Member, Plan, round_name
+from pride_protocol.transport import CHUNK_BYTES
+from pride_protocol.v1 import run_pb2 as wire
 
 
 class Permit:
@@ -26,7 +29,7 @@ class Permit:
         self.dataset = policy.check_plan(plan, me, config)
         """The data set's settings, as they were when they last allowed the run."""
         policy.check_route(plan, me, config)
-        self._check_transfers()
+        self._check_not_closed()
         self.is_accepted_automatically = False
         """Whether the policy accepted the run without asking the owner."""
 
@@ -65,7 +68,7 @@ class Permit:
 
     def review(self, phase: Phase) -> None:
         """Put the run, in this `phase`, to the configuration if that has been edited."""
-        self._check_transfers()
+        self._check_not_closed()
         config = self._site.policy.read()
         policy.check_route(self.plan, self.me, config)
         if config.datasets.get(self.section) is self.dataset:
@@ -73,15 +76,17 @@ class Permit:
         dataset = policy.check_plan(self.plan, self.me, config)
         if config.section_named(self.plan.spec.dataset) != self.section:
             detail = "The run's name for the data set went to another one. Start the run again."
-            raise RoundError(ERROR_CODE_UNKNOWN_DATASET, detail)
+            raise RoundError(wire.ERROR_CODE_UNKNOWN_DATASET, detail)
         policy.check_edit(self.dataset, dataset, self.is_accepted_automatically)
         self.check(phase, dataset)
         self.dataset = dataset
 
-    def _check_transfers(self) -> None:
+    def _check_not_closed(self) -> None:
+        """A lost release or a failed check ends a run for good."""
+        self._site.store.lost.check_run(self.plan.run_id)
         if holder := self._site.store.sums.failed_check(self.plan.run_id):
             detail = f"{holder} failed the check of a transfer, so this run has ended for good."
-            raise RoundError(ERROR_CODE_BAD_PEER, detail, holder)
+            raise RoundError(wire.ERROR_CODE_BAD_PEER, detail, holder)
 
     def check(self, phase: Phase, dataset: Dataset | None = None) -> None:
         """Check what the run has read and stored, under these or else the present settings."""
@@ -121,7 +126,39 @@ class Permit:
     def reserve(self) -> None:
         """Hold the cost of this party's release, if that is still to come."""
         if self.has_to_release:
-            self._ledger.reserve(self.charge, self.dataset.budget)
+            if (charge := self.charge).cost:
+                self._site.store.lost.check_ledger()
+            self._ledger.reserve(charge, self.dataset.budget)
+
+    def scope(self, phase: Phase) -> bytes:
+        """A digest of what an approval covers beside the plan: the data, and what is told of it."""
+        reading, dataset = reading_in(phase), self.dataset
+        data = reading and (reading.digest, repr(self.columns(phase)))
+        outcome = [dataset.response_column(name) for name in self.plan.spec.outcome_columns]
+        told = dataset.public, dataset.share_schema, dataset.compare_responses
+        scope = self.section, dataset.id, data, outcome, told, dataset.hide_solve_time
+        return hashlib.sha256(json.dumps(scope).encode()).digest()
+
+    def has_attempt(self, step: wire.Round.ValueType) -> bool:
+        """Whether the run may begin the round `step` again without a new approval.
+
+        An exchange has one more attempt for each peer, and for each chunk of a sketch to move.
+        """
+        store, run_id, most = self._site.store, self.plan.run_id, policy.MOST_ATTEMPTS[step]
+        if step == wire.ROUND_EXCHANGE:
+            most += len(self.peers) + store.sketch_bytes(run_id) // CHUNK_BYTES
+        return store.decisions.attempts(run_id, step) < most
+
+    def spend_attempt(self, step: wire.Round.ValueType) -> None:
+        """Count an attempt at the round `step`, if the run may have one."""
+        if not self.has_attempt(step):
+            raise RoundError(
+                wire.ERROR_CODE_DECLINED,
+                f"The coordinator asked for the {round_name(step)} round too often. If the network "
+                "was at fault, mend it. A resumed run then asks for your approval.",
+                limit=wire.LIMIT_ATTEMPTS,
+            )
+        self._site.store.decisions.count_attempt(self.plan.run_id, step)
 
     def check_matches(self) -> None:
         """Check that each peer may have one more match."""

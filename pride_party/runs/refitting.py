@@ -1,15 +1,19 @@
 """Fitting on a run's stored sketches. It costs nothing and calls nobody."""
 
 from collections.abc import Sequence
-from functools import partial
+from dataclasses import dataclass
 
 import numpy as np
 
-from pride_party.analysis.solving import solve
+from pride_party.analysis import solving
 from pride_party.analysis.suspects import warnings_for
+from pride_party.config import Dataset
+from pride_party.model.gap import Cancelled
 from pride_party.runs.record import section_of
-from pride_party.runs.restoring import load_received, load_to_refit
+from pride_party.runs.restoring import Receipts, cohort_to_refit
 from pride_party.site.site import Site
+from pride_party.site.store import StoredCohort
+from pride_party.site.worker import Work
 from pride_protocol.choices import Method
 from pride_protocol.errors import PrideError
 from pride_protocol.plan import Plan
@@ -19,10 +23,59 @@ from pride_protocol.v1 import owner_pb2 as wire
 from pride_protocol.v1 import run_pb2
 
 
-async def refit(
+@dataclass(frozen=True)
+class Refit:
+    """A refit that has been checked, as the work that the worker process is given.
+
+    The worker also reads the file. The daemon's load would otherwise show a solve that failed.
+    """
+
+    original: wire.GetCoefficientsResponse
+    spec: RunSpec
+    predict: bool
+    party: str
+    dataset: Dataset
+    schema: str | None
+    cohort: StoredCohort
+    receipts: Receipts
+
+    def __call__(self, cancelled: Cancelled) -> wire.RefitResponse:
+        """The `original` result with the new fit."""
+        original, spec, party, dataset = self.original, self.spec, self.party, self.dataset
+        loaded, has_changed = cohort_to_refit(
+            original.run.plan.run_id, self.cohort, dataset.source, self.schema
+        )
+        received, sums = self.receipts.load()
+        fit, predictions = solving.solve(
+            loaded.table, received, spec, party, dataset, cancelled, predict=self.predict, sums=sums
+        )
+        fit.warnings[:0] = warnings_for(loaded.doubts, loaded.table.columns, spec, party, dataset)
+        fit.changes[:] = _differences(self.receipts.spec, spec, party)
+        if has_changed:
+            fit.changes.append("this site's file has changed since the run")
+            fit.warnings.append(
+                f"{dataset.file.name} has changed since the run. This fit uses it as it is now, "
+                "and takes each shared ID to be the same person as then."
+            )
+        if original.HasField("fit") and not fit.changes and not _agree(original.fit, fit):
+            fit.changes.append("this site's settings or its version of PrIDE have changed")
+        reply = wire.RefitResponse(result=original, predictions=predictions)
+        reply.result.fit.CopyFrom(fit)
+        reply.result.run.plan.spec.CopyFrom(spec.to_wire())
+        reply.result.run.notes[:] = [*loaded.match_notes, *loaded.notes]
+        return reply
+
+    def own_fit(self, cancelled: Cancelled) -> wire.Fit:
+        """The fit alone, for a run that has no other result for it to differ from."""
+        fit = self(cancelled).result.fit
+        fit.ClearField("changes")
+        return fit
+
+
+def prepare_refit(
     site: Site, original: wire.GetCoefficientsResponse, request: wire.RefitRequest
-) -> wire.RefitResponse:
-    """The `original` run's result with a new fit, under the changes that the `request` asks for."""
+) -> Refit:
+    """The work of fitting the `original` run again, under the changes of the `request`."""
     plan = Plan.from_wire(original.run.plan)
     if (me := plan.member(site.name)) is None or not me.holds_response:
         raise PrideError(
@@ -37,48 +90,20 @@ async def refit(
         raise PrideError(
             f'"{unlisted[0]}" is not a response of the data set "{section}". Add it to `responses`.'
         )
-    loaded, has_changed = await load_to_refit(site, plan, section, dataset)
-    received, sums = await load_received(site.store, plan, me)
-    for peer in set(plan.names) - {me.name, *(sums.peers if sums else ())}:
+    receipts = Receipts.of(site.store, plan, me)
+    for peer in set(plan.names) - {me.name, *receipts.sums}:
         if spec.question.terms.get(peer) != plan.spec.question.terms.get(peer):
             raise PrideError(
                 f"A refit cannot change the --terms of {peer}. What it released is fixed, so other "
                 "terms there need a new run."
             )
-    fit, predictions = await site.solves.in_thread(
-        partial(
-            solve,
-            loaded.table,
-            received,
-            spec,
-            me.name,
-            dataset,
-            predict=request.predict,
-            sums=sums,
-        )
-    )
-    fit.warnings[:0] = warnings_for(loaded.doubts, loaded.table.columns, spec, me.name, dataset)
-    fit.changes[:] = _differences(plan.spec, spec, me.name)
-    if has_changed:
-        fit.changes.append("this site's file has changed since the run")
-        fit.warnings.append(
-            f"{dataset.file.name} has changed since the run. This fit uses it as it is now, and "
-            "takes each shared ID to be the same person as then."
-        )
-    if original.HasField("fit") and not fit.changes and not _agree(original.fit, fit):
-        fit.changes.append("this site's settings or its version of PrIDE have changed")
-    reply = wire.RefitResponse(result=original, predictions=predictions)
-    reply.result.fit.CopyFrom(fit)
-    reply.result.run.plan.spec.CopyFrom(spec.to_wire())
-    reply.result.run.notes[:] = [*loaded.match_notes, *loaded.notes]
-    return reply
+    schema, cohort = site.store.schema(section), site.store.cohort(plan.run_id)
+    return Refit(original, spec, request.predict, me.name, dataset, schema, cohort, receipts)
 
 
-async def solve_again(site: Site, run: wire.SiteRun) -> wire.Fit:
-    """The run's own fit, for a solve that failed or was cut short."""
-    reply = await refit(site, wire.GetCoefficientsResponse(run=run), wire.RefitRequest())
-    reply.result.fit.ClearField("changes")  # There is no other result for it to differ from.
-    return reply.result.fit
+def solve_again(site: Site, run: wire.SiteRun) -> Work[wire.Fit]:
+    """The work of the run's own fit, for a solve that failed or was cut short."""
+    return prepare_refit(site, wire.GetCoefficientsResponse(run=run), wire.RefitRequest()).own_fit
 
 
 def _changed(plan: Plan, party: str, request: wire.RefitRequest) -> RunSpec:

@@ -2,12 +2,11 @@
 
 import asyncio
 import threading
-from collections.abc import Awaitable, Callable
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
-from pride_party.analysis import solving
 from pride_party.analysis.methods import make_sketch
 from pride_party.analysis.outcome import response_for
 from pride_party.analysis.sums_release import Audience
@@ -31,30 +30,36 @@ from pride_party.runs.phases import (
     reading_in,
     shared_rows_in,
 )
-from pride_party.runs.restoring import load_cohort, load_received
+from pride_party.runs.restoring import Receipts, load_cohort
+from pride_party.runs.solving import solve_run
 from pride_party.runs.summing import Summing
 from pride_party.site import policy
 from pride_party.site.approval import describe_request
+from pride_party.site.decisions import Decision
 from pride_party.site.site import Site
+from pride_party.site.worker import Work
 from pride_protocol.choices import Missing
 from pride_protocol.errors import RoundError, UsageError
 from pride_protocol.plan import ROUND_SECONDS, Member, Plan, round_name
 from pride_protocol.v1 import run_pb2 as wire
-from pride_protocol.v1.coordinator_pb2 import Report
+from pride_protocol.v1.coordinator_pb2 import Released, Report
 from pride_protocol.v1.owner_pb2 import Fit
 
 
 class Rounds:
     """It moves a run from each `phase` to the next, for as long as its `permit` holds."""
 
-    def __init__(self, site: Site, plan: Plan, me: Member) -> None:
+    def __init__(
+        self, site: Site, plan: Plan, me: Member, tell: Callable[[Released], None]
+    ) -> None:
+        """It calls `tell` when it has released something, for the coordinator to remember."""
         self._site, self._store, self._run_id = site, site.store, plan.run_id
+        self._tell = tell
         self.permit = Permit(site, plan, me)
         self.phase: Phase = Unread()
         self.links = Links(site, self.review)
-        self._stopped, self._matches = threading.Event(), 0
+        self._stopped = threading.Event()
         self._delivered: dict[str, int] = {}
-        self._preparing: asyncio.Task[None] | None = None
 
     @property
     def plan(self) -> Plan:
@@ -79,9 +84,24 @@ class Rounds:
         return received + sum(self._delivered.values()) + finished
 
     @property
-    def can_reveal_more(self) -> bool:
+    def _can_reveal_more(self) -> bool:
         """Whether a match or a release may still come. Otherwise only stored sketches move."""
         return self.permit.has_to_release or self.permit.owes_sums or not self._is_match_final
+
+    @property
+    def needs_approval(self) -> bool:
+        """Whether the owner must be asked. An approval lasts while its scope and attempts do."""
+        permit, decisions = self.permit, self._store.decisions
+        steps = [wire.ROUND_EXCHANGE]
+        steps += [wire.ROUND_MATCH] * (not self._is_match_final)
+        steps += [wire.ROUND_RELEASE] * permit.has_to_release
+        if not all(map(permit.has_attempt, steps)):
+            return True
+        if permit.dataset.approval != "manual":
+            return False
+        is_same = decisions.approved_scope(self._run_id) == permit.scope(self.phase)
+        is_approved = decisions.latest(self._run_id) == Decision.APPROVED
+        return not is_approved or (self._can_reveal_more and not is_same)
 
     @property
     def hides_solve_time(self) -> bool:
@@ -108,12 +128,16 @@ class Rounds:
         """Put the run to the policy as it is on disk now. Raise `RoundError` if that refuses it."""
         self.permit.review(self.phase)
 
+    def tell_released(self) -> None:
+        """Tell the coordinator what this party has released in the run, if anything."""
+        if self._store.sent(self._run_id):
+            served = self._store.sums.released(self._run_id)
+            self._tell(Released(run_id=self._run_id, served=served))
+
     def stop(self) -> None:
         """End the work of any round, and its links."""
         self._stopped.set()
         self.links.close()
-        if self._preparing:
-            self._preparing.cancel()
 
     def request(self) -> str:
         """What the owner is asked to approve."""
@@ -187,27 +211,22 @@ class Rounds:
         if step != wire.ROUND_MATCH and shared_rows_in(self.phase) is None:
             raise UsageError(f"The coordinator skipped the match of run {self._run_id}.")
 
-    def hand_to_solve(self) -> Callable[[], Awaitable[Fit]] | None:
-        """End the rounds. Give the work of the solve, if this party holds the response."""
+    def hand_to_solve(self) -> Callable[[], None] | None:
+        """End the rounds. If this party holds the response, give the call that starts its solve."""
         phase, plan, me, dataset = self.phase, self.plan, self.me, self.permit.dataset
         self.check_order(wire.ROUND_SOLVE)
         if not isinstance(phase, Matched):
             return None
-        self.phase = Solving(phase.reading, phase.rows)
+        self.phase = Solving(reading := phase.reading, phase.rows)
         shared = replace(phase.shared, ids=[])  # IDs take as much memory as eight columns.
 
-        doubted = warnings_for(
-            phase.reading.doubts, phase.reading.columns, plan.spec, me.name, dataset
-        )
+        def prepare() -> Work[Fit]:
+            doubts = warnings_for(reading.doubts, reading.columns, plan.spec, me.name, dataset)
+            receipts = Receipts.of(self._store, plan, me)
+            return partial(solve_run, shared, receipts, me.name, dataset, doubts)
 
-        async def solve() -> Fit:
-            received, sums = await load_received(self._store, plan, me)
-            work = partial(solving.solve, shared, received, plan.spec, me.name, dataset, sums=sums)
-            fit = (await self._site.solves.in_thread(work))[0]
-            fit.warnings[:0] = doubted
-            return fit
-
-        return solve if me.holds_response else None
+        start = partial(self._site.solves.start, self._run_id, prepare, shared.cells)
+        return start if me.holds_response else None
 
     async def _read_file(self) -> Unmatched:
         """The response is checked here, on the whole file, before a peer has chosen any rows."""
@@ -222,9 +241,7 @@ class Rounds:
     async def _match(self, attempt: int) -> None:
         if self._is_match_final or (reading := reading_in(self.phase)) is None:
             return
-        if self._matches >= policy.MATCHES_PER_OFFER:
-            raise UsageError("The coordinator asked for the match too often. Start a new run.")
-        self._matches += 1
+        self.permit.spend_attempt(wire.ROUND_MATCH)
         record = self._store.run(self._run_id)
         if not (is_solved := record is not None and record.round == wire.ROUND_SOLVE):
             self._store.forget_cohort(self._run_id)
@@ -240,7 +257,7 @@ class Rounds:
         shared = await asyncio.to_thread(table.take, order, overwrite=True)
         if not is_solved:
             self._store.save_cohort(self._run_id, shared.ids, reading.digest)
-        elif self._store.cohort(self._run_id)[0] != shared.ids:
+        elif self._store.cohort(self._run_id).load()[0] != shared.ids:
             raise UsageError("The run was solved on other shared rows. Start a new run.")
         said = await asyncio.to_thread(
             match_notes, table.ids, shared.ids, self.permit.dataset.source
@@ -268,6 +285,7 @@ class Rounds:
         return Matched(reading, shared, downloads)
 
     async def _release(self, phase: Matched) -> None:
+        self.permit.spend_attempt(wire.ROUND_RELEASE)
         spec, dataset, charge = self.plan.spec, self.permit.dataset, self.permit.charge
         audience = Audience.of(self.plan, self.me)
         try:
@@ -290,13 +308,16 @@ class Rounds:
         if isinstance(phase.shared, StreamedTable):
             await self._check_file(phase.reading)  # It has only now been read.
         self.review()  # A sketch can take minutes.
+        self.permit.reserve()
         policy.check_charge(self.permit.dataset, charge)
         policy.check_sent(self.permit.dataset, header)
         budget = self.permit.dataset.budget
         await self._store.save_release(sketch.values, header, summary, charge, budget)
+        self.tell_released()
 
     async def _exchange(self, attempt: int) -> None:
         """Sketches or histograms cross first. Only sums have links, and follow on those."""
+        self.permit.spend_attempt(wire.ROUND_EXCHANGE)
         phase, plan = self.phase, self.plan
         async with self.links.opened(plan, self.me, wire.ROUND_EXCHANGE, attempt) as links:
             await exchange(self._site, plan, self.me, self.downloads, self._delivered)
@@ -308,12 +329,11 @@ class Rounds:
                 if isinstance(phase, Matched) and isinstance(phase.shared, StreamedTable):
                     await self._check_file(phase.reading)
 
-            summing = Summing(self._store, self.permit, shared, self.review, check_file)
+            summing = Summing(
+                self._store, self.permit, shared, self.review, check_file, self.tell_released
+            )
             if self.me.holds_response:
-                # It outlasts the attempt, or a coordinator could have it repeated and time it.
-                self._preparing = self._preparing or asyncio.create_task(summing.prepare())
-                self._preparing.add_done_callback(lambda task: task.cancelled() or task.exception())
-                await asyncio.shield(self._preparing)
+                await self._site.requests.once(self._run_id, summing.prepare)
             await summing.run(links)
 
     async def _check_file(self, reading: Reading) -> None:

@@ -8,20 +8,19 @@ from dataclasses import dataclass
 from pride_party.runs.phases import shared_rows_in
 from pride_party.runs.record import Record
 from pride_party.runs.rounds import Rounds
-from pride_party.site.approval import APPROVAL_SECONDS
 from pride_party.site.audit import Event
+from pride_party.site.decisions import Decision
 from pride_party.site.failures import as_round_error
 from pride_party.site.site import Site
-from pride_party.site.store import Decision
 from pride_protocol.certificates import fingerprint
 from pride_protocol.errors import RoundError, UsageError
-from pride_protocol.plan import ROUNDS, Plan
+from pride_protocol.plan import APPROVAL_DAYS, OFFER_SECONDS, ROUNDS, Plan
 from pride_protocol.v1 import run_pb2 as wire
-from pride_protocol.v1.coordinator_pb2 import Proceed, Report
+from pride_protocol.v1.coordinator_pb2 import Proceed, Released, Report
 
 _log = logging.getLogger("pride")
 
-_PATIENCE_SECONDS = APPROVAL_SECONDS + 3600
+_PATIENCE_SECONDS = OFFER_SECONDS
 """How long a party waits for its next instruction. Other owners may still be deciding."""
 
 _WITH_PEERS = (wire.ROUND_MATCH, wire.ROUND_EXCHANGE)
@@ -36,9 +35,11 @@ class _Question:
 
 
 class Run:
-    """Making one starts its offer round. It gives each report to `send`."""
+    """Making one starts its offer round. It gives all that it tells the coordinator to `send`."""
 
-    def __init__(self, site: Site, plan: wire.Plan, send: Callable[[Report], None]) -> None:
+    def __init__(
+        self, site: Site, plan: wire.Plan, send: Callable[[Report | Released], None]
+    ) -> None:
         self._site, self._send, self.run_id = site, send, plan.run_id
         self.record = Record(site.store, plan)
         self._standing: _Question | Rounds | None = None
@@ -73,9 +74,16 @@ class Run:
         self._standing.answer.set_result(decision)
         return True
 
+    async def withdraw(self) -> None:
+        """End an accepted run, because its owner has taken the approval back."""
+        if self.rounds:
+            await self._stop_task()
+            self._fail(RoundError(wire.ERROR_CODE_DECLINED, "The owner withdrew the approval."))
+
     def repeat_offer(self) -> None:
         """Say again where the run stands, for a coordinator that may have missed it."""
         if self.rounds:
+            self.rounds.tell_released()
             report = Report(run_id=self.run_id, round=wire.ROUND_OFFER)
             self._send(self.rounds.with_terms(report))
         elif self._latest:
@@ -140,7 +148,7 @@ class Run:
             self._report()
         except Exception as error:
             self._fail(as_round_error(error))
-        late = RoundError(wire.ERROR_CODE_TIMED_OUT, "The coordinator did not go on within a day.")
+        late = RoundError(wire.ERROR_CODE_TIMED_OUT, "The coordinator did not go on in time.")
         if self.rounds:
             self._patience = asyncio.get_running_loop().call_later(
                 _PATIENCE_SECONDS, self._fail, late
@@ -158,16 +166,16 @@ class Run:
         me = plan.member(site.name)
         if me is None or fingerprint(me.certificate) != fingerprint(site.credentials.certificate):
             raise UsageError("The plan does not name this party with its key.")
-        rounds = Rounds(site, plan, me)
+        rounds = Rounds(site, plan, me, self._send)
         record.keep_section(rounds.permit.section)
         await rounds.offer()
-        is_manual = rounds.permit.dataset.approval == "manual"
-        is_approved = site.store.decision(self.run_id) == Decision.APPROVED
-        if is_manual and (rounds.can_reveal_more or not is_approved):
+        if rounds.needs_approval:
             await self._ask_owner(rounds)
+        elif rounds.permit.dataset.approval == "manual":
+            record.audit(Event.DECISION, "covered by the owner's earlier approval")
         else:
             record.audit(Event.DECISION, "accepted by the policy")
-            rounds.permit.is_accepted_automatically = not is_manual
+            rounds.permit.is_accepted_automatically = True
         self._standing = rounds
         self._keep_notes(rounds)
 
@@ -180,12 +188,14 @@ class Run:
         _log.info("Run %s waits for you: pride-party approve %s", self.run_id, self.run_id)
         self._latest = Report(run_id=self.run_id, round=wire.ROUND_OFFER, awaits_approval=True)
         self._send(self._latest)
-        await asyncio.wait([question.answer], timeout=APPROVAL_SECONDS)
+        await asyncio.wait([question.answer], timeout=APPROVAL_DAYS * 24 * 3600)
         if not question.answer.done():
-            raise RoundError(wire.ERROR_CODE_DECLINED, "The owner did not approve it within a day.")
+            detail = f"The owner did not approve it within {APPROVAL_DAYS} days."
+            raise RoundError(wire.ERROR_CODE_DECLINED, detail)
         if is_approved := question.answer.result() == Decision.APPROVED:
             self.record.audit(Event.DECISION, "approved by the owner")
-        self._site.store.save_decision(self.run_id, question.answer.result())
+        scope = rounds.permit.scope(rounds.phase)
+        self._site.store.decisions.save(self.run_id, question.answer.result(), scope)
         if not is_approved:
             raise RoundError(wire.ERROR_CODE_DECLINED, "The owner declined the run.")
 
@@ -206,7 +216,7 @@ class Run:
         # A hidden solve starts once. If only a failed one started again, its load would show that.
         is_due = not is_repeated or not (is_hidden or site.store.fit(self.run_id))
         if solve and is_due:
-            site.solves.start(self.run_id, solve)
+            solve()
         if not is_hidden:
             await site.solves.wait(self.run_id)
 

@@ -30,11 +30,13 @@ class Summing:
         shared: Table | None,
         review: Callable[[], None],
         check_file: Callable[[], Awaitable[None]],
+        tell_released: Callable[[], None],
     ) -> None:
         """A party without its `shared` rows can only repeat what it has released."""
         self._store, self._permit, self._shared = store, permit, shared
         self._plan, self._me = permit.plan, permit.me
         self._review, self._check_file = review, check_file
+        self._tell_released = tell_released
         self._scores: NDArray[np.int16] | None = None
         self._turn = asyncio.Lock()
 
@@ -58,9 +60,16 @@ class Summing:
                 elif name != me.name and link.peer.holds_response:
                     sent = store.sent(plan.run_id)
                     if sent and sent.header.marginals:
-                        await serve_sums(link, store, plan, me.name, self._scored, self._review)
+                        await self._serve(link)
         except ProtocolError as error:
             raise bad_peer(link.peer.name, str(error)) from None
+
+    async def _serve(self, link: Link) -> None:
+        store, plan = self._store, self._plan
+        try:
+            await serve_sums(link, store, plan, self._me.name, self._scored, self._review)
+        finally:  # The link may break after the release.
+            self._tell_released()
 
     async def _ask(self, link: Link, request: Request) -> None:
         """A public peer has sent its columns themselves, and has no sums."""
@@ -79,7 +88,7 @@ class Summing:
         return Request.from_bytes(stored) if stored else None
 
     async def prepare(self) -> None:
-        """Store a holder's request. The wait hides what little its time depends on the cells."""
+        """Store a holder's request. Any cells take the same work, and a wait guards that."""
         plan, shared, dataset = self._plan, self._table(), self._permit.dataset
         if self._store.file(plan.run_id, REQUEST_FILE):
             return

@@ -11,12 +11,11 @@ from pride_party.privacy.calibration import epsilon_of
 from pride_party.privacy.charge import Charge
 from pride_party.site.keys import pin
 from pride_party.site.ledger import Ledger
-from pride_party.site.policy import MATCHES_PER_OFFER, compares_responses
+from pride_party.site.policy import MOST_ATTEMPTS, compares_responses
 from pride_protocol.choices import Method
 from pride_protocol.forecast import forecast
 from pride_protocol.plan import Member, Plan
-
-APPROVAL_SECONDS = 24 * 3600
+from pride_protocol.v1.run_pb2 import ROUND_MATCH
 
 _MOST_NAMED = 200
 
@@ -99,7 +98,7 @@ def _outside_budget(
     so_far = ", ".join(f"{counts.get(m.name, 0)} with {m.name}" for m in plan.members if m != me)
     facts = [
         f"which of the IDs that a peer lists{most} are in your file. The run may try "
-        f"that up to {MATCHES_PER_OFFER} times (matches so far: {so_far})",
+        f"that up to {MOST_ATTEMPTS[ROUND_MATCH]} times (matches so far: {so_far})",
         "how many people and how many features you have",
     ]
     question = plan.spec.question

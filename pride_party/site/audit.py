@@ -34,6 +34,8 @@ class Event(StrEnum):
     RECEIPT = "receipt"
     REFUSAL = "refusal"
     """A peer's call was turned down. The checksum is the fingerprint of the caller's key."""
+    RECOVERY = "recovery"
+    """A lost release was noticed or charged. The checksum is that of the coordinator's word."""
 
 
 @dataclass(frozen=True)

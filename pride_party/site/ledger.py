@@ -78,9 +78,17 @@ class Ledger:
         """Check the budget again and spend it. The caller holds the database's write lock."""
         self.unreserve(charge.run_id)
         self._check(charge, budget)
-        self._database.execute(
-            "INSERT INTO charges VALUES (?, ?, ?, ?, ?, ?, ?, ?)", astuple(charge)
-        )
+        self._insert_charge(charge)
+
+    def enter_past(self, charge: Charge, peers: Iterable[str]) -> None:
+        """Enter a release that has been made, whatever the budget, and its match with the `peers`.
+
+        The caller holds the database's write lock.
+        """
+        self._insert_charge(charge)
+        query = "SELECT 1 FROM matches WHERE run_id = ?"
+        if not self._database.execute(query, (charge.run_id,)).fetchone():
+            self._insert_match(charge.run_id, charge.dataset, peers)
 
     def matches(self, dataset: str) -> dict[str, int]:
         """How many matches each peer has had with the data set, finished or not."""
@@ -90,8 +98,15 @@ class Ledger:
     def count_match(self, run_id: str, dataset: str, peers: Iterable[str]) -> None:
         """Note one match of the `dataset` with each of the `peers`."""
         with transaction(self._database):
-            rows = [(run_id, dataset, peer) for peer in peers]
-            self._database.executemany("INSERT INTO matches VALUES (?, ?, ?)", rows)
+            self._insert_match(run_id, dataset, peers)
+
+    def _insert_charge(self, charge: Charge) -> None:
+        query = "INSERT INTO charges VALUES (?, ?, ?, ?, ?, ?, ?, ?)"
+        self._database.execute(query, astuple(charge))
+
+    def _insert_match(self, run_id: str, dataset: str, peers: Iterable[str]) -> None:
+        rows = [(run_id, dataset, peer) for peer in peers]
+        self._database.executemany("INSERT INTO matches VALUES (?, ?, ?)", rows)
 
     def _check(self, charge: Charge, budget: Budget) -> None:
         if not charge.cost or math.isinf(budget.epsilon):

@@ -13,7 +13,7 @@ from pride_party.data.table import DataError, Table
 from pride_party.site.store import Store
 
 _MOST_KEPT_CELLS = 2**23
-"""A table of up to 64 MB stays in memory for the next run."""
+"""A table of up to 64 MB is read-only, so that it can stay in memory for the next run."""
 
 
 @dataclass(frozen=True)
@@ -40,43 +40,40 @@ class Loader:
     async def load(
         self, name: str, source: Source, only_to_sketch: bool = False, digest: str | None = None
     ) -> Loaded:
-        """Give the file's `digest` if it was just taken. A table that is kept is read-only."""
+        """Give the file's `digest` if it was just taken."""
         async with self._turn:
             digest = digest or await self.digest(source.file)
             stored, kept = self._store.schema(name), self._kept
             if kept and (kept.digest, kept.schema, kept.source) == (digest, stored, source):
                 return kept
             loaded = await asyncio.to_thread(_read, source, stored, digest, only_to_sketch)
-            if await self.digest(source.file) != digest:
-                raise DataError(f"{source.file} changed while it was read. Start the run again.")
             if loaded.schema != stored and self._store.schema(name) == stored:
                 self._store.save_schema(name, loaded.schema)
-            self._kept = loaded if 0 < loaded.table.cells.size <= _MOST_KEPT_CELLS else None
-            loaded.table.cells.flags.writeable = self._kept is None
+            self._kept = None if loaded.table.cells.flags.writeable else loaded
         return loaded
-
-    async def load_to_refit(self, name: str, source: Source, digest: str) -> Loaded:
-        """A file that may have gained columns. Its schema is not stored, so no release uses it."""
-
-        def read() -> Loaded:
-            widened = None
-            if stored:
-                known = Schema.from_json(stored)
-                header = read_header(replace(source, stored=known.layout))
-                widened = replace(known, header=(*known.header, *header)).to_json()
-            return _read(source, widened, digest, only_to_sketch=False)
-
-        stored = self._store.schema(name)
-        return await asyncio.to_thread(read)
 
     async def digest(self, file: Path) -> str:
         """The SHA-256 of the `file` as it is now."""
         return await asyncio.to_thread(file_digest, file)
 
 
+def load_to_refit(source: Source, stored: str | None, run_digest: str) -> Loaded:
+    """Read a file by its `stored` schema. If it has changed since the run, it may have new columns.
+
+    Their schema is not stored, so no release uses it.
+    """
+    if (digest := file_digest(source.file)) != run_digest and stored:
+        known = Schema.from_json(stored)
+        header = read_header(replace(source, stored=known.layout))
+        stored = replace(known, header=(*known.header, *header)).to_json()
+    return _read(source, stored, digest, only_to_sketch=False)
+
+
 def _read(source: Source, stored: str | None, digest: str, only_to_sketch: bool) -> Loaded:
     known = Schema.from_json(stored) if stored else None
     scan, schema, table = read_table(source, known, only_to_sketch, digest)
+    if file_digest(source.file) != digest:
+        raise DataError(f"{source.file} changed while it was read. Try again.")
     if scan.questions:
         raise DataError(unsettled(source.file, scan.questions))
     kinds = ((name, schema.kinds[name]) for name in scan.choice.features)
@@ -85,4 +82,5 @@ def _read(source: Source, stored: str | None, digest: str, only_to_sketch: bool)
         f"The column {quoted(n)} is {k}." for n, k in kinds if k.left_out or k.unit is not None
     ]
     doubts = doubts_about(scan, schema, table)
+    table.cells.flags.writeable = not 0 < table.cells.size <= _MOST_KEPT_CELLS
     return Loaded(table, notes, doubts, digest, schema.to_json(), schema.accepted, source)

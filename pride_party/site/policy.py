@@ -29,8 +29,12 @@ from pride_protocol.shapes import MOST_SUMS_FEATURES
 from pride_protocol.v1 import run_pb2 as wire
 from pride_protocol.v1.peer_pb2 import SketchHeader
 
-MATCHES_PER_OFFER = 6
-"""A broken match is tried again. Each lets a peer test guesses, so the attempts are limited."""
+MOST_ATTEMPTS = {wire.ROUND_MATCH: 6, wire.ROUND_RELEASE: 6, wire.ROUND_EXCHANGE: 20}
+"""How often a run may begin each round before its owner must approve it, or approve it again.
+
+A round that breaks is tried again. But each match lets a peer test guesses, and each release or
+exchange lets it time work on the cells. The coordinator gives up after three attempts in a row.
+"""
 
 
 def check_plan(plan: Plan, me: Member, config: PartyConfig) -> Dataset:

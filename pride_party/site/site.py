@@ -1,11 +1,12 @@
 """What every part of a running daemon needs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 from pride_party.config import PartyConfig
 from pride_party.site.loading import Loader
 from pride_party.site.policy_file import PolicyFile
+from pride_party.site.shared_tasks import SharedTasks
 from pride_party.site.solves import Solves
 from pride_party.site.store import Store
 from pride_protocol.certificates import Credentials, Identity
@@ -19,6 +20,9 @@ class Site:
     store: Store
     policy: PolicyFile
     solves: Solves
+    requests: SharedTasks = field(default_factory=SharedTasks)
+    """The requests for sums that are being made. One outlasts its attempt and the end of its run,
+    or a coordinator could have it repeated and time it."""
 
     @cached_property
     def loader(self) -> Loader:

@@ -5,7 +5,8 @@ import hashlib
 import json
 import secrets
 import shutil
-from enum import StrEnum
+from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -13,15 +14,20 @@ from numpy.typing import NDArray
 
 from pride_party.analysis.sketch_format import StoredSketch
 from pride_party.config import Budget
+from pride_party.data.table import DataError
 from pride_party.privacy.charge import Charge
-from pride_party.site import audit, ledger, sums_store
+from pride_party.site import audit, decisions, ledger, lost_releases, sums_store
 from pride_party.site.audit import AuditLog, Event
+from pride_party.site.decisions import Decisions
 from pride_party.site.kept_matches import KeptMatches
 from pride_party.site.ledger import Ledger
+from pride_party.site.lost_releases import LostReleases
 from pride_party.site.sums_store import SumsStore
 from pride_protocol.state import open_database, private_folder, settle, transaction, write_private
+from pride_protocol.v1.coordinator_pb2 import Released
 from pride_protocol.v1.owner_pb2 import Fit, Release, SiteRun
 from pride_protocol.v1.peer_pb2 import SketchHeader
+from pride_protocol.v1.run_pb2 import RUN_STATE_DONE, RunState
 
 _SCHEMA = """
 CREATE TABLE IF NOT EXISTS schemas (dataset TEXT PRIMARY KEY, json BLOB NOT NULL);
@@ -32,35 +38,39 @@ CREATE TABLE IF NOT EXISTS receipts (
     run_id TEXT NOT NULL, sender TEXT NOT NULL, header BLOB NOT NULL, PRIMARY KEY (run_id, sender));
 """
 
-# Format 1 has approvals only as sentences in the audit log.
-_DECISIONS = """
-CREATE TABLE decisions (run_id TEXT PRIMARY KEY, decision TEXT NOT NULL);
-INSERT INTO decisions SELECT DISTINCT run_id, 'approved' FROM audit
-    WHERE event = 'decision' AND detail = 'approved by the owner';
-"""
-
 MIGRATIONS = (
     _SCHEMA + ledger.SCHEMA + audit.SCHEMA,
-    ledger.MATCHES_SCHEMA + _DECISIONS,
+    ledger.MATCHES_SCHEMA + decisions.DECISIONS_SCHEMA,
     sums_store.SCHEMA,
+    decisions.SCHEMA + lost_releases.SCHEMA,
 )
 """One for each stored format. Never change one that has been released: add another."""
 
 
-class Decision(StrEnum):
-    """An owner's answer to a run that waited for approval."""
+@dataclass(frozen=True)
+class StoredCohort:
+    path: Path
 
-    APPROVED = "approved"
-    DECLINED = "declined"
+    def load(self) -> tuple[list[str], str]:
+        """The shared IDs, and the digest of the file that they were matched from."""
+        try:
+            cohort = json.loads(self.path.read_bytes())
+        except FileNotFoundError:
+            raise DataError(
+                f"The sketches of run {self.path.parent.name} were pruned. Start a new run."
+            ) from None
+        return cohort["ids"], cohort["file_sha256"]
 
 
 class Store:
     def __init__(self, state: Path) -> None:
-        self._sketches = state / "sketches"
+        self._sketches, self._finished = state / "sketches", state / "solved"
         self._database = open_database(state / "party.db", MIGRATIONS)
         self.ledger = Ledger(self._database)
         self.audit = AuditLog(self._database)
         self.sums = SumsStore(self._database, self.audit)
+        self.decisions = Decisions(self._database)
+        self.lost = LostReleases(self._database, self.ledger, self.audit)
         self.matches = KeptMatches(self._sketches)
 
     def close(self) -> None:
@@ -93,20 +103,24 @@ class Store:
         blob = self._blob("SELECT run FROM runs WHERE run_id = ?", run_id)
         return None if blob is None else SiteRun.FromString(blob)
 
-    def save_decision(self, run_id: str, decision: Decision) -> None:
-        """Keep the owner's answer for the run."""
-        self._database.execute("REPLACE INTO decisions VALUES (?, ?)", (run_id, decision))
+    def set_state(self, run_id: str, state: RunState.ValueType, error: str = "") -> None:
+        """Note in the run's record how its solve stands."""
+        record = self.run(run_id) or SiteRun()
+        record.state, record.error = state, error
+        self.save_run(record)
 
-    def decision(self, run_id: str) -> Decision | None:
-        """The owner's latest answer for the run, if the owner was ever asked."""
-        query = "SELECT decision FROM decisions WHERE run_id = ?"
-        row = self._database.execute(query, (run_id,)).fetchone()
-        return Decision(row[0]) if row else None
+    def finished_fit_path(self, run_id: str) -> Path:
+        """Where the worker leaves the run's own result, for `collect_fits`."""
+        return private_folder(self._finished) / f"{run_id}.fit"
 
-    def save_fit(self, run_id: str, fit: Fit) -> None:
-        """Keep the run's own result."""
-        query = "UPDATE runs SET fit = ? WHERE run_id = ?"
-        self._database.execute(query, (fit.SerializeToString(), run_id))
+    def collect_fits(self) -> None:
+        """Move the results that the worker has left into their runs' records."""
+        for path in self._finished.glob("*.fit"):
+            with transaction(self._database):
+                query = "UPDATE runs SET fit = ? WHERE run_id = ?"
+                if self._database.execute(query, (path.read_bytes(), path.stem)).rowcount:
+                    self.set_state(path.stem, RUN_STATE_DONE)
+            path.unlink()
 
     def fit(self, run_id: str) -> Fit | None:
         """The run's own result, if its solve has finished."""
@@ -130,12 +144,12 @@ class Store:
         data = np.ascontiguousarray(values, "<f4").reshape(-1).view(np.uint8).data
         header.sha256 = digest = (await asyncio.to_thread(hashlib.sha256, data)).digest()
         # A cancelled run's thread may still be writing, so each draw has a file of its own.
-        draft = self._path(charge.run_id, f"draw-{secrets.token_hex(8)}")
+        draft = self.path(charge.run_id, f"draw-{secrets.token_hex(8)}")
         await asyncio.to_thread(write_private, draft, data)
         if self.sent(charge.run_id):
             draft.unlink()
             raise FileExistsError("This run already has a sketch.")
-        settle(draft, self._path(charge.run_id, "sent.f32"))
+        settle(draft, self.path(charge.run_id, "sent.f32"))
         cover = f"ε = {charge.epsilon:g}, δ = {charge.delta:g}" if charge.cost else "unprotected"
         with transaction(self._database):
             self.ledger.charge(charge, budget)
@@ -151,17 +165,25 @@ class Store:
         blob = self._blob("SELECT header FROM releases WHERE run_id = ?", run_id)
         if blob is None:
             return None
-        return StoredSketch(SketchHeader.FromString(blob), self._path(run_id, "sent.f32"))
+        return StoredSketch(SketchHeader.FromString(blob), self.path(run_id, "sent.f32"))
 
     def release(self, run_id: str) -> Release | None:
         """The summary of that sketch, for the owner."""
         blob = self._blob("SELECT release FROM releases WHERE run_id = ?", run_id)
         return None if blob is None else Release.FromString(blob)
 
+    def lacks(self, released: Released) -> bool:
+        """Whether the charge, or the sums for some holder, of what was `released` are not here."""
+        if self.ledger.charge_of(released.run_id) is None:
+            return True
+        sent = self.sent(released.run_id)
+        has_sums = bool(sent and sent.header.marginals)
+        return has_sums and not set(released.served) <= set(self.sums.released(released.run_id))
+
     def save_cohort(self, run_id: str, ids: list[str], file_digest: str) -> None:
         """What a refit needs to line a file up with the run's sketches."""
         cohort = json.dumps({"file_sha256": file_digest, "ids": ids})
-        write_private(self._path(run_id, "cohort.json"), cohort.encode())
+        write_private(self.path(run_id, "cohort.json"), cohort.encode())
 
     def has_cohort(self, run_id: str) -> bool:
         """Whether the run's shared IDs are stored."""
@@ -178,22 +200,30 @@ class Store:
         shutil.rmtree(self._sketches / run_id, ignore_errors=not files)
         return size
 
-    def cohort(self, run_id: str) -> tuple[list[str], str]:
-        """The run's shared IDs, and the digest of the file that they were matched from."""
-        cohort = json.loads(self._path(run_id, "cohort.json").read_bytes())
-        return cohort["ids"], cohort["file_sha256"]
+    def cohort(self, run_id: str) -> StoredCohort:
+        """The run's shared IDs, which may have been pruned."""
+        return StoredCohort(self._sketches / run_id / "cohort.json")
 
     def save_file(self, run_id: str, name: str, data: bytes) -> None:
         """Keep one of the run's files whole, in place of any earlier one of this `name`."""
-        write_private(self._path(run_id, name), data)
+        write_private(self.path(run_id, name), data)
 
     def file(self, run_id: str, name: str) -> bytes | None:
         """What `save_file` kept, if it is there."""
-        return path.read_bytes() if (path := self._path(run_id, name)).exists() else None
+        return path.read_bytes() if (path := self.path(run_id, name)).exists() else None
+
+    def sketch_bytes(self, run_id: str) -> int:
+        """The size of this party's sketch in the run, and of all that has arrived of the others."""
+        size = 0
+        for pattern in ("sent.f32", "from-*"):
+            for path in (self._sketches / run_id).glob(pattern):
+                with suppress(FileNotFoundError):  # A finished download is being renamed.
+                    size += path.stat().st_size
+        return size
 
     def receipt_path(self, run_id: str, sender: str) -> Path:
         """Where the `sender`'s sketch of the run is kept."""
-        return self._path(run_id, f"from-{sender}.f32")
+        return self.path(run_id, f"from-{sender}.f32")
 
     def save_receipt(self, run_id: str, sender: str, header: SketchHeader) -> None:
         """Note that the `sender`'s sketch has arrived whole, and log it."""
@@ -211,7 +241,8 @@ class Store:
             return None
         return StoredSketch(SketchHeader.FromString(blob), self.receipt_path(run_id, sender))
 
-    def _path(self, run_id: str, name: str) -> Path:
+    def path(self, run_id: str, name: str) -> Path:
+        """Where the run's file of this `name` is kept."""
         return private_folder(self._sketches / run_id) / name
 
     def _blob(self, query: str, *arguments: str) -> bytes | None:

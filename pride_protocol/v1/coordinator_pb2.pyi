@@ -161,31 +161,100 @@ Global___DescribeResponse: _TypeAlias = DescribeResponse  # noqa: Y015
 
 @_typing.final
 class ConnectRequest(_message.Message):
-    """From a party: a hello, then a report for each instruction, and a new hello when its offers change."""
+    """From a party: a hello, then a report for each instruction, a note of each release, and a new hello
+    when its offers change.
+    """
 
     DESCRIPTOR: _descriptor.Descriptor
 
     HELLO_FIELD_NUMBER: _builtins.int
     REPORT_FIELD_NUMBER: _builtins.int
+    RELEASED_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def hello(self) -> Global___Hello: ...
     @_builtins.property
     def report(self) -> Global___Report: ...
+    @_builtins.property
+    def released(self) -> Global___Released: ...
     def __init__(
         self,
         *,
         hello: Global___Hello | None = ...,
         report: Global___Report | None = ...,
+        released: Global___Released | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["body", b"body", "hello", b"hello", "report", b"report"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["body", b"body", "hello", b"hello", "released", b"released", "report", b"report"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["body", b"body", "hello", b"hello", "report", b"report"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["body", b"body", "hello", b"hello", "released", b"released", "report", b"report"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_body: _TypeAlias = _typing.Literal["hello", "report"]  # noqa: Y015
+    _WhichOneofReturnType_body: _TypeAlias = _typing.Literal["hello", "report", "released"]  # noqa: Y015
     _WhichOneofArgType_body: _TypeAlias = _typing.Literal["body", b"body"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_body) -> _WhichOneofReturnType_body | None: ...
 
 Global___ConnectRequest: _TypeAlias = ConnectRequest  # noqa: Y015
+
+@_typing.final
+class Released(_message.Message):
+    """A party has been charged for its release in a run."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    RUN_ID_FIELD_NUMBER: _builtins.int
+    SERVED_FIELD_NUMBER: _builtins.int
+    run_id: _builtins.str
+    @_builtins.property
+    def served(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Under METHOD_SUMS, the holders for which it has also drawn its sums."""
+
+    def __init__(
+        self,
+        *,
+        run_id: _builtins.str = ...,
+        served: _abc.Iterable[_builtins.str] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["run_id", b"run_id", "served", b"served"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Released: _TypeAlias = Released  # noqa: Y015
+
+@_typing.final
+class PastRelease(_message.Message):
+    """A release that the coordinator knows of. A party whose state lacks it has had a backup restored."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    RELEASED_FIELD_NUMBER: _builtins.int
+    STARTED_FIELD_NUMBER: _builtins.int
+    SPEC_FIELD_NUMBER: _builtins.int
+    PEERS_FIELD_NUMBER: _builtins.int
+    started: _builtins.str
+    """RFC 3339, in UTC."""
+    @_builtins.property
+    def released(self) -> Global___Released: ...
+    @_builtins.property
+    def spec(self) -> _run_pb2.RunSpec: ...
+    @_builtins.property
+    def peers(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The other members of the run."""
+
+    def __init__(
+        self,
+        *,
+        released: Global___Released | None = ...,
+        started: _builtins.str = ...,
+        spec: _run_pb2.RunSpec | None = ...,
+        peers: _abc.Iterable[_builtins.str] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["released", b"released", "spec", b"spec"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["peers", b"peers", "released", b"released", "spec", b"spec", "started", b"started"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___PastRelease: _TypeAlias = PastRelease  # noqa: Y015
 
 @_typing.final
 class Hello(_message.Message):
@@ -320,7 +389,7 @@ Global___Report: _TypeAlias = Report  # noqa: Y015
 
 @_typing.final
 class ConnectResponse(_message.Message):
-    """To a party: one welcome, then instructions."""
+    """To a party: its past releases, one welcome, and then instructions."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -329,6 +398,7 @@ class ConnectResponse(_message.Message):
     PROCEED_FIELD_NUMBER: _builtins.int
     END_FIELD_NUMBER: _builtins.int
     TUNNEL_FIELD_NUMBER: _builtins.int
+    PAST_RELEASE_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def welcome(self) -> Global___Welcome: ...
     @_builtins.property
@@ -343,6 +413,8 @@ class ConnectResponse(_message.Message):
     def tunnel(self) -> Global___Tunnel:
         """A peer waits for this party to open the other end of this tunnel."""
 
+    @_builtins.property
+    def past_release(self) -> Global___PastRelease: ...
     def __init__(
         self,
         *,
@@ -351,12 +423,13 @@ class ConnectResponse(_message.Message):
         proceed: Global___Proceed | None = ...,
         end: Global___End | None = ...,
         tunnel: Global___Tunnel | None = ...,
+        past_release: Global___PastRelease | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["body", b"body", "end", b"end", "offer", b"offer", "proceed", b"proceed", "tunnel", b"tunnel", "welcome", b"welcome"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["body", b"body", "end", b"end", "offer", b"offer", "past_release", b"past_release", "proceed", b"proceed", "tunnel", b"tunnel", "welcome", b"welcome"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["body", b"body", "end", b"end", "offer", b"offer", "proceed", b"proceed", "tunnel", b"tunnel", "welcome", b"welcome"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["body", b"body", "end", b"end", "offer", b"offer", "past_release", b"past_release", "proceed", b"proceed", "tunnel", b"tunnel", "welcome", b"welcome"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_body: _TypeAlias = _typing.Literal["welcome", "offer", "proceed", "end", "tunnel"]  # noqa: Y015
+    _WhichOneofReturnType_body: _TypeAlias = _typing.Literal["welcome", "offer", "proceed", "end", "tunnel", "past_release"]  # noqa: Y015
     _WhichOneofArgType_body: _TypeAlias = _typing.Literal["body", b"body"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_body) -> _WhichOneofReturnType_body | None: ...
 
@@ -899,6 +972,27 @@ class RunStatus(_message.Message):
         def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
         def WhichOneof(self, oneof_group: _Never) -> None: ...
 
+    @_typing.final
+    class ReleasesEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        @_builtins.property
+        def value(self) -> Global___Released: ...
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: Global___Released | None = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _typing.Literal["value", b"value"]  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
     PLAN_FIELD_NUMBER: _builtins.int
     STARTED_FIELD_NUMBER: _builtins.int
     STATE_FIELD_NUMBER: _builtins.int
@@ -906,12 +1000,17 @@ class RunStatus(_message.Message):
     REPORTS_FIELD_NUMBER: _builtins.int
     FAILURE_FIELD_NUMBER: _builtins.int
     ATTEMPT_FIELD_NUMBER: _builtins.int
+    RELEASES_FIELD_NUMBER: _builtins.int
+    NEEDED_APPROVAL_FIELD_NUMBER: _builtins.int
+    OFFLINE_FIELD_NUMBER: _builtins.int
     started: _builtins.str
     """RFC 3339, in UTC."""
     state: _run_pb2.RunState.ValueType
     round: _run_pb2.Round.ValueType
     """The round under way, or the one in which the run ended."""
     attempt: _builtins.int
+    needed_approval: _builtins.bool
+    """Whether some owner has been asked to approve the run."""
     @_builtins.property
     def plan(self) -> _run_pb2.Plan: ...
     @_builtins.property
@@ -920,6 +1019,14 @@ class RunStatus(_message.Message):
 
     @_builtins.property
     def failure(self) -> _run_pb2.Failure: ...
+    @_builtins.property
+    def releases(self) -> _containers.MessageMap[_builtins.str, Global___Released]:
+        """What each party has said that it released, by name."""
+
+    @_builtins.property
+    def offline(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The members that are offline, while the run waits for them because of an approval."""
+
     def __init__(
         self,
         *,
@@ -930,10 +1037,13 @@ class RunStatus(_message.Message):
         reports: _abc.Mapping[_builtins.str, Global___Report] | None = ...,
         failure: _run_pb2.Failure | None = ...,
         attempt: _builtins.int = ...,
+        releases: _abc.Mapping[_builtins.str, Global___Released] | None = ...,
+        needed_approval: _builtins.bool = ...,
+        offline: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["failure", b"failure", "plan", b"plan"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["attempt", b"attempt", "failure", b"failure", "plan", b"plan", "reports", b"reports", "round", b"round", "started", b"started", "state", b"state"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["attempt", b"attempt", "failure", b"failure", "needed_approval", b"needed_approval", "offline", b"offline", "plan", b"plan", "releases", b"releases", "reports", b"reports", "round", b"round", "started", b"started", "state", b"state"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -98,7 +98,8 @@ class OwnerServiceServicer:
         raise NotImplementedError('Method not implemented!')
 
     def DecideRun(self, request, context):
-        """Approves or declines a run that waits for the owner.
+        """Approves or declines a run that waits for the owner. Declining an approved one before its solve
+        withdraws the approval.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')

@@ -49,7 +49,9 @@ class OwnerServiceStub:
     It waits for the run's own solve, if that is under way.
     """
     DecideRun: _grpc.UnaryUnaryMultiCallable[_owner_pb2.DecideRunRequest, _owner_pb2.DecideRunResponse]
-    """Approves or declines a run that waits for the owner."""
+    """Approves or declines a run that waits for the owner. Declining an approved one before its solve
+    withdraws the approval.
+    """
     CancelSolve: _grpc.UnaryUnaryMultiCallable[_owner_pb2.CancelSolveRequest, _owner_pb2.CancelSolveResponse]
     """Stops a solve that is under way at this site."""
 
@@ -74,7 +76,9 @@ class OwnerServiceAsyncStub(OwnerServiceStub):
     It waits for the run's own solve, if that is under way.
     """
     DecideRun: _aio.UnaryUnaryMultiCallable[_owner_pb2.DecideRunRequest, _owner_pb2.DecideRunResponse]  # type: ignore[assignment]
-    """Approves or declines a run that waits for the owner."""
+    """Approves or declines a run that waits for the owner. Declining an approved one before its solve
+    withdraws the approval.
+    """
     CancelSolve: _aio.UnaryUnaryMultiCallable[_owner_pb2.CancelSolveRequest, _owner_pb2.CancelSolveResponse]  # type: ignore[assignment]
     """Stops a solve that is under way at this site."""
 
@@ -120,7 +124,9 @@ class OwnerServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _owner_pb2.DecideRunRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_owner_pb2.DecideRunResponse, _abc.Awaitable[_owner_pb2.DecideRunResponse]]:
-        """Approves or declines a run that waits for the owner."""
+        """Approves or declines a run that waits for the owner. Declining an approved one before its solve
+        withdraws the approval.
+        """
 
     @_abc_1.abstractmethod
     def CancelSolve(

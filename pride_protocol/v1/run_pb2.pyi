@@ -217,14 +217,26 @@ class _LimitEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Limit.ValueType
     LIMIT_MIN_EPSILON: _Limit.ValueType  # 1
     LIMIT_MAX_PEER_IDS: _Limit.ValueType  # 2
     LIMIT_MAX_MATCHES: _Limit.ValueType  # 3
+    LIMIT_LEDGER_BEHIND: _Limit.ValueType  # 4
+    """Its ledger lacks a release that the coordinator knows of, so it pays for no run."""
+    LIMIT_RELEASE_LOST: _Limit.ValueType  # 5
+    """It has lost a release that it made in this run, and makes none anew."""
+    LIMIT_ATTEMPTS: _Limit.ValueType  # 6
+    """The run has had all the attempts at a round that one acceptance allows."""
 
 class Limit(_Limit, metaclass=_LimitEnumTypeWrapper):
-    """A limit that a party's configuration can set, named like its key."""
+    """A limit of a party. One that its configuration sets is named like its key."""
 
 LIMIT_UNSPECIFIED: Limit.ValueType  # 0
 LIMIT_MIN_EPSILON: Limit.ValueType  # 1
 LIMIT_MAX_PEER_IDS: Limit.ValueType  # 2
 LIMIT_MAX_MATCHES: Limit.ValueType  # 3
+LIMIT_LEDGER_BEHIND: Limit.ValueType  # 4
+"""Its ledger lacks a release that the coordinator knows of, so it pays for no run."""
+LIMIT_RELEASE_LOST: Limit.ValueType  # 5
+"""It has lost a release that it made in this run, and makes none anew."""
+LIMIT_ATTEMPTS: Limit.ValueType  # 6
+"""The run has had all the attempts at a round that one acceptance allows."""
 Global___Limit: _TypeAlias = Limit  # noqa: Y015
 
 class _ErrorCode:

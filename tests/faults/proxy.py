@@ -17,6 +17,7 @@ class Line:
 
     def __init__(self, bits_per_second, delay):
         self.rate, self.delay = bits_per_second / 8, delay
+        self.dead = set()
         self.free_at, self.turn, self.carried = 0.0, threading.Lock(), 0
 
     def carry(self, source, sink):
@@ -40,7 +41,8 @@ class Line:
             sink.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             for due, data in iter(under_way.get, None):
                 time.sleep(max(0, due - time.monotonic()))
-                sink.sendall(data)
+                if sink not in self.dead:
+                    sink.sendall(data)
         with suppress(OSError):
             sink.shutdown(socket.SHUT_RDWR)
 
@@ -53,7 +55,7 @@ class Proxy(socketserver.ThreadingTCPServer):
     def __init__(self, login=None, ports=None, bits_per_second=float("inf"), delay=0):
         super().__init__(("127.0.0.1", 0), None)
         self.address, self.targets = f"127.0.0.1:{self.server_address[1]}", set()
-        self.login, self.ports, self.open = login, ports, {}
+        self.login, self.ports, self.open, self.servers = login, ports, {}, {}
         self.outward, self.inward = Line(bits_per_second, delay), Line(bits_per_second, delay)
         threading.Thread(target=self.serve_forever, args=(0.02,), daemon=True).start()
 
@@ -74,11 +76,11 @@ class Proxy(socketserver.ThreadingTCPServer):
                 client.sendall(b"HTTP/1.1 503 Service Unavailable\r\n\r\n")
                 return
             self.targets.add(port)
-            self.open[client] = time.monotonic()
+            self.open[client], self.servers[client] = time.monotonic(), server
             client.sendall(b"HTTP/1.1 200 OK\r\n\r\n")
             threading.Thread(target=self.inward.carry, args=(server, client), daemon=True).start()
             self.outward.carry(client, server)
-            del self.open[client]
+            del self.open[client], self.servers[client]
 
     def cut(self, opened_after=0):
         for connection, opened in list(self.open.items()):
@@ -86,6 +88,13 @@ class Proxy(socketserver.ThreadingTCPServer):
                 with suppress(OSError):
                     connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, RESET_ON_CLOSE)
                     connection.shutdown(socket.SHUT_RDWR)
+
+    def go_silent(self, opened_after):
+        """Drop all that these connections carry from now on, without a word to either end."""
+        for connection, opened in list(self.open.items()):
+            if opened > opened_after:
+                self.inward.dead.add(connection)
+                self.outward.dead.add(self.servers[connection])
 
     def __exit__(self, *_):
         self.shutdown()

@@ -103,3 +103,21 @@ def test_attempts_without_progress_end_with_the_proxys_answer(tmp_path):
         assert status.failure.code == wire.ERROR_CODE_PEER_UNREACHABLE
         assert network.log("coordinator").count("starts again") == 2
         assert "answered 403" in network.site_error("lab", status)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("route", ROUTES)
+def test_a_line_that_goes_silent_is_noticed_within_half_a_minute(tmp_path, route):
+    with (
+        Proxy(bits_per_second=1e7) as proxy,
+        behind(proxy, tmp_path, route, 3) as (network, run),
+        ThreadPoolExecutor(1) as pool,
+    ):
+        line = proxy.inward if route == "clinic dials" else proxy.outward
+        started, ending = time.monotonic(), pool.submit(run)
+        wait_until(lambda: line.carried > 1e6)
+        proxy.go_silent(opened_after=started)
+        silent = time.monotonic()
+        wait_until(lambda: "starts again" in network.log("coordinator"), 30)
+        print(f"\n{route}: noticed after {time.monotonic() - silent:.0f} s")
+        assert_one_sketch_arrived(network, ending.result(60))

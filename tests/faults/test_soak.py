@@ -109,6 +109,13 @@ def test_sixteen_parties(tmp_path):
     )
 
 
+def is_idle(process):
+    try:
+        return process.cpu_percent(0.5) < 5
+    except psutil.NoSuchProcess:  # A cancelled solve ends its worker.
+        return True
+
+
 def test_a_solve_of_minutes_blocks_nothing_and_can_be_cancelled(tmp_path):
     table = np.random.default_rng(0).normal(size=(400, 398)).cumsum(axis=1).cumsum(axis=1)
     with Network(tmp_path) as network, ThreadPoolExecutor(1) as pool:
@@ -134,7 +141,7 @@ def test_a_solve_of_minutes_blocks_nothing_and_can_be_cancelled(tmp_path):
         ending, clinic = start_solving(), psutil.Process(network.processes["clinic"].pid)
         network.operator("cancel", network.operator("runs")[-1].plan.run_id)
         assert ending.result(10).state == wire.RUN_STATE_CANCELLED
-        wait_until(lambda: clinic.cpu_percent(0.5) < 5, 15)
+        wait_until(lambda: all(map(is_idle, [clinic, *clinic.children()])), 15)
 
         started = time.monotonic()
         assert start_solving().result(1500).state == wire.RUN_STATE_DONE

@@ -86,6 +86,16 @@ def test_only_the_owner_hears_that_the_shared_rows_have_one_class(network):
     assert not [text for text in [*details, network.log("clinic")] if "class" in text]
 
 
+def test_what_is_pruned_does_not_show_whether_a_solve_has_failed(network):
+    ended = []
+    for rows in CHOICES[:2]:  # The first have one class, and the second two.
+        choose(network, rows)
+        ended.append(network.run("first", loss="logistic", method="local").plan.run_id)
+    network.command("clinic", "prune", "--older-than", 0)
+    with network.store("clinic") as store:
+        assert [store.has_cohort(run_id) for run_id in ended] == [False, False]
+
+
 def test_an_offer_that_the_policy_refuses_tells_nothing_of_the_response(network):
     """The peer declares no range, and its response suits squared loss alone."""
     write_csv(network.folder / "peer.csv", range(12), LAB[:12], both=np.arange(12) - 1.0)

@@ -4,6 +4,7 @@ import socket
 
 import pytest
 
+from pride_protocol import VERSION
 from pride_protocol.v1 import run_pb2 as wire
 from tests.harness import (
     Network,
@@ -131,3 +132,9 @@ def test_init_overwrites_nothing(tmp_path, side):
     before = {path: path.read_bytes() for path in tmp_path.rglob("*.*")}
     assert_one_error(command(side, "init", cwd=tmp_path), 1, "already exists")
     assert {path: path.read_bytes() for path in tmp_path.rglob("*.*")} == before
+
+
+@pytest.mark.parametrize("side", ["coordinator", "party", "lab"])
+def test_each_command_tells_its_version(side):
+    done = command(side, "--version")
+    assert (done.returncode, done.stdout) == (0, f"PrIDE {VERSION}\n")

@@ -9,12 +9,12 @@ from contextlib import closing
 import pytest
 
 from pride_party.analysis import solving
+from pride_party.daemon import process
 from pride_party.owner.client import refit_request
 from pride_party.runs import cohort, run
 from pride_protocol.errors import PrideError
 from pride_protocol.v1 import run_pb2 as wire
-from pride_protocol.v1.coordinator_pb2 import End
-from tests.rogue import hosted_parties
+from tests.rogue import hosted_parties, until
 
 PARTIES = ("clinic", "lab")
 
@@ -40,21 +40,10 @@ def held(monkeypatch):
     solves.may_end.set()
 
 
-async def until(condition):
-    async with asyncio.timeout(30):
-        while not condition():  # noqa: ASYNC110
-            await asyncio.sleep(0.01)
-
-
 async def lead_to_solve(rogue):
     plan = await rogue.plan(["clinic"], ["lab"], method="local", penalty=1)
     await rogue.lead(plan, wire.ROUND_SOLVE)
     return plan
-
-
-async def end(rogue, plan, state=wire.RUN_STATE_CANCELLED):
-    for name in PARTIES:
-        await rogue.tell(name, end=End(run_id=plan.run_id, state=state))
 
 
 def test_a_solve_holds_no_budget(tmp_path, held):
@@ -89,6 +78,24 @@ def test_no_site_shows_the_time_of_a_solve_on_rows_chosen_by_their_cells(tmp_pat
     asyncio.run(check())
 
 
+def test_the_daemon_writes_nothing_at_a_solves_end_and_yet_a_restart_keeps_the_fit(tmp_path, held):
+    async def check():
+        async with hosted_parties(tmp_path) as (rogue, _):
+            plan, state = await lead_to_solve(rogue), rogue.network.config("clinic").state
+            await until(lambda: held.started)
+            before = (state / "party.db").read_bytes()
+            held.may_end.set()
+            await until(lambda: list(state.glob("solved/*.fit")))
+            await rogue.ask("clinic", offer=plan)
+            assert (state / "party.db").read_bytes() == before
+            with rogue.network.store("clinic") as store:
+                process._fail_interrupted_runs(store)
+                assert store.run(plan.run_id).state == wire.RUN_STATE_DONE
+                assert store.fit(plan.run_id).coefficients
+
+    asyncio.run(check())
+
+
 def test_patience_runs_out_while_the_solve_goes_on(tmp_path, held, monkeypatch):
     async def check():
         async with hosted_parties(tmp_path) as (rogue, owner):
@@ -109,7 +116,7 @@ def test_many_solves_do_not_keep_an_offer_waiting(tmp_path, held):
         asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(2))
         async with hosted_parties(tmp_path) as (rogue, _):
             for _ in range(3):
-                await end(rogue, await lead_to_solve(rogue))
+                await rogue.end(await lead_to_solve(rogue))
             await until(lambda: held.started == 3)
             assert held.were_cancelled == []
 
@@ -118,7 +125,7 @@ def test_many_solves_do_not_keep_an_offer_waiting(tmp_path, held):
 
 def test_a_run_that_is_offered_again_looks_the_same_before_and_after_its_solve(tmp_path, held):
     async def offer_again(rogue, plan):
-        await end(rogue, plan)
+        await rogue.end(plan)
         reports = [await rogue.ask("clinic", offer=plan)]
         reports.append(await rogue.take(plan, wire.ROUND_SOLVE, "clinic"))
         return [(r.round, r.rows, r.columns, r.failure.code) for r in reports]
@@ -148,7 +155,7 @@ def test_the_owner_can_stop_a_solve_and_the_coordinator_one_that_is_not_hidden(
             await rogue.lead(plan, wire.ROUND_EXCHANGE)
             report = asyncio.ensure_future(rogue.take(plan, wire.ROUND_SOLVE, "clinic"))
             await until(lambda: held.started)
-            await (owner.cancel_solve(plan.run_id) if by_owner else end(rogue, plan))
+            await (owner.cancel_solve(plan.run_id) if by_owner else rogue.end(plan))
             await until(lambda: held.were_cancelled == [True])
             await (report if by_owner else asyncio.sleep(0))
             assert report.cancel() != by_owner
@@ -175,10 +182,10 @@ def test_a_solved_run_keeps_its_rows_when_it_is_matched_again(tmp_path):
         async with hosted_parties(tmp_path) as (rogue, owner):
             plan = await lead_to_solve(rogue)
             before = await owner.result(plan.run_id)
-            await end(rogue, plan)
+            await rogue.end(plan)
             await rogue.step(plan, wire.ROUND_OFFER)
-            path = rogue.network.path("lab")
-            path.write_text(path.read_text() + "max_matches = 1\n")
+            path = rogue.network.path("clinic")  # As the hub, it would wait for a lab that left.
+            path.write_text(path.read_text().replace("id = ", "max_matches = 1\nid = "))
             assert (await rogue.step(plan, wire.ROUND_MATCH))["clinic"].HasField("failure")
             assert (await owner.refit(refit_request(plan.run_id))).result == before
 
@@ -216,7 +223,7 @@ def test_a_stored_approval_covers_a_resumed_run_whatever_the_audit_log_says(tmp_
                 await rogue.step(plan, step)
             asked = []
             for table in ("audit", "decisions"):
-                await end(rogue, plan)
+                await rogue.end(plan)
                 with closing(sqlite3.connect(tmp_path / "clinic/party-state/party.db")) as database:
                     database.executescript(f"DELETE FROM {table}")  # noqa: S608
                 asked.append((await rogue.ask("clinic", offer=plan)).awaits_approval)

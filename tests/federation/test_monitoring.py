@@ -7,6 +7,7 @@ import urllib.request
 from contextlib import ExitStack
 from dataclasses import replace
 from datetime import timedelta
+from types import SimpleNamespace
 
 import psutil
 import pytest
@@ -14,10 +15,12 @@ from grpc_health.v1.health_pb2 import HealthCheckRequest, HealthCheckResponse
 from grpc_health.v1.health_pb2_grpc import HealthStub
 from prometheus_client.parser import text_string_to_metric_families
 
+from pride_coordinator import metrics
 from pride_lab.folder import free_port
+from pride_party.config import Dataset
 from pride_party.owner import diagnosis
 from pride_protocol import VERSION
-from pride_protocol.certificates import Identity, expiry, signing_request
+from pride_protocol.certificates import Identity, expiry, fingerprint, signing_request
 from pride_protocol.names import Address
 from pride_protocol.state import save_credentials
 from pride_protocol.transport import dial
@@ -78,8 +81,45 @@ def test_metrics_are_the_documented_ones_and_follow_a_run(network):
     assert party["pride_epsilon_spent", "study"] == pytest.approx(1, abs=0.01)
     assert party["pride_epsilon_budget", "study"] == 4
     assert coordinator["pride_runs", "done"] == coordinator["pride_party_online", "lab"] == 1
+    assert coordinator["pride_runs", "failed"] == coordinator["pride_runs", "cancelled"] == 0
     page = (ROOT / "docs" / "operations.md").read_text()
     assert [name for name, *_ in [*party, *coordinator] if f"`{name}`" not in page] == []
+
+
+def test_the_relays_count_does_not_show_the_length_of_a_list():
+    def shown(ids):
+        relay = SimpleNamespace(bytes_passed=3 * 10**9 + 99 * ids)
+        measures = metrics.measures(
+            SimpleNamespace(parties=list, runs=list), SimpleNamespace(retried_rounds=0), relay
+        )
+        return measures[-1].value
+
+    assert shown(1000) == shown(5_000_000) == 3 * 10**9
+
+
+@pytest.mark.parametrize(
+    ("peer", "words"),
+    [
+        ("clinic@{key}", None),
+        ("clinic@{mistyped}", "another key"),
+        ("clinc@{key}", "no party of that name"),
+        ("clinic", "does not pin"),
+    ],
+)
+def test_check_compares_each_pin_with_the_peers_key(network, peer, words):
+    key = fingerprint(network.credentials("clinic").certificate)
+    peers = [peer.format(key=key, mistyped=key[1:] + key[0])]
+    study = Dataset(file="unread.csv", id="id", peers=peers, require_pins=True)
+    config = network.config("lab").model_copy(update={"datasets": {"study": study}})
+    finding = asyncio.run(diagnosis.diagnose(config))[-1]
+    assert (finding.subject[:6], finding.ok) == ("pin of", not words)
+    assert (words or "") in finding.detail
+    assert key not in finding.detail
+
+
+def test_no_daemon_can_dump_core(network):
+    for process in network.processes.values():
+        assert psutil.Process(process.pid).rlimit(psutil.RLIMIT_CORE) == (0, 0)
 
 
 def test_idle_callers_cannot_use_up_the_open_files(network):

@@ -26,7 +26,7 @@ from tests.rogue import rogue_coordinator
 
 pytestmark = pytest.mark.slow
 
-RELEASES = ["8d7bcdf"]
+RELEASES = ["8d7bcdf", "ff94fe0"]
 METHODS = ["pride", "kernel", "paper", "dual-loco", "local"]
 """Those that every release knows."""
 BLOCKS, RESPONSE = confounded(60, (2, 3))
@@ -78,6 +78,28 @@ def test_sites_can_upgrade_one_at_a_time(tmp_path, released, old):
         assert (shown["run_id"], shown["error"]["code"]) == (run_id, "declined")
 
 
+@pytest.mark.parametrize("released", RELEASES[1:], indirect=True)
+@pytest.mark.parametrize("old", ["a", "b", "coordinator"])
+def test_sums_work_with_a_released_daemon_in_any_role(tmp_path, released, old):
+    """Party a holds the response. Party b also sends it a sketch, since it is not the last."""
+    blocks, response = confounded(3000, (2, 2, 1))
+    pooled = np.linalg.lstsq(np.column_stack([*blocks, np.ones(3000)]), response)[0][0]
+    alone = np.linalg.lstsq(np.column_stack([blocks[0], np.ones(3000)]), response)[0][0]
+    code = dict.fromkeys([old, "c"] if old == "b" else [old], released)
+    with Network(tmp_path, code=code) as network:
+        for name, block in zip("abc", blocks, strict=True):
+            held = {"y": response} if name == "a" else {}
+            file = write_csv(tmp_path / f"{name}.csv", range(3000), block, **held)
+            study = {"file": file, "responses": [*held], "methods": ["sums"]}
+            network.add(name, {"study": study | {"budget": {"epsilon": 100.0}}})
+        network.start("coordinator", *"abc")
+        status = network.run("study", effect="x0", epsilon=50)
+        assert status.state == wire.RUN_STATE_DONE, status.failure
+        found = network.result("a", status).fit.coefficients[0].value
+    assert abs(found - pooled) < abs(alone - pooled) / 2
+
+
+@pytest.mark.parametrize("released", RELEASES[:1], indirect=True)
 def test_released_daemons_refuse_a_run_that_needs_more(tmp_path, released, monkeypatch):
     """λ stands in for a later parameter, which they would ignore."""
     monkeypatch.setattr(capabilities, "FIRST_RELEASE", capabilities.FIRST_RELEASE - {"penalty"})

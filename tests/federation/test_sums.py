@@ -27,7 +27,7 @@ def write_clinic(folder, response=RESPONSE):
 @pytest.fixture(scope="module")
 def network(tmp_path_factory):
     """The registry only dials out. It and the clinic hold the response `both`."""
-    with Network(folder := tmp_path_factory.mktemp("sums")) as network:
+    with Network(folder := tmp_path_factory.mktemp("sums"), seeded=True) as network:
         policy = {"methods": ALL_METHODS, "budget": {"epsilon": float("inf")}}
         clinic = policy | {"file": write_clinic(folder), "responses": ["y", "both"]}
         lab = policy | {"file": write_csv(folder / "l.csv", range(ROWS), BLOCKS[1], NAMES["lab"])}

@@ -104,7 +104,8 @@ def view(network, dataset, release):
     reports = []
     for method, direction, data in traffic["coordinator"]:
         if (method, direction) == ("Connect", "in"):
-            report = coordinator_pb2.ConnectRequest.FromString(data).report
+            request = coordinator_pb2.ConnectRequest.FromString(data)
+            report = getattr(request, request.WhichOneof("body"))
             report.ClearField("run_id")
             reports.append(str(report))
     headers = []
@@ -118,7 +119,7 @@ def view(network, dataset, release):
         name: sorted((method, way, len(data)) for method, way, data in traffic[name])
         for name in ("clinic", "lab")
     }
-    assert len(reports) == 10
+    assert len(reports) == 2 * (5 + 1)  # From each party, one for each round and for its release.
     assert len(headers) == 1
     return status.state, sorted(reports), headers, sizes
 

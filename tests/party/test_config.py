@@ -1,11 +1,12 @@
 import pytest
 
 from pride_party.analysis.scoring import scorings_for
-from pride_party.config import PartyConfig
+from pride_party.config import Budget, PartyConfig, PolicySettings
 from pride_party.data.table import Column, DataError
-from pride_party.owner.enrolment import Policy, create_site
+from pride_party.owner.config_file import Policy, add_dataset
+from pride_party.owner.enrolment import create_site
 from pride_party.privacy.scores import Declared, Ranks
-from pride_party.site.strictness import loose_settings
+from pride_party.site.strictness import STRICT, disparities, loose_settings
 from pride_protocol.errors import PrideError
 from pride_protocol.names import Address
 
@@ -52,6 +53,10 @@ def test_only_a_new_configuration_allows_sums_and_all_have_a_finite_budget(tmp_p
         (STUDY.replace('id = "id"', ""), "`datasets.study.id` is missing"),
         (STUDY.replace("study", '"my study"'), "cannot name"),
         (STUDY + "min_rows =", "line 5"),
+        (STUDY + "[policy]\naproval = 1", "`policy.aproval` is not a setting. Did you mean"),
+        (STUDY + "[policy]\npublic = true", "`policy.public` is a setting of another section"),
+        (STUDY + "[policy]\nmax_matches = -1", "`policy.max_matches` is not valid"),
+        (STUDY + "max_epsilon = 1\n[policy]\nmin_epsilon = 2", "`datasets.study` is not valid"),
         ('listen = "7401"\n' + STUDY, "HOST:PORT"),
         ('listen = "0.0.0.0:7401"\n' + STUDY, "`advertise`"),
     ],
@@ -93,3 +98,99 @@ def test_the_owners_service_stays_on_loopback_unless_a_setting_says_otherwise(tm
     with pytest.raises(PrideError, match="allow_remote_owner = true"):
         read(tmp_path, remote + STUDY).check_owner_listen()
     read(tmp_path, remote + "allow_remote_owner = true\n" + STUDY).check_owner_listen()
+
+
+SECOND = '[datasets.second]\nfile = "b.csv"\nid = "id"\n'
+OLD_STRICT = STUDY + (
+    'budget = { epsilon = 3, delta = 1e-7 }\nmin_epsilon = 0.5\nmethods = ["sums", "local"]\n'
+    f'peers = ["lab@{"ab" * 32}"]\nrequire_pins = true\nmax_peer_ids = 900\nmax_matches = 30\n'
+    'approval = "manual"\nrequire_accepted_schema = true\n'
+)
+
+
+def strict_text(tmp_path):
+    create_site(tmp_path / "new/party.toml", None, file=tmp_path / "a.csv", policy=Policy.STRICT)
+    return (tmp_path / "new/party.toml").read_text()
+
+
+def policy_of(dataset):
+    return {key: getattr(dataset, key) for key in PolicySettings.model_fields}
+
+
+def test_a_bare_section_at_a_strict_site_is_strict(tmp_path):
+    config = read(tmp_path, strict_text(tmp_path) + SECOND)
+    assert policy_of(config.datasets["second"]) == policy_of(STRICT)
+    assert loose_settings(config) == []
+
+
+def test_an_override_changes_only_what_it_names_and_is_told_but_no_mistake(tmp_path):
+    text = strict_text(tmp_path) + SECOND + 'budget = { delta = 1e-7 }\napproval = "automatic"'
+    config = read(tmp_path, text)
+    second = config.datasets["second"]
+    assert (second.budget, second.require_pins) == (Budget(epsilon=3, delta=1e-7), True)
+    assert [(d.looser, d.keys, d.is_deliberate) for d in disparities(config)] == [
+        ("study", ["budget"], True),
+        ("second", ["approval"], True),
+    ]
+
+
+@pytest.mark.parametrize("policy", ["", '[policy]\nmin_rows = 10\napproval = "automatic"\n'])
+def test_a_section_that_is_looser_by_default_keeps_its_meaning_and_is_named(tmp_path, policy):
+    config = read(tmp_path, OLD_STRICT + SECOND + policy)
+    assert policy_of(config.datasets["second"]) == policy_of(
+        read(tmp_path, STUDY).datasets["study"]
+    )
+    [disparity] = [each for each in disparities(config) if each.looser == "second"]
+    assert {"peers", "approval", "budget", "max_matches"} < set(disparity.keys)
+    assert not disparity.is_deliberate
+    assert str(disparity) in loose_settings(config)
+
+
+@pytest.mark.parametrize("is_old", [True, False])
+def test_an_added_data_set_is_as_strict_as_the_first(tmp_path, is_old):
+    text = OLD_STRICT if is_old else strict_text(tmp_path)
+    before = read(tmp_path, text).datasets["study"]
+    config = add_dataset(tmp_path / "party.toml", "second", tmp_path / "b.csv", "key", ["y"])
+    assert (tmp_path / "party.toml").read_text().startswith(text)
+    assert policy_of(config.datasets["second"]) == policy_of(before)
+    assert (config.datasets["second"].id, config.datasets["second"].responses) == ("key", ("y",))
+
+
+@pytest.mark.parametrize(
+    ("name", "responses", "words"),
+    [
+        ("study", [], "already has"),
+        ("b", ["id"], "cannot be a resp"),
+        ("b", ["\udce9"], "not UTF-8"),
+    ],
+)
+def test_a_data_set_that_cannot_be_added_changes_nothing(tmp_path, name, responses, words):
+    read(tmp_path, STUDY)
+    with pytest.raises(PrideError, match=words):
+        add_dataset(tmp_path / "party.toml", name, tmp_path / "b.csv", "id", responses)
+    assert (tmp_path / "party.toml").read_text() == STUDY
+
+
+@pytest.mark.parametrize(
+    "weak",
+    [
+        "min_epsilon = 0.01",
+        "max_matches = 1000000",
+        "max_peer_ids = 10000000",
+        "min_rows = 2",
+        'methods = ["sums", "kernel"]',
+        'metrics_listen = "0.0.0.0:9464"',
+    ],
+)
+def test_a_limit_that_is_set_but_weak_is_listed_before_the_site_has_joined(tmp_path, weak):
+    text = strict_text(tmp_path)
+    config = read(tmp_path, f"{weak}\n{text}" if "listen" in weak else text + weak)
+    assert [sentence.split("`")[1] for sentence in loose_settings(config)] == [weak.split()[0]]
+
+
+def test_a_longer_list_of_peers_is_looser_and_an_added_data_set_gets_the_shorter(tmp_path):
+    config = read(tmp_path, STUDY + 'peers = ["lab", "firm"]\n' + SECOND + 'peers = ["lab"]')
+    assert [(each.looser, each.keys) for each in disparities(config)] == [("study", ["peers"])]
+    (tmp_path / "party.toml").write_text((tmp_path / "party.toml").read_text(), "utf-16")
+    config = add_dataset(tmp_path / "party.toml", "third", tmp_path / "ü.csv", "id", [])
+    assert [str(peer) for peer in config.datasets["third"].peers] == ["lab"]

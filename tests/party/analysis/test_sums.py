@@ -7,6 +7,9 @@ import pytest
 
 from benchmarks.confounder import confounded
 from pride_lab.study import Study
+from pride_party.analysis.methods import charge_for, make_sketch, mechanism_of
+from pride_party.analysis.sketch_format import fault_in
+from pride_party.config import Dataset
 from pride_party.data.table import Column
 from pride_party.owner.result_data import verdict_of
 from pride_party.privacy import noise
@@ -113,3 +116,20 @@ def test_intervals_cover_the_truth_and_would_not_without_the_noise():
         )
     with_noise, without = (np.array(misses) < 1.96).mean(axis=0)
     assert with_noise >= 0.9 > 0.7 > without
+
+
+@pytest.mark.parametrize("unit", ["cell", "record"])
+def test_no_honest_header_is_refused_for_values_far_beyond_their_range(unit):
+    """A daemon of an earlier release takes no point beyond ±1,000, by however little."""
+    random, spec = np.random.default_rng(0), spec_of(unit=unit)
+    dataset = Dataset(file="unread.csv", id="id", ranges={"x0": {"min": -3, "max": 3}})
+    for _ in range(50):
+        cells = random.normal(size=(8000, 2))
+        cells[:480] *= 10 ** random.uniform(4, 4.5, (480, 2))
+        table = Study.of([cells], cells[:, 0]).parties[0]
+        header = make_sketch(table, spec, dataset, charge_for("run", spec, dataset), "lab")[1]
+        assert mechanism_of(spec).accepts(header, spec)
+        assert fault_in(header, 8000) is None
+        assert max(abs(point) for each in header.marginals for point in each.points) <= 1000
+    header.marginals[0].points[-1] = 1000.0000000000001  # As an earlier release may send it.
+    assert mechanism_of(spec).accepts(header, spec)

@@ -11,10 +11,11 @@ from pride_party.data import parquet, streamed
 from pride_party.data.schema import Schema
 from pride_party.data.source import Source
 from pride_party.data.table import DataError
+from pride_party.owner.enrolment import create_site
 from pride_party.owner.inspection import inspect_dataset
 from pride_party.site.loading import Loader
 from pride_party.site.store import Store
-from tests.harness import Network, assert_one_error, output_json
+from tests.harness import Network, assert_one_error, command, output_json
 
 ROWS = [f"p{i};{i},5;{'Bern' if i % 2 else 'Basel'};2020-01-0{i % 3 + 1}" for i in range(12)]
 
@@ -131,3 +132,20 @@ def test_a_strict_site_is_ready_only_with_a_schema_that_its_owner_accepted(site)
     assert error(strict) is None
     assert error(strict.model_copy(update={"levels": {"town": ("Bern", "Basel", "Aarau")}})) is None
     assert "--accept" in error(strict.model_copy(update={"exclude": ()}))
+
+
+def test_strict_check_passes_before_join_and_fails_for_a_section_that_is_looser_by_default(
+    tmp_path,
+):
+    for name, rows in (("a", ROWS), ("b 2", ROWS[1:])):
+        lines = (line.rpartition(";")[0] for line in ["id;bmi;town;seen", *rows])
+        (tmp_path / f"{name}.csv").write_text("\n".join(lines))
+    create_site(tmp_path / "party.toml", None, file=tmp_path / "a.csv")
+    assert command("party", "add", "b 2.csv", cwd=tmp_path).returncode == 0
+    done = command("party", "check", "--strict", cwd=tmp_path)
+    assert (done.returncode, "PROBLEM" in done.stdout) == (0, False), done.stderr
+    assert "next  Not joined yet" in done.stdout
+    with (tmp_path / "party.toml").open("a") as file:
+        print('approval = "manual"', file=file)
+    done = command("party", "check", "--strict", cwd=tmp_path)
+    assert_one_error(done, 1, '"study" is looser than "b-2" in `approval`', "[policy]")
