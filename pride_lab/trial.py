@@ -10,7 +10,7 @@ from pride_coordinator.display import progress
 from pride_lab.federation import federation
 from pride_lab.folder import COORDINATOR, DATASET, PartyFile, party_path
 from pride_party.config import PartyConfig
-from pride_party.data import ids
+from pride_party.data.parsing import ids
 from pride_party.data.reader import read_header
 from pride_party.data.source import Names, Source
 from pride_protocol.errors import PrideError, UsageError

@@ -32,7 +32,7 @@ from pride_party.analysis.selection import (
     tested_column,
 )
 from pride_party.config import Dataset
-from pride_party.data.kinds import level_key
+from pride_party.data.columns.kinds import level_key
 from pride_party.data.source import listing, quoted, tidy
 from pride_party.data.table import DataError, Table
 from pride_party.model.arrays import Floats, Rows

@@ -7,9 +7,9 @@ import numpy as np
 
 from pride_party.analysis.selection import columns_used, select
 from pride_party.config import Dataset
-from pride_party.data.doubts import Doubt
 from pride_party.data.source import fold, quoted
 from pride_party.data.table import Column
+from pride_party.data.warnings.doubts import Doubt
 from pride_party.model.arrays import Floats
 from pride_party.model.received import Received
 from pride_protocol.spec import RunSpec

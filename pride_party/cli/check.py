@@ -31,7 +31,7 @@ def check(
     as_json: JsonFlag = False,
 ) -> None:
     """Show how each file is read and which settings are loose, and test the network."""
-    from pride_party.data.schema import Schema  # Loads Polars.
+    from pride_party.data.columns.schema import Schema  # Loads Polars.
     from pride_party.owner.diagnosis import diagnose
     from pride_party.owner.inspection import inspect_dataset
 

@@ -4,18 +4,18 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import TypeVar
 
-from pride_party.data.build import build_table
-from pride_party.data.delimited import read_delimited
+from pride_party.data.columns.build import build_table
+from pride_party.data.columns.schema import ACCEPT, Schema, settle_schema
 from pride_party.data.files import readable
-from pride_party.data.parquet import parquet_header, scan_parquet
-from pride_party.data.scan import Scan, scan_sheet
-from pride_party.data.schema import ACCEPT, Schema, settle_schema
-from pride_party.data.sheet import Sheet
-from pride_party.data.source import Source
-from pride_party.data.statistical import scan_statistical, statistical_format, statistical_header
-from pride_party.data.streamed import StreamedTable, summarize
-from pride_party.data.table import DataError, Table
-from pride_party.data.text import (
+from pride_party.data.formats.delimited import read_delimited
+from pride_party.data.formats.parquet import parquet_header, scan_parquet
+from pride_party.data.formats.sheet import Sheet
+from pride_party.data.formats.statistical import (
+    scan_statistical,
+    statistical_format,
+    statistical_header,
+)
+from pride_party.data.formats.text import (
     check_expansion,
     encoding_questions,
     first_encoding,
@@ -24,6 +24,10 @@ from pride_party.data.text import (
     refuse_r_data,
     second_encoding,
 )
+from pride_party.data.parsing.scan import Scan, scan_sheet
+from pride_party.data.source import Source
+from pride_party.data.streamed import StreamedTable, summarize
+from pride_party.data.table import DataError, Table
 
 Result = TypeVar("Result")
 
@@ -69,7 +73,7 @@ def _read(
         if form := statistical_format(start):
             return on_statistical(source, form)
         if start.startswith(b"PK\3\4"):
-            from pride_party.data.workbook import open_workbook  # Slow to load.
+            from pride_party.data.formats.workbook import open_workbook  # Slow to load.
 
             with open_workbook(source) as sheet:
                 return on_sheet(sheet)

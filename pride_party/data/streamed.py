@@ -9,11 +9,11 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from pride_party.data.parquet import BLOCK_CELLS, ParquetFile
-from pride_party.data.scan import Scan
+from pride_party.data.formats.parquet import BLOCK_CELLS, ParquetFile
+from pride_party.data.formats.typed import as_array, typed_ids
+from pride_party.data.parsing.scan import Scan
 from pride_party.data.source import Source, quoted
 from pride_party.data.table import Column, DataError, Sliceable, Table, take_logarithms
-from pride_party.data.typed import as_array, typed_ids
 
 LEAST_CELLS = 2**24
 """A table below 128 MB is quicker to read whole than twice from disk."""

@@ -9,12 +9,12 @@ from numpy.typing import NDArray
 
 from pride_party.analysis.scoring import scorings_for
 from pride_party.config import Dataset
-from pride_party.data.doubts import doubts_about
+from pride_party.data.columns.schema import Schema, differences, unaccepted, unsettled
+from pride_party.data.parsing.scan import Scan
 from pride_party.data.reader import read_table
-from pride_party.data.scan import Scan
-from pride_party.data.schema import Schema, differences, unaccepted, unsettled
 from pride_party.data.source import FEW_ROWS, listing, quoted
 from pride_party.data.table import DataError, Table
+from pride_party.data.warnings.doubts import doubts_about
 from pride_party.privacy.scores import Declared, Scoring
 from pride_protocol.terminal import format_table
 

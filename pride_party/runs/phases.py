@@ -11,8 +11,8 @@ a sketch has been released or received is not a phase: the store alone knows tha
 from dataclasses import dataclass
 from typing import Self
 
-from pride_party.data.doubts import Doubt
 from pride_party.data.table import Column, Table
+from pride_party.data.warnings.doubts import Doubt
 from pride_party.peers.transfer import Download
 from pride_party.site.loading import Loaded
 

@@ -10,9 +10,9 @@ from pride_party.analysis.sketch_format import StoredSketch
 from pride_party.analysis.sums_columns import HeldSums, PeerSums
 from pride_party.analysis.sums_request import Request
 from pride_party.config import Dataset
-from pride_party.data.id_hints import match_notes
 from pride_party.data.source import Source
 from pride_party.data.table import DataError
+from pride_party.data.warnings.id_hints import match_notes
 from pride_party.model.received import Received
 from pride_party.site.loading import Loaded, load_to_refit
 from pride_party.site.site import Site

@@ -11,9 +11,9 @@ from pride_party.analysis.methods import make_sketch
 from pride_party.analysis.outcome import response_for
 from pride_party.analysis.sums_release import Audience
 from pride_party.analysis.suspects import warnings_for
-from pride_party.data.id_hints import id_hints, match_notes
 from pride_party.data.streamed import StreamedTable
 from pride_party.data.table import DataError, Table
+from pride_party.data.warnings.id_hints import id_hints, match_notes
 from pride_party.peers.links import Links
 from pride_party.peers.transfer import Download, exchange
 from pride_party.runs.cohort import Matcher, comparison_hint

@@ -4,12 +4,12 @@ import asyncio
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from pride_party.data.doubts import Doubt, doubts_about
+from pride_party.data.columns.schema import Schema, unsettled
 from pride_party.data.files import file_digest
 from pride_party.data.reader import read_header, read_table
-from pride_party.data.schema import Schema, unsettled
 from pride_party.data.source import Source, quoted
 from pride_party.data.table import DataError, Table
+from pride_party.data.warnings.doubts import Doubt, doubts_about
 from pride_party.site.store import Store
 
 _MOST_KEPT_CELLS = 2**23

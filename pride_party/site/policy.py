@@ -14,7 +14,7 @@ from pride_party.analysis.selection import (
     tested_column,
 )
 from pride_party.config import Dataset, PartyConfig
-from pride_party.data.schema import unaccepted
+from pride_party.data.columns.schema import unaccepted
 from pride_party.data.source import fold
 from pride_party.data.table import Column
 from pride_party.privacy.calibration import epsilon_of, total_cost

@@ -7,11 +7,11 @@ import pytest
 
 from pride_lab.study import Study
 from pride_party.config import Dataset
-from pride_party.data.doubts import doubts_about
-from pride_party.data.gap_codes import gap_codes
-from pride_party.data.id_hints import match_notes
 from pride_party.data.reader import read_header, read_table
 from pride_party.data.source import Source
+from pride_party.data.warnings.doubts import doubts_about
+from pride_party.data.warnings.id_hints import match_notes
+from pride_party.data.warnings.missing_codes import gap_codes
 from tests.harness import EXACT, confounded, make_spec, shared_file
 
 RANDOM = np.random.default_rng(0)

@@ -13,13 +13,13 @@ import pyreadstat
 import pytest
 
 from pride_party.config import Dataset
-from pride_party.data.classes import events_among
-from pride_party.data.doubts import doubts_about
+from pride_party.data.columns.classes import events_among
+from pride_party.data.columns.schema import Schema
 from pride_party.data.reader import read_header, read_table
 from pride_party.data.response import encode_response
-from pride_party.data.schema import Schema
 from pride_party.data.source import Source
 from pride_party.data.table import DataError
+from pride_party.data.warnings.doubts import doubts_about
 from pride_party.owner.inspection import inspect_dataset
 from tests.party.data.tables import column, read
 

@@ -18,8 +18,8 @@ import pytest
 
 from pride_party.analysis.scoring import scorings_for
 from pride_party.config import Dataset
+from pride_party.data.columns.schema import Schema
 from pride_party.data.reader import read_table
-from pride_party.data.schema import Schema
 from pride_party.data.table import DataError
 from pride_party.privacy.scores import LEVEL, score_table
 

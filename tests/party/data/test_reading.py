@@ -10,7 +10,8 @@ import openpyxl
 import polars as pl
 import pytest
 
-from pride_party.data import delimited, limits
+from pride_party.data import limits
+from pride_party.data.formats import delimited
 from pride_party.data.response import encode_response
 from pride_party.data.table import DataError
 from tests.party.data.tables import column, read

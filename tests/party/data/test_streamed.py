@@ -5,7 +5,8 @@ import polars as pl
 import pytest
 
 from pride_party.config import Dataset
-from pride_party.data import limits, parquet, streamed
+from pride_party.data import limits, streamed
+from pride_party.data.formats import parquet
 from pride_party.data.reader import read_table
 from pride_party.data.source import Source
 from pride_party.data.table import DataError

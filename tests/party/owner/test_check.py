@@ -7,8 +7,9 @@ import numpy as np
 import polars as pl
 import pytest
 
-from pride_party.data import parquet, streamed
-from pride_party.data.schema import Schema
+from pride_party.data import streamed
+from pride_party.data.columns.schema import Schema
+from pride_party.data.formats import parquet
 from pride_party.data.source import Source
 from pride_party.data.table import DataError
 from pride_party.owner.enrolment import create_site

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from pride_party.data.cells import Floats
+from pride_party.data.parsing.cells import Floats
 from pride_party.data.source import FEW_ROWS
 
 _REPEATED = [int(digit * length) for digit in "6789" for length in range(2, 10)]

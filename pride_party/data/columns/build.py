@@ -3,12 +3,12 @@
 import numpy as np
 
 from pride_party.data import limits
-from pride_party.data.cells import Floats
-from pride_party.data.classes import are_answers, events_among
-from pride_party.data.column_type import BLANK
-from pride_party.data.kinds import Cells, level_key
-from pride_party.data.scan import Scan
-from pride_party.data.schema import Schema
+from pride_party.data.columns.classes import are_answers, events_among
+from pride_party.data.columns.column_type import BLANK
+from pride_party.data.columns.kinds import Cells, level_key
+from pride_party.data.columns.schema import Schema
+from pride_party.data.parsing.cells import Floats
+from pride_party.data.parsing.scan import Scan
 from pride_party.data.source import Source, listing, quoted, tidy
 from pride_party.data.table import Column, DataError, Table
 

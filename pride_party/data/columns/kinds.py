@@ -11,11 +11,12 @@ from itertools import islice
 import numpy as np
 from numpy.typing import NDArray
 
-from pride_party.data import limits, quantities
-from pride_party.data.cells import Floats, number_in
-from pride_party.data.classes import spell_yes_and_no, yes_or_no
-from pride_party.data.scan import Scan
-from pride_party.data.sheet import FileType
+from pride_party.data import limits
+from pride_party.data.columns.classes import spell_yes_and_no, yes_or_no
+from pride_party.data.formats.sheet import FileType
+from pride_party.data.parsing import quantities
+from pride_party.data.parsing.cells import Floats, number_in
+from pride_party.data.parsing.scan import Scan
 from pride_party.data.source import listing, quoted
 from pride_party.data.table import DataError
 

@@ -9,14 +9,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pride_party.data.cells import Floats
-from pride_party.data.classes import events_among
-from pride_party.data.gap_codes import gap_codes, may_have_gap_codes
-from pride_party.data.quantities import as_toml, is_limit, substitutes_for, unit_of
-from pride_party.data.scan import Scan
-from pride_party.data.schema import Schema
+from pride_party.data.columns.classes import events_among
+from pride_party.data.columns.schema import Schema
+from pride_party.data.parsing.cells import Floats
+from pride_party.data.parsing.quantities import as_toml, is_limit, substitutes_for, unit_of
+from pride_party.data.parsing.scan import Scan
 from pride_party.data.source import FEW_ROWS, listing, quoted
 from pride_party.data.table import Column, Table
+from pride_party.data.warnings.missing_codes import gap_codes, may_have_gap_codes
 
 _SAMPLE_CELLS, _LEAST_ROWS, _MOST_ROWS = 2**22, 200, 10_000
 

@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from pride_party.data.cells import MISSING
+from pride_party.data.parsing.cells import MISSING
 from pride_party.data.source import Mend, Names, Source, listing
 from pride_party.data.table import DataError
 

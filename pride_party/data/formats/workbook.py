@@ -12,7 +12,7 @@ import openpyxl
 from openpyxl.utils import column_index_from_string
 
 from pride_party.data import limits
-from pride_party.data.sheet import (
+from pride_party.data.formats.sheet import (
     HEAD_LINES,
     Batch,
     FileType,

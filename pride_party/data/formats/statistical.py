@@ -8,11 +8,11 @@ import sys
 
 import polars as pl
 
-from pride_party.data.scan import Scan, choose
-from pride_party.data.sheet import column_names
+from pride_party.data.formats.sheet import column_names
+from pride_party.data.formats.typed import scan_typed
+from pride_party.data.parsing.scan import Scan, choose
 from pride_party.data.source import Source, tidy
 from pride_party.data.table import DataError
-from pride_party.data.typed import scan_typed
 
 _STARTS = {
     "dta": re.compile(rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01"),

@@ -7,10 +7,10 @@ import polars as pl
 from numpy.typing import NDArray
 
 from pride_party.data import limits
-from pride_party.data.cells import CellParser
-from pride_party.data.ids import clean_ids
-from pride_party.data.scan import Choice, Scan, finish
-from pride_party.data.sheet import HEAD_LINES, FileType, padding_of
+from pride_party.data.formats.sheet import HEAD_LINES, FileType, padding_of
+from pride_party.data.parsing.cells import CellParser
+from pride_party.data.parsing.ids import clean_ids
+from pride_party.data.parsing.scan import Choice, Scan, finish
 from pride_party.data.source import Mend, Source, quoted
 from pride_party.data.table import DataError
 

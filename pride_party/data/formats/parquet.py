@@ -8,13 +8,13 @@ import polars as pl
 from numpy.typing import NDArray
 
 from pride_party.data import limits
-from pride_party.data.cells import Floats
 from pride_party.data.files import readable
-from pride_party.data.scan import Scan, choose
-from pride_party.data.sheet import MOST_TYPED_COLUMNS, FileType, column_names
+from pride_party.data.formats.sheet import MOST_TYPED_COLUMNS, FileType, column_names
+from pride_party.data.formats.typed import as_array, scan_typed
+from pride_party.data.parsing.cells import Floats
+from pride_party.data.parsing.scan import Scan, choose
 from pride_party.data.source import Source, tidy
 from pride_party.data.table import DataError
-from pride_party.data.typed import as_array, scan_typed
 
 BLOCK_CELLS = 2**23
 """64 MB of cells. Each read parses the file's footer, so smaller blocks are slow."""

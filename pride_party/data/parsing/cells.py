@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from pride_party.data.decimal_mark import DecimalVote
+from pride_party.data.parsing.decimal_mark import DecimalVote
 from pride_party.data.source import Source, tidy
 
 MISSING = frozenset(

@@ -11,9 +11,9 @@ import polars as pl
 from numpy.typing import NDArray
 
 from pride_party.data import limits
-from pride_party.data.cells import CellParser, Codes, Floats
-from pride_party.data.ids import TURN, clean_ids, id_column, people_among
-from pride_party.data.sheet import FileType, Sheet
+from pride_party.data.formats.sheet import FileType, Sheet
+from pride_party.data.parsing.cells import CellParser, Codes, Floats
+from pride_party.data.parsing.ids import TURN, clean_ids, id_column, people_among
 from pride_party.data.source import Mend, Names, Source, fold, quoted, tidy
 from pride_party.data.table import DataError
 

@@ -5,7 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 
-from pride_party.data.cells import number_in
+from pride_party.data.parsing.cells import number_in
 from pride_party.data.source import FEW_ROWS
 
 _CURRENCY = r"(?:US|[ACR])?[$€£¥₹]|CHF|EUR|USD|GBP|CAD|AUD|SEK|NOK|DKK|PLN|JPY|INR|[Kk]r\.?|Fr\."

@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
-from pride_party.data.classes import spell_yes_and_no, yes_or_no
-from pride_party.data.kinds import Cells
-from pride_party.data.scan import Choice
+from pride_party.data.columns.classes import spell_yes_and_no, yes_or_no
+from pride_party.data.columns.kinds import Cells
+from pride_party.data.parsing.scan import Choice
 from pride_party.data.source import FEW_ROWS, listing, quoted
 
 BLANK = "(blank)"

@@ -13,10 +13,10 @@ from typing import Self
 
 import numpy as np
 
-from pride_party.data.column_type import ColumnType, guess_type, plink_columns
-from pride_party.data.kinds import Cells
-from pride_party.data.scan import Scan
-from pride_party.data.sheet import FileType
+from pride_party.data.columns.column_type import ColumnType, guess_type, plink_columns
+from pride_party.data.columns.kinds import Cells
+from pride_party.data.formats.sheet import FileType
+from pride_party.data.parsing.scan import Scan
 from pride_party.data.source import Layout, listing, quoted
 from pride_party.data.table import DataError
 

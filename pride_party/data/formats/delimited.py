@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 
 from pride_party.data import limits
-from pride_party.data.sheet import (
+from pride_party.data.formats.sheet import (
     HEAD_LINES,
     MOST_TYPED_COLUMNS,
     Batch,
@@ -26,9 +26,9 @@ from pride_party.data.sheet import (
     rectangular,
     stored_header,
 )
+from pride_party.data.formats.text import Text
 from pride_party.data.source import FEW_ROWS, Source
 from pride_party.data.table import DataError
-from pride_party.data.text import Text
 
 _SEPARATORS = "\t;,| "
 _BLOCK = 2**21
