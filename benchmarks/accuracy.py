@@ -57,7 +57,7 @@ def epsilons():
 
 def first_party(study, spec):
     own, received = study.parties[0].encode(), {"1": study.release(1, spec)}
-    return build_model(own, study.response(spec), received, spec)
+    return build_model(own, study.outcome(spec), received, spec)
 
 
 def confounder_fits(count, seeds, loss="squared", shape="normal", method=Method.PRIDE):
@@ -116,13 +116,14 @@ def validation():
 
 def regret(entry, epsilon, seed):
     spec, study = entry.spec(Method.PRIDE, epsilon), entry.study
-    response = study.response(spec)
-    held = np.random.default_rng(seed).permutation(len(response.values)) % 5 == 0
-    seen = replace(response, values=np.where(held, np.nan, response.values))
+    outcome = study.outcome(spec)
+    held = np.random.default_rng(seed).permutation(len(outcome)) % 5 == 0
+    seen = replace(outcome, response=np.where(held, np.nan, outcome.response))
     model = build_model(study.parties[0].encode(), seen, study.exchange(spec)[0], spec)
     curve = model.validate()
     errors = [
-        np.mean((model.predict(model.fit(p)) - response.values)[held] ** 2) for p in curve.penalties
+        np.mean((model.predict(model.fit(p)) - outcome.response)[held] ** 2)
+        for p in curve.penalties
     ]
     return errors[curve.best] / min(errors)
 

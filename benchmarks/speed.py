@@ -20,6 +20,7 @@ from pride_party.model.gap import TOLERANCE
 from pride_party.model.losses import Logistic
 from pride_party.model.matrix import Matrix
 from pride_party.model.newton import Newton
+from pride_party.model.outcome import Outcome
 from pride_party.model.threads import threads_for
 from pride_party.privacy.kernel import kernel_product
 from pride_party.privacy.noise import discrete_gaussian
@@ -144,7 +145,7 @@ def ranks():
 def logistic(rows, columns):
     x = RANDOM.normal(size=(rows, columns)) + 0.5 * RANDOM.normal(size=(rows, 1))
     signal = x @ RANDOM.normal(size=columns) / np.sqrt(columns)
-    return x, Logistic.of((RANDOM.logistic(size=rows) < signal) * 1.0)
+    return x, Logistic.of(Outcome((RANDOM.logistic(size=rows) < signal) * 1.0))
 
 
 def at_equal_accuracy(make, x, target, expected):

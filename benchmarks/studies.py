@@ -10,6 +10,7 @@ import numpy as np
 from benchmarks.study_files import build_study
 from benchmarks.study_recipes import RECIPES
 from pride_lab.study import Study
+from pride_party.data.alignment import Alignment
 from pride_party.data.reader import read_table
 from pride_party.data.source import Source
 from pride_party.owner.result_data import verdict_of
@@ -53,7 +54,7 @@ class RealStudy:
         for file in (files := sorted(folder.glob("*.csv"))):
             held = [facts[key] for key in ("response", "time") if facts[key] and not tables]
             table = read_table(Source(file, "id", held), None)[2]
-            tables.append(table.take(np.argsort(table.ids)))
+            tables.append(table.aligned(Alignment.of(np.argsort(table.ids))))
         return cls(Study(tables), facts, files)
 
     def spec(self, **options):

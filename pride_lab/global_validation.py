@@ -31,10 +31,10 @@ def validate_globally(
     """
     if spec.loss != Loss.SQUARED:
         raise UsageError(f"Global cross-validation needs the squared loss. It is {spec.loss}.")
-    response = study.response(spec)
-    rows = np.flatnonzero(response.is_known)
-    y = response.values[rows]
-    objective = loss_of(spec).of(y, None)
+    outcome = study.outcome(spec)
+    rows = np.flatnonzero(outcome.is_known)
+    y = outcome.response[rows]
+    objective = loss_of(spec).of(outcome[rows])
     if not can_validate(objective):
         raise UsageError(
             f"Cross-validation needs {2 * FOLDS} rows to fit on, and there are {len(rows)}. "
@@ -45,8 +45,8 @@ def validate_globally(
     folds, predictions = draw_folds(objective), np.zeros((len(path), len(rows)))
     for fold in range(FOLDS):
         held = folds == fold
-        seen = replace(response, values=response.values.copy())
-        seen.values[rows[held]] = np.nan
+        seen = replace(outcome, response=outcome.response.copy())
+        seen.response[rows[held]] = np.nan
         predictions[:, held] = y[~held].mean()
         for block, received in zip(blocks, exchanged, strict=True):
             model, own = build_model(block, seen, received, spec), standardize(block).values[rows]

@@ -16,7 +16,7 @@ class Split:
 
     def __init__(self, study: Study, response: str, percent: float) -> None:
         spec = RunSpec(DATASET, response, epsilon=1, delta=0.05)
-        self._y = study.response(spec).values
+        self._y = study.outcome(spec).response
         order = np.random.default_rng(0).permutation(np.flatnonzero(~np.isnan(self._y)))
         self.testing, self.training = np.split(order, [len(order) // 5])
         self.study = study.take(self.training.tolist())

@@ -9,17 +9,18 @@ import numpy as np
 
 from pride_party.analysis import solving
 from pride_party.analysis.methods import charge_for, make_sketch, released_table
-from pride_party.analysis.outcome import response_for
+from pride_party.analysis.outcome import outcome_for
 from pride_party.analysis.sketch_format import as_received
 from pride_party.analysis.sums_columns import HeldSums, PeerSums
 from pride_party.analysis.sums_release import Audience, Releaser
 from pride_party.analysis.sums_request import Request, make_request
 from pride_party.config import Dataset
+from pride_party.data.alignment import Alignment
 from pride_party.data.reader import read_table
-from pride_party.data.response import Response
 from pride_party.data.source import Source
 from pride_party.data.table import Column, Table
 from pride_party.model.arrays import Floats
+from pride_party.model.outcome import Outcome
 from pride_party.model.received import Received
 from pride_party.privacy.release import Unit
 from pride_protocol.choices import Method
@@ -64,9 +65,9 @@ class Study:
         cells = np.hstack([party.cells for party in self.parties])
         return Study([replace(self.parties[0], columns=columns, cells=cells)])
 
-    def response(self, spec: RunSpec) -> Response:
-        """The response as the loss of the `spec` takes it."""
-        return response_for(self.parties[0], spec, _NO_POLICY)
+    def outcome(self, spec: RunSpec) -> Outcome:
+        """The outcome as the loss of the `spec` takes it."""
+        return outcome_for(self.parties[0], spec, _NO_POLICY)
 
     def release(self, number: int, spec: RunSpec) -> Received:
         """What the party with this `number` sends."""
@@ -117,14 +118,14 @@ class Study:
 
     def take(self, rows: Sequence[int]) -> "Study":
         """The study of these `rows` alone."""
-        return Study([party.take(rows) for party in self.parties])
+        return Study([party.aligned(Alignment.of(rows)) for party in self.parties])
 
     def run(self, spec: RunSpec) -> Floats:
         """All parties' standardized coefficients, one party after another."""
-        response, coefficients = self.response(spec), []
+        outcome, coefficients = self.outcome(spec), []
         penalty = self.penalty_for(spec)
         for table, received in zip(self.parties, self.exchange(spec), strict=True):
-            model = solving.build_model(table.encode(), response, received, spec)
+            model = solving.build_model(table.encode(), outcome, received, spec)
             weights = model.fit(penalty).weights
             coefficients.append(weights[: len(model.deviations)])
         return np.concatenate(coefficients)
@@ -133,7 +134,7 @@ class Study:
         """The λ of the `spec`, or else the one that cross-validation picks for the pooled table."""
         if spec.penalty is not None:
             return spec.penalty
-        model = solving.build_model(self.pooled.parties[0].encode(), self.response(spec), {}, spec)
+        model = solving.build_model(self.pooled.parties[0].encode(), self.outcome(spec), {}, spec)
         return solving.chosen_penalty(model.validate())
 
 

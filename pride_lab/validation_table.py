@@ -67,10 +67,11 @@ def measure(file: Path, id_column: str, response: str, repeat: int) -> Iterator[
 def compare(split: Split, spec: RunSpec) -> Comparison:
     """Exchange sketches of the training rows once, choose λ in both ways, and test both fits."""
     study = split.study
-    exchanged, response = study.exchange(spec), study.response(spec)
+    exchanged = study.exchange(spec)
+    outcome = study.outcome(spec)
     curve = validate_globally(study, spec, exchanged)
     models = [
-        build_model(party.encode(), response, received, spec)
+        build_model(party.encode(), outcome, received, spec)
         for party, received in zip(study.parties, exchanged, strict=True)
     ]
 

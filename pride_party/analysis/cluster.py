@@ -43,7 +43,7 @@ def multiply(
     if _code_digest() != code:
         raise DataError("A Dask worker has another version of PrIDE. Install the daemon's there.")
     _check_copy(table)
-    product = projection.apply(score_table(table.blocks, scorings).blocks(), len(table.rows))
+    product = projection.apply(score_table(table.blocks, scorings).blocks(), len(table))
     _check_copy(table)
     return product
 
@@ -56,7 +56,7 @@ def multiply_on_cluster(
     projection: Srht,
 ) -> Integers:
     """Score the `table` and apply the `projection` on the `scheduler`'s workers, without noise."""
-    rows = len(table.rows)
+    rows = len(table)
     step = max(TASK_CELLS // rows, 1 + len(scorings) // MOST_TASKS)
     total = np.zeros((rows, projection.gain), np.int64)
     advice = "its scheduler is running there, and accepts this site's TLS certificate"

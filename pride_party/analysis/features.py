@@ -12,10 +12,8 @@ from numpy.typing import NDArray
 
 from pride_party.analysis.selection import Part
 from pride_party.data.table import Table, logarithm
-from pride_party.model.arrays import Floats
+from pride_party.model.arrays import Floats, Mask
 from pride_protocol.terms import Function
-
-Mask = NDArray[np.bool_]
 
 Feature = tuple[str | None, Floats]
 """A name and a value for each row. A spare feature has no name, and its values mean nothing."""

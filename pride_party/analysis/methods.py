@@ -61,7 +61,7 @@ class ReleaseJob:
     @property
     def shape(self) -> tuple[int, int]:
         """The numbers of rows and of features."""
-        return len(self.shared.ids), len(self.shared.features)
+        return len(self.shared), len(self.shared.features)
 
     def width(self, multiplier: float) -> int:
         """The run's τ_subs, or else a width from the shape and the noise `multiplier` alone."""

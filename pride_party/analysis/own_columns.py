@@ -12,7 +12,6 @@ import numpy as np
 
 from pride_party.analysis.features import (
     Feature,
-    Mask,
     SortedValues,
     cells_of,
     is_factor,
@@ -35,7 +34,7 @@ from pride_party.config import Dataset
 from pride_party.data.columns.kinds import level_key
 from pride_party.data.source import listing, quoted, tidy
 from pride_party.data.table import DataError, Table
-from pride_party.model.arrays import Floats, Rows
+from pride_party.model.arrays import Floats, Mask, Rows
 from pride_protocol.choices import Missing
 from pride_protocol.question import Question
 from pride_protocol.terms import Comparison, Function

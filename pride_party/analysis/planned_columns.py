@@ -10,7 +10,6 @@ import numpy as np
 
 from pride_party.analysis.features import (
     Feature,
-    Mask,
     SortedValues,
     cells_of,
     is_factor,
@@ -22,6 +21,7 @@ from pride_party.analysis.own_columns import passes
 from pride_party.analysis.selection import Part, Selection, first_levels_kept
 from pride_party.config import Dataset
 from pride_party.data.table import Table
+from pride_party.model.arrays import Mask
 from pride_protocol.choices import Missing
 from pride_protocol.question import Question
 
@@ -30,7 +30,7 @@ def fitted_rows(
     shared: Table, selection: Selection, question: Question, party: str, dataset: Dataset
 ) -> Mask:
     """The rows in the `party`'s subgroup, less those that the `question` drops for a gap."""
-    fitted = np.ones(len(shared.cells), bool)
+    fitted = np.ones(len(shared), bool)
     for comparison in question.test_of(party):
         fitted &= passes(shared, comparison, dataset)
     if question.missing == Missing.DROP:

@@ -6,7 +6,7 @@ import numpy as np
 
 from pride_party.analysis import verdict
 from pride_party.analysis.methods import mechanism_of
-from pride_party.analysis.outcome import loss_of, response_for
+from pride_party.analysis.outcome import loss_of, outcome_for
 from pride_party.analysis.own_columns import own_columns
 from pride_party.analysis.results import describe_fit
 from pride_party.analysis.sums_columns import HeldSums
@@ -14,12 +14,12 @@ from pride_party.analysis.sums_fit import model_from_sums
 from pride_party.analysis.sums_refit import check_asked, check_same_rows
 from pride_party.analysis.suspects import on_copies
 from pride_party.config import Dataset
-from pride_party.data.response import Response
 from pride_party.data.table import DataError, Table
 from pride_party.model.arrays import Floats, Rows
 from pride_party.model.fit import Model
 from pride_party.model.gap import Cancelled, Solution
 from pride_party.model.objective import Objective, ResponseType
+from pride_party.model.outcome import Outcome
 from pride_party.model.received import Received
 from pride_party.model.threads import threads_for
 from pride_party.model.validation import Curve
@@ -38,14 +38,14 @@ def chosen_penalty(curve: Curve | None) -> float:
 
 def build_model(
     features: Floats,
-    response: Response,
+    outcome: Outcome,
     received: Mapping[str, Received],
     spec: RunSpec,
     cancelled: Cancelled = lambda: False,
     overwrite: bool = False,
 ) -> Model:
     """The model of the own `features`. With `overwrite`, it takes over their memory."""
-    objective = loss_of(spec).of(response.values, response.time)
+    objective = loss_of(spec).of(outcome)
     correct = mechanism_of(spec).corrects_noise
     return Model(features, list(received.values()), objective, correct, _rank, cancelled, overwrite)
 
@@ -70,32 +70,32 @@ def solve(
     The other peers have sent `sums`. It also predicts, if asked. It overwrites the cells of the
     `shared` rows. Once `cancelled` is true it ends early, with a useless fit.
     """
-    everyone = response_for(shared, spec, dataset)
+    everyone = outcome_for(shared, spec, dataset)
     if sums:
         check_asked(sums.request)
         check_same_rows(sums.spec, spec)
     asked = sums.request.fitted if sums and sums.request.fitted.any() else None
     own = own_columns(shared, spec.question, party, dataset, everyone.is_known, asked)
-    response = everyone[own.rows]
+    outcome = everyone[own.rows]
     received = {name: each[own.rows] for name, each in received.items()}
     width = len(own.names) + sum(each.values.shape[1] for each in received.values())
     with threads_for(min(len(own.values), width)):
-        objective = loss_of(spec).of(response.values, response.time)
+        objective = loss_of(spec).of(outcome)
         _check_varies(objective[objective.known], spec)
         model: Model
         if sums:
             model, received = model_from_sums(
-                sums, own, response, received, objective, spec, cancelled
+                sums, own, outcome, received, objective, spec, cancelled
             )
         else:
-            model = build_model(own.values, response, received, spec, cancelled, overwrite=True)
+            model = build_model(own.values, outcome, received, spec, cancelled, overwrite=True)
         if spec.penalty == 0 and model.known_columns >= len(model.objective) - 1:
             raise DataError(
                 f"Without a penalty, {len(model.objective):,} rows are too few for "
                 f"{model.known_columns:,} columns. Refit with fewer --terms, or with --lambda cv."
             )
         # The model has standardized the own values where they lie.
-        copies = on_copies(own.values, own.names, response.values, spec, received, dataset)
+        copies = on_copies(own.values, own.names, outcome.response, spec, received, dataset)
         curve = model.validate(spec.penalty) if predict or spec.penalty is None else None
         penalty = chosen_penalty(curve) if spec.penalty is None else spec.penalty
         solution = model.fit(penalty, spec.solver)
@@ -104,7 +104,7 @@ def solve(
         if predict:
             fitted = model, solution, curve
             if sums:  # Stand-ins say nothing of one person, and contain the response.
-                alone = build_model(own.values, response, {}, spec, cancelled, overwrite=True)
+                alone = build_model(own.values, outcome, {}, spec, cancelled, overwrite=True)
                 fitted = alone, alone.fit(penalty, spec.solver), alone.validate(penalty)
             predictions = _predictions(*fitted, penalty, own.rows, everyone)
             predictions.ids[:], predictions.is_from_own_columns = shared.ids, bool(sums)
@@ -117,14 +117,14 @@ def solve(
             rows_outside=own.outside,
             dropped_rows=own.dropped,
             filled_cells=own.filled,
-            positive_class=response.positive_class,
+            positive_class=outcome.positive_class,
             duality_gap=solution.duality_gap,
             converged=solution.converged,
             path=curve.penalties.tolist() if curve else [],
             path_losses=np.nan_to_num(curve.losses).tolist() if curve else [],
             warnings=[
                 *copies,
-                *verdict.on_exposure(spec, response.time is not None, own.names),
+                *verdict.on_exposure(spec, outcome.exposure is not None, own.names),
                 *own.warnings,
                 *verdict.on_solver(solution, curve, spec, penalty),
             ],
@@ -139,15 +139,15 @@ def _predictions(
     curve: Curve | None,
     penalty: float,
     rows: Rows,
-    everyone: Response,
+    everyone: Outcome,
 ) -> wire.Predictions:
     """The `model` has these `rows` of `everyone`. The end of the path stands in for no penalty."""
-    values = np.full(len(everyone.values), np.nan)
+    values = np.full(len(everyone), np.nan)
     values[rows] = model.predict(solution)
     held_out = curve.predictions(penalty or curve.penalties[-1]) if curve else None
     return wire.Predictions(
         values=values.tolist(),
-        responses=everyone.values.tolist(),
+        responses=everyone.response.tolist(),
         metric=model.objective.metric,
         error=None if held_out is None else model.objective.held_out_error(held_out),
     )

@@ -11,10 +11,10 @@ from pride_party.analysis.sketch_format import printable
 from pride_party.analysis.sums_columns import HeldSums, feature_slopes, peer_columns
 from pride_party.analysis.sums_refit import check_served, features_kept
 from pride_party.analysis.sums_request import fingerprints_of
-from pride_party.data.response import Response
 from pride_party.model.gap import Cancelled
 from pride_party.model.imputed import ImputedModel, SumsNoise
 from pride_party.model.objective import Objective
+from pride_party.model.outcome import Outcome
 from pride_party.model.received import Received, StandIns
 from pride_party.model.stand_ins import PRIOR_VARIANCE, PeerColumn, draw_stand_ins
 from pride_party.privacy import sums
@@ -35,14 +35,14 @@ _SQUARE_ERROR = 0.05
 def model_from_sums(
     held: HeldSums,
     own: OwnColumns,
-    response: Response,
+    outcome: Outcome,
     exact: Mapping[str, Received],
     objective: Objective,
     spec: RunSpec,
     cancelled: Cancelled,
 ) -> tuple[ImputedModel, dict[str, Received]]:
     """The model for the `spec`, and what stands for each peer in it: the `exact` ones first."""
-    check_served(held.request.fingerprints, fingerprints_of(own, response), spec.response)
+    check_served(held.request.fingerprints, fingerprints_of(own, outcome), spec.response)
     chosen = {n: features_kept(held.spec, spec, n, peer.header) for n, peer in held.peers.items()}
     drawn = _Drawn(held, cancelled)
     places, start = {}, 0
@@ -51,7 +51,7 @@ def model_from_sums(
         start += peer.header.features
     noise = drawn.noise.of(np.concatenate([*places.values()]))
 
-    events = np.abs(response.values)
+    events = np.abs(outcome.response)
     clipped = events @ np.maximum(np.abs(drawn.tables[0]) - 1, 0) / (events.sum() or 1)
 
     def stand_ins(values: NDArray[np.float32], name: str) -> StandIns:

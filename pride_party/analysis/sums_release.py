@@ -72,7 +72,7 @@ def release_first_part(
     shared: Table, scorings: Sequence[Scoring], unit: Unit, allowance: Allowance, audience: Audience
 ) -> FirstPart:
     """Ranges, histograms and any sketch. The rest of the `allowance` is kept for the sums."""
-    rows, columns = len(shared.ids), shared.columns
+    rows, columns = len(shared), shared.columns
     shares = SumsShares.of(
         rows,
         allowance.multiplier * math.sqrt(len(columns) if unit is Unit.RECORD else 1),

@@ -15,17 +15,16 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from pride_party.analysis.features import Mask
-from pride_party.analysis.outcome import loss_of, unchecked_response
+from pride_party.analysis.outcome import loss_of, unchecked_outcome
 from pride_party.analysis.own_columns import OwnColumns
 from pride_party.analysis.planned_columns import fitted_rows, planned_columns
 from pride_party.analysis.selection import Selection, has_effect, planned_features, select
 from pride_party.config import Dataset
-from pride_party.data.response import Response
 from pride_party.data.table import Table
-from pride_party.model.arrays import Floats
+from pride_party.model.arrays import Floats, Mask
 from pride_party.model.cox import PaddedCox
 from pride_party.model.objective import Objective, ResponseType
+from pride_party.model.outcome import Outcome
 from pride_party.model.received import Received
 from pride_party.privacy.calibration import noise_multiplier
 from pride_party.privacy.sums import LARGEST
@@ -106,10 +105,10 @@ def sketch_range(sigma: float) -> float:
     return 1.5 + 2.5 * sigma
 
 
-def fingerprints_of(own: OwnColumns, response: Response) -> dict[str, float]:
-    """A number for each feature and for the `response`, which any change of a cell would move."""
+def fingerprints_of(own: OwnColumns, outcome: Outcome) -> dict[str, float]:
+    """A number for each feature and for the `outcome`, which any change of a cell would move."""
     probe = _probe(np.ones(len(own.values), bool))
-    columns = zip([*own.names, ""], [*own.values.T, _with_time(response)], strict=True)
+    columns = zip([*own.names, ""], [*own.values.T, _as_one_column(outcome)], strict=True)
     return {name: _fingerprint(column, probe) for name, column in columns}
 
 
@@ -124,7 +123,7 @@ def make_request(
     weights += [_TERM] * sum(each.values.shape[1] for each in exact.values())
     is_survival = loss_of(spec).response_type is ResponseType.EVENT
     weights += [_RESIDUAL, _RESPONSE] + [_RESPONSE] * is_survival
-    rows = len(shared.cells)
+    rows = len(shared)
     blank = Request(
         np.zeros(rows, bool), np.zeros((rows, len(weights)), np.int8), [_BIT, *weights], {}
     )
@@ -145,11 +144,12 @@ def _filled(
     dataset: Dataset,
 ) -> Request:
     """A request with the shape and the weights of the `blank` one."""
-    response, loss = unchecked_response(shared, spec, dataset), loss_of(spec)
+    outcome = unchecked_outcome(shared, spec, dataset)
+    loss = loss_of(spec)
     is_survival = loss.response_type is ResponseType.EVENT
-    fitted = response.is_known & fitted_rows(shared, terms, spec.question, party, dataset)
+    fitted = outcome.is_known & fitted_rows(shared, terms, spec.question, party, dataset)
     probe = _probe(fitted)
-    fingerprints = {"": _fingerprint(_with_time(response), probe)}
+    fingerprints = {"": _fingerprint(_as_one_column(outcome), probe)}
 
     table = np.empty((len(fitted), blank.numbers.shape[1] - 2 - is_survival), order="F")
     columns = iter(table.T)
@@ -161,11 +161,8 @@ def _filled(
     for sketched in (column for each in exact.values() for column in each.values.T):
         next(columns)[:] = _standardized(sketched, fitted)  # A peer chose these, and their size.
 
-    y, time = np.where(fitted, response.values, 0), response.time
-    if time is not None:  # A row that is not fitted leaves before all others, or has the offset 0.
-        time = np.where(fitted, time, -1 if is_survival else 1)
-    objective = (PaddedCox if is_survival else loss).of(y, time)
-    outcomes = [_residual(table, objective, fitted), y]
+    objective = (PaddedCox if is_survival else loss).of(_padded(outcome, ~fitted))
+    outcomes = [_residual(table, objective, fitted), objective.y]
     if is_survival:  # The cumulative hazard at each row's time (White and Royston, 2009).
         outcomes.append(objective.evaluate(np.where(fitted, 0, -np.inf)).curvatures)
 
@@ -175,9 +172,8 @@ def _filled(
     for place, column in enumerate([*table.T, *outcomes]):
         weight = blank.weights[1 + place]
         numbers[:, place] = _scaled(_standardized(column, fitted), fitted, noise / weight)
-    can_be_fitted = (
-        np.fmax.reduce(response.values) > np.fmin.reduce(response.values)
-    ) | is_survival
+    response_varies = np.fmax.reduce(outcome.response) > np.fmin.reduce(outcome.response)
+    can_be_fitted = response_varies | is_survival
     numbers *= can_be_fitted
     return Request(fitted & can_be_fitted, numbers, blank.weights, fingerprints)
 
@@ -203,8 +199,21 @@ def _probe(fitted: Mask) -> Floats:
     return np.asarray((2 + np.cos(np.cumsum(fitted) - 1)) * fitted)
 
 
-def _with_time(response: Response) -> Floats:
-    return response.values + (0 if response.time is None else math.pi * response.time)
+def _as_one_column(outcome: Outcome) -> Floats:
+    """The sum of the `outcome`'s columns, each times its own power of π so that none cancel."""
+    columns = enumerate(outcome.columns.values())
+    return np.asarray(sum(math.pi**power * column for power, column in columns))
+
+
+def _padded(outcome: Outcome, rows: Mask) -> Outcome:
+    """The `outcome`, in which these `rows` have finite values and leave before any event."""
+    time, exposure = outcome.time, outcome.exposure
+    return replace(
+        outcome,
+        response=np.where(rows, 0, outcome.response),
+        time=None if time is None else np.where(rows, -1, time),
+        exposure=None if exposure is None else np.where(rows, 1, exposure),
+    )
 
 
 def _fingerprint(column: Floats, probe: Floats) -> float:

@@ -7,13 +7,12 @@ from itertools import compress
 import numpy as np
 
 from pride_party.data.source import listing
-from pride_party.model.arrays import Floats
+from pride_party.model.arrays import Floats, Mask
 from pride_party.model.fit import Model
 from pride_party.model.gap import Solution
 from pride_party.model.intervals import QUANTILE, Inference
 from pride_party.model.objective import Objective
 from pride_party.model.received import Received
-from pride_party.model.unpenalized import Mask
 from pride_party.model.validation import Curve
 from pride_protocol.choices import Loss, Verdict
 from pride_protocol.forecast import share_through, verdict_on

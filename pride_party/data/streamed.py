@@ -9,6 +9,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
+from pride_party.data.alignment import Alignment
 from pride_party.data.formats.parquet import BLOCK_CELLS, ParquetFile
 from pride_party.data.formats.typed import as_array, typed_ids
 from pride_party.data.parsing.scan import Scan
@@ -46,9 +47,7 @@ def summarize(source: Source) -> tuple[Scan, ParquetFile] | None:
 class _Slabs:
     """Reads well ahead of what is asked for, because each read parses the file's footer anew."""
 
-    def __init__(
-        self, file: ParquetFile, columns: Sequence[Column], rows: NDArray[np.intp]
-    ) -> None:
+    def __init__(self, file: ParquetFile, columns: Sequence[Column], rows: Alignment) -> None:
         self._file, self._columns, self._rows = file, columns, rows
         self._first, self._slab, self._turn = 0, np.empty((len(rows), 0)), threading.Lock()
 
@@ -71,24 +70,27 @@ class StreamedTable(Table):
     """Its `cells` are empty. `blocks` reads them."""
 
     file: ParquetFile = field(kw_only=True)
-    rows: NDArray[np.intp] = field(kw_only=True)
+    rows: Alignment = field(kw_only=True)
     digest: str = field(kw_only=True)
 
     @classmethod
     def of(cls, summary: Table, file: ParquetFile, digest: str) -> Self:
         """All rows of a `file` with this `digest`, with the IDs and columns of its `summary`."""
-        ids, columns, rows = summary.ids, summary.columns, np.arange(file.rows)
-        return cls(ids, columns, np.empty((0, 0)), {}, file=file, rows=rows, digest=digest)
+        rows = Alignment.of(np.arange(file.rows))
+        return cls(
+            summary.ids, summary.columns, np.empty((0, 0)), {}, file=file, rows=rows, digest=digest
+        )
+
+    def __len__(self) -> int:
+        return len(self.rows)
 
     @property
     def blocks(self) -> Sliceable:
         return _Slabs(self.file, self.columns, self.rows)
 
-    def take(self, rows: Sequence[int], overwrite: bool = False) -> Self:
-        """Note which `rows` are to be read. There are no cells to overwrite."""
-        return replace(
-            self, ids=[self.ids[row] for row in rows], rows=self.rows[np.asarray(rows, np.intp)]
-        )
+    def aligned(self, alignment: Alignment, overwrite: bool = False) -> Self:
+        """Note which rows of the file are to be read. There are no cells to overwrite."""
+        return replace(self, ids=alignment.ids(self.ids), rows=self.rows.then(alignment))
 
     def with_columns(self, columns: tuple[Column, ...]) -> Self:
         """Note which `columns` are to be read, and how."""

@@ -7,6 +7,8 @@ from typing import Protocol, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from pride_party.data.alignment import Alignment
+
 _BLOCK_CELLS = 2**20
 """Rows are moved 8 MB at a time, so that the table is never copied whole."""
 
@@ -55,7 +57,7 @@ class Sliceable(Protocol):
 
 @dataclass(frozen=True, repr=False)
 class Table:
-    """A row for each ID. A missing cell is NaN."""
+    """A row for each person of a file, or of a run. A missing cell is NaN."""
 
     ids: list[str]
     columns: tuple[Column, ...]
@@ -63,6 +65,9 @@ class Table:
     responses: Mapping[str, NDArray[np.float64]]
     labels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     """Of each response that holds classes and not numbers. Its values number these."""
+
+    def __len__(self) -> int:
+        return len(self.cells)
 
     @property
     def features(self) -> list[str]:
@@ -73,10 +78,13 @@ class Table:
         """The cells, for a reader that takes some columns at a time."""
         return self.cells
 
-    def take(self, rows: Sequence[int], overwrite: bool = False) -> Self:
-        """With `overwrite`, the result takes over this table's cells, unless they are read-only."""
-        index, cells = np.asarray(rows, np.intp), self.cells
-        if overwrite and cells.flags.writeable:
+    def aligned(self, alignment: Alignment, overwrite: bool = False) -> Self:
+        """The table of the run's rows. All cells of an absent row are missing.
+
+        With `overwrite`, the result takes over this table's cells, unless they are read-only.
+        """
+        index, cells = alignment.file_rows, self.cells
+        if overwrite and cells.flags.writeable and len(index) <= len(cells):
             taken = cells[: len(index)]
         else:
             taken = np.empty((len(index), cells.shape[1]), order="F")
@@ -84,8 +92,9 @@ class Table:
         for start in range(0, cells.shape[1], step):
             part = slice(start, start + step)
             taken[:, part] = np.take(cells[:, part].T, index, axis=1).T
-        responses = {name: values[index] for name, values in self.responses.items()}
-        return replace(self, ids=[self.ids[row] for row in rows], cells=taken, responses=responses)
+        taken[alignment.is_absent] = np.nan
+        responses = {name: alignment.values(values) for name, values in self.responses.items()}
+        return replace(self, ids=alignment.ids(self.ids), cells=taken, responses=responses)
 
     def with_columns(self, columns: tuple[Column, ...]) -> Self:
         """A copy with these of the file's `columns` alone, some of which may now be logged."""

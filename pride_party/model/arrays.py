@@ -6,3 +6,4 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Rows = NDArray[np.intp] | NDArray[np.bool_] | slice
 """A choice of rows."""
+Mask = NDArray[np.bool_]

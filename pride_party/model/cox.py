@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 from pride_party.model.arrays import Floats, Rows
 from pride_party.model.matrix import Matrix
 from pride_party.model.objective import Evaluation, Objective, ResponseType
+from pride_party.model.outcome import Outcome
 
 _LEAST_LOG_RISK = -300.0
 """Below the largest. A trial step may overshoot, and a risk's square must stay above 0."""
@@ -47,15 +48,17 @@ class Cox(Objective):
     time: Floats
 
     response_type = ResponseType.EVENT
+    takes = ("time",)
     metric = "c-index"
     why_never_intervals = None
     fits_expected_values = False
 
     @classmethod
-    def of(cls, y: Floats, time: Floats | None = None) -> Self:
-        if time is None:
+    def _from(cls, outcome: Outcome) -> Self:
+        if outcome.time is None:
             raise ValueError("Cox regression needs each row's time.")
-        return cls(np.where(np.isnan(time), np.nan, y), np.zeros(len(y)), time)
+        events = np.where(outcome.is_known, outcome.response, np.nan)
+        return cls(events, np.zeros(len(outcome)), outcome.time)
 
     def __getitem__(self, rows: Rows) -> Self:
         return replace(self, y=self.y[rows], offset=self.offset[rows], time=self.time[rows])
@@ -65,7 +68,7 @@ class Cox(Objective):
         return float(self.y.mean())
 
     @property
-    def strata(self) -> NDArray[np.intp]:
+    def fold_groups(self) -> NDArray[np.intp]:
         return (self.y > 0).astype(np.intp)
 
     @property

@@ -6,7 +6,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from pride_party.model import intervals, sdca, unpenalized
-from pride_party.model.arrays import Floats
+from pride_party.model.arrays import Floats, Mask
 from pride_party.model.denoise import Rank, undo_ranks
 from pride_party.model.design import Design
 from pride_party.model.gap import Cancelled, Solution
@@ -76,7 +76,7 @@ class Model:
         """The weights of the own columns and then each sketch's. Some sketches have only NaN."""
         return self._design.by_feature(solution.weights)
 
-    def without_estimate(self) -> tuple[unpenalized.Mask, unpenalized.Mask]:
+    def without_estimate(self) -> tuple[Mask, Mask]:
         """By feature, which are collinear and which separate the outcomes, at λ = 0."""
         found = self._unpenalized
         collinear, separated = (

@@ -13,14 +13,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pride_party.model import intervals
-from pride_party.model.arrays import Floats
+from pride_party.model.arrays import Floats, Mask
 from pride_party.model.fit import Model
 from pride_party.model.gap import Cancelled, Solution
 from pride_party.model.noise_draws import Evidence, Frame, draw_coefficients
 from pride_party.model.objective import Objective
 from pride_party.model.received import Received
 from pride_party.model.stand_ins import PRIOR_VARIANCE
-from pride_party.model.unpenalized import Mask
 
 _LEAST_VARIANCE = 2e-3
 """Of a combination of the holder's numbers. One with less is mostly their rounding."""

@@ -31,7 +31,7 @@ class Squared(RowSum):
         return 1.0
 
     @property
-    def strata(self) -> NDArray[np.intp]:
+    def fold_groups(self) -> NDArray[np.intp]:
         return np.zeros(len(self), np.intp)
 
     @property
@@ -50,6 +50,7 @@ class Poisson(RowSum):
     """eᵘ − yu, less its least value."""
 
     response_type = ResponseType.COUNT
+    takes = ("exposure",)
     metric = "deviance"
     why_never_intervals = None
     fits_expected_values = True
@@ -64,7 +65,7 @@ class Poisson(RowSum):
         return float(self.y.mean())
 
     @property
-    def strata(self) -> NDArray[np.intp]:
+    def fold_groups(self) -> NDArray[np.intp]:
         return (self.y > 0).astype(np.intp)
 
     @property
@@ -87,7 +88,7 @@ class _TwoClasses(RowSum):
     fits_expected_values = False
 
     @property
-    def strata(self) -> NDArray[np.intp]:
+    def fold_groups(self) -> NDArray[np.intp]:
         return (self.y > 0).astype(np.intp)
 
     @property

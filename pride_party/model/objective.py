@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from pride_party.model.arrays import Floats, Rows
 from pride_party.model.matrix import Matrix
+from pride_party.model.outcome import Outcome
 
 RowLoss = Callable[[float, float], tuple[float, float, float]]
 """From a row's response y and its linear predictor u to f(y, u), f′ and f″."""
@@ -51,6 +52,8 @@ class Objective(ABC):
     """It is added to each linear predictor, and is a log exposure or 0."""
 
     response_type: ClassVar[ResponseType]
+    takes: ClassVar[tuple[str, ...]] = ()
+    """The parts of an `Outcome` that the loss uses beside the response."""
     metric: ClassVar[str]
     """The name of what `held_out_error` gives."""
     why_never_intervals: ClassVar[str | None]
@@ -64,10 +67,16 @@ class Objective(ABC):
     """If so, the solvers take shortcuts that are exact for ½(y − u)² alone."""
 
     @classmethod
-    def of(cls, y: Floats, time: Floats | None = None) -> Self:
-        """For the responses `y`, which are NaN where missing, and each row's `time` at risk."""
-        offset = np.zeros(len(y)) if time is None else np.log(time)
-        return cls(np.ascontiguousarray(y, np.float64), offset)
+    def of(cls, outcome: Outcome) -> Self:
+        """The loss of this `outcome`. A part of it that the loss would ignore is an error."""
+        if ignored := outcome.columns.keys() - {"response", *cls.takes}:
+            raise ValueError(f"{cls.__name__} loss takes no {' and no '.join(sorted(ignored))}.")
+        return cls._from(outcome)
+
+    @classmethod
+    def _from(cls, outcome: Outcome) -> Self:
+        offset = np.zeros(len(outcome)) if outcome.exposure is None else np.log(outcome.exposure)
+        return cls(np.ascontiguousarray(outcome.response, np.float64), offset)
 
     def __len__(self) -> int:
         return len(self.y)
@@ -88,7 +97,7 @@ class Objective(ABC):
 
     @property
     @abstractmethod
-    def strata(self) -> NDArray[np.intp]:
+    def fold_groups(self) -> NDArray[np.intp]:
         """A number for each row. Cross-validation gives each fold its share of every number."""
 
     @property

@@ -9,9 +9,8 @@ a part in them. All other coefficients are those of the limit, and keep their me
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
-from pride_party.model.arrays import Floats
+from pride_party.model.arrays import Floats, Mask
 from pride_party.model.gap import Cancelled, Solution
 from pride_party.model.matrix import Matrix
 from pride_party.model.objective import Objective
@@ -30,8 +29,6 @@ _PRECISION = 1e-14
 
 _LEAST_PART = 1e-3
 """A column has a part in a direction if its weight passes this share of the largest."""
-
-Mask = NDArray[np.bool_]
 
 
 @dataclass(frozen=True, repr=False)

@@ -61,7 +61,7 @@ def can_validate(objective: Objective) -> bool:
 def draw_folds(objective: Objective, count: int = FOLDS) -> NDArray[np.intp]:
     """Each row's fold, by strata. The seed is fixed, so that a refit repeats the run's choice."""
     order = np.random.default_rng(0).permutation(len(objective))
-    order = order[np.argsort(objective.strata[order], kind="stable")]
+    order = order[np.argsort(objective.fold_groups[order], kind="stable")]
     return np.asarray(np.argsort(order) % count)
 
 

@@ -117,7 +117,7 @@ def _describe(
     report: Inspection, scan: Scan, schema: Schema, table: Table, dataset: Dataset
 ) -> None:
     scorings = scorings_for(table.columns, dataset)
-    report.rows, report.guesses = len(table.ids), scan.guesses
+    report.rows, report.guesses = len(table), scan.guesses
     found = {scan.choice.id: ColumnReport(scan.choice.id, "ID", 0, "")}
     blocks, rare = table.blocks, []
     quiet = scan.choice.names.any_of(dataset.as_is, "as_is")

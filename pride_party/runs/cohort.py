@@ -10,11 +10,13 @@ from itertools import compress
 
 import numpy as np
 
-from pride_party.analysis.outcome import response_for
+from pride_party.analysis.outcome import outcome_for
 from pride_party.config import Dataset
+from pride_party.data.alignment import Alignment
 from pride_party.data.limits import MAX_ROWS
 from pride_party.data.table import Table
 from pride_party.matching.intersection import Query, intersect_at_hub, intersect_at_spoke
+from pride_party.model.arrays import Floats
 from pride_party.peers.links import Link
 from pride_party.runs.permit import Permit
 from pride_party.site import policy
@@ -39,8 +41,8 @@ class Matcher:
     """To each spoke, in the order of the ring, or else to the hub."""
     store: Store
 
-    async def shared_rows(self, ids: Sequence[str]) -> list[int]:
-        """The places of the shared `ids`, in the order that every party gives them."""
+    async def shared_rows(self, ids: Sequence[str]) -> Alignment:
+        """The run's rows among the file's `ids`: the shared ones, sorted as at every party."""
         order = await asyncio.to_thread(sorted, range(len(ids)), key=ids.__getitem__)
         digest, dataset = await asyncio.to_thread(_digest, ids, order), self.permit.dataset
         self._log(f"began with {len(ids)} IDs", digest)
@@ -58,7 +60,7 @@ class Matcher:
                 f"The parties share {found if order else 'no IDs'}. Check that all use the same "
                 "kind of ID.",
             )
-        return order
+        return Alignment.of(order)
 
     async def _among_unequal_lists(
         self, ids: Sequence[str], order: list[int], digest: bytes, rules: str
@@ -103,7 +105,7 @@ class Matcher:
             Query([i.encode() for i in ids], self._salt("IDs"), MAX_ROWS, on_list=on_list)
         )
 
-    async def compare_responses(self, whole_file: Table, rows: Sequence[int]) -> None:
+    async def compare_responses(self, whole_file: Table, rows: Alignment) -> None:
         """Check that the holders' responses are equal in these `rows`, if they all allow that.
 
         Any other party still blinds the others' lists, and its outcome is always the same.
@@ -114,7 +116,8 @@ class Matcher:
             return
         if policy.compares_responses(plan, self.permit.me, dataset):
             # Classes are coded over the whole file, so that no choice of rows can make this fail.
-            items = [response_for(whole_file, plan.spec, dataset, whole_file=True).digest(rows)]
+            outcome = outcome_for(whole_file, plan.spec, dataset, whole_file=True)
+            items = [_response_digest(rows.values(outcome.response))]
         others = [place for place, member in enumerate(plan.ring) if not member.holds_response]
         lengths: list[int] = []
         equal = await self._intersect(
@@ -157,3 +160,9 @@ def comparison_hint(plan: Plan, dataset: Dataset) -> str:
 
 def _digest(ids: Sequence[str], order: Sequence[int]) -> bytes:
     return hashlib.sha256(json.dumps([ids[place] for place in order]).encode()).digest()
+
+
+def _response_digest(response: Floats) -> bytes:
+    """A hash that is equal for equal responses, whatever the bits of their zeros and NaNs."""
+    canonical = np.where(np.isnan(response), np.inf, response + 0.0)
+    return hashlib.sha256(canonical.astype("<f8").tobytes()).digest()

@@ -36,7 +36,7 @@ class Reading:
         table = loaded.table
         return cls(
             table.columns,
-            len(table.ids),
+            len(table),
             loaded.digest,
             loaded.is_accepted,
             loaded.notes,
@@ -74,7 +74,7 @@ class Matched:
     @property
     def rows(self) -> int:
         """The number of shared rows."""
-        return len(self.shared.ids)
+        return len(self.shared)
 
 
 @dataclass(frozen=True)

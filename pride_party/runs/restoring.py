@@ -10,6 +10,7 @@ from pride_party.analysis.sketch_format import StoredSketch
 from pride_party.analysis.sums_columns import HeldSums, PeerSums
 from pride_party.analysis.sums_request import Request
 from pride_party.config import Dataset
+from pride_party.data.alignment import Alignment
 from pride_party.data.source import Source
 from pride_party.data.table import DataError
 from pride_party.data.warnings.id_hints import match_notes
@@ -105,8 +106,7 @@ def cohort_to_refit(
 
 def _rows_of(loaded: Loaded, ids: list[str]) -> Loaded | None:
     table = loaded.table
-    places = {person: place for place, person in enumerate(table.ids)}
-    if not all(person in places for person in ids):
+    if (alignment := Alignment.by_ids(table.ids, ids)) is None:
         return None
-    shared = table.take([places[person] for person in ids], overwrite=True)
+    shared = table.aligned(alignment, overwrite=True)
     return replace(loaded, table=shared, match_notes=match_notes(table.ids, ids, loaded.source))

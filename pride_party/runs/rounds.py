@@ -8,7 +8,7 @@ from dataclasses import replace
 from functools import partial
 
 from pride_party.analysis.methods import make_sketch
-from pride_party.analysis.outcome import response_for
+from pride_party.analysis.outcome import outcome_for
 from pride_party.analysis.sums_release import Audience
 from pride_party.analysis.suspects import warnings_for
 from pride_party.data.streamed import StreamedTable
@@ -235,7 +235,7 @@ class Rounds:
         phase = Unmatched(Reading.of(loaded), loaded.table)
         self.permit.check(phase)  # First, so that a refused offer tells nothing of the response.
         if holds:
-            response_for(loaded.table, spec, dataset, whole_file=True)
+            outcome_for(loaded.table, spec, dataset, whole_file=True)
         return phase
 
     async def _match(self, attempt: int) -> None:
@@ -252,9 +252,9 @@ class Rounds:
             self.review()
             self.permit.spend_match()
             matcher = Matcher(plan, self.permit, self.review, links, self._store)
-            order = await matcher.shared_rows(table.ids)
-            await matcher.compare_responses(table, order)
-        shared = await asyncio.to_thread(table.take, order, overwrite=True)
+            alignment = await matcher.shared_rows(table.ids)
+            await matcher.compare_responses(table, alignment)
+        shared = await asyncio.to_thread(table.aligned, alignment, overwrite=True)
         if not is_solved:
             self._store.save_cohort(self._run_id, shared.ids, reading.digest)
         elif self._store.cohort(self._run_id).load()[0] != shared.ids:
@@ -279,7 +279,7 @@ class Rounds:
 
     def _matched(self, reading: Reading, shared: Table) -> Matched:
         downloads = {
-            sender.name: Download(self._store, self.plan, sender.name, len(shared.ids))
+            sender.name: Download(self._store, self.plan, sender.name, len(shared))
             for sender in self.plan.senders_to(self.me)
         }
         return Matched(reading, shared, downloads)

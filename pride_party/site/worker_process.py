@@ -20,6 +20,7 @@ import numpy as np
 from pride_party.machine import return_large_arrays
 from pride_party.model.gap import Cancelled
 from pride_party.model.losses import Squared
+from pride_party.model.outcome import Outcome
 from pride_party.site.failures import as_round_error
 from pride_party.site.parcel import unpack
 from pride_protocol.errors import PrideError
@@ -28,7 +29,7 @@ from pride_protocol.terminal import start_daemon_process
 
 def warm_up() -> None:
     """Have Numba set itself up, which takes a while on first use and need not be in a run."""
-    Squared.of(np.zeros(1)).evaluate(np.zeros(1))
+    Squared.of(Outcome(np.zeros(1))).evaluate(np.zeros(1))
 
 
 def give_way(process_id: int) -> None:

@@ -14,6 +14,7 @@ from pride_lab.split import Split
 from pride_lab.study import Study
 from pride_lab.validation_table import Comparison, ValidationTable, compare
 from pride_party.model.losses import Squared
+from pride_party.model.outcome import Outcome
 from pride_party.model.validation import draw_folds
 from pride_protocol.errors import UsageError
 from pride_protocol.spec import RunSpec
@@ -30,7 +31,7 @@ def table_of(rows):
 
 
 def folds_of(y):
-    return PredefinedSplit(draw_folds(Squared.of(y, None)))
+    return PredefinedSplit(draw_folds(Squared.of(Outcome(y))))
 
 
 def designs_of(x, exchanged):

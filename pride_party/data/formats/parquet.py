@@ -5,9 +5,9 @@ from collections.abc import Iterator
 
 import numpy as np
 import polars as pl
-from numpy.typing import NDArray
 
 from pride_party.data import limits
+from pride_party.data.alignment import Alignment
 from pride_party.data.files import readable
 from pride_party.data.formats.sheet import MOST_TYPED_COLUMNS, FileType, column_names
 from pride_party.data.formats.typed import as_array, scan_typed
@@ -94,13 +94,12 @@ class ParquetFile:
         """Whether all columns with these `names` have a numeric type."""
         return all(self._types[self._places[name]].is_numeric() for name in names)
 
-    def numbers(self, names: list[str], rows: NDArray[np.intp] | None = None) -> Floats:
+    def numbers(self, names: list[str], rows: Alignment | None = None) -> Floats:
         """However few the `rows`, only a block of the file's columns is in memory at once."""
         block = np.empty((len(names), self.rows if rows is None else len(rows)))
-        chosen = slice(None) if rows is None else rows
         with readable(self.path):
             for place, series in enumerate(self.each(names)):
-                block[place] = as_array(series)[chosen]
+                block[place] = as_array(series) if rows is None else rows.values(as_array(series))
         return block.T
 
 

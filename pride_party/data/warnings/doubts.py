@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pride_party.data.alignment import Alignment
 from pride_party.data.columns.classes import events_among
 from pride_party.data.columns.schema import Schema
 from pride_party.data.parsing.cells import Floats
@@ -54,7 +55,7 @@ def doubts_about(scan: Scan, schema: Schema, table: Table, from_disk: bool = Fal
         said += [] if listed in table.labels else _on_gap_codes(listed, values)
         found += [(choice.responses[listed], Doubt(text, (listed,))) for text in said]
     if table.cells.size or from_disk:
-        cells, step = table.take(sample.tolist()).blocks, _SAMPLE_CELLS // count
+        cells, step = table.aligned(Alignment.of(sample)).blocks, _SAMPLE_CELLS // count
         for start in range(0, len(table.columns), step):
             part = slice(start, start + step)
             found += _on_features(scan, schema, table.columns[part], cells[:, part], responses)

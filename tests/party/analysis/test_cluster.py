@@ -10,6 +10,7 @@ from distributed import LocalCluster
 from pride_party.analysis import cluster
 from pride_party.config import Dataset
 from pride_party.data import streamed
+from pride_party.data.alignment import Alignment
 from pride_party.data.source import Source
 from pride_party.data.table import DataError
 from pride_party.privacy import release
@@ -55,7 +56,7 @@ def test_workers_give_exactly_the_single_machines_product_and_the_noise_is_added
                 Loader(store).load("study", dataset.source, bool(dataset.scheduler))
             )
             sketch_of(
-                loaded.table.take(range(40, 0, -1)),
+                loaded.table.aligned(Alignment.of(range(40, 0, -1))),
                 make_spec("study", epsilon=1, tau_subs="20"),
                 dataset,
             )

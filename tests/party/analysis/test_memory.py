@@ -8,6 +8,7 @@ import pytest
 from pride_lab.study import Study
 from pride_party.analysis.solving import solve
 from pride_party.config import Dataset
+from pride_party.data.alignment import Alignment
 from pride_party.model import threads
 from tests.harness import confounded, make_spec
 
@@ -26,9 +27,9 @@ def test_shared_rows_are_moved_in_place_unless_the_table_is_read_only(order):
     (table,) = Study.of([values.copy(order)], values[:, 0]).parties
     rows = np.random.default_rng(0).permutation(50_000)[:45_000].tolist()
     table.cells.flags.writeable = False
-    assert np.array_equal(table.take(rows, overwrite=True).cells, values[rows])
+    assert np.array_equal(table.aligned(Alignment.of(rows), overwrite=True).cells, values[rows])
     table.cells.flags.writeable = True
-    shared, peak = peak_bytes(lambda: table.take(rows, overwrite=True))
+    shared, peak = peak_bytes(lambda: table.aligned(Alignment.of(rows), overwrite=True))
     assert np.array_equal(shared.cells, values[rows])
     assert peak < values.nbytes / 2
 
@@ -40,7 +41,7 @@ def test_a_solve_with_cross_validation_takes_less_than_another_table(rows, width
     study, spec = Study.of(*confounded(rows, widths)), make_spec("study", epsilon=5)
     table, dataset = study.parties[0], Dataset(file="unread.csv", id="id")
     received = Study([study.parties[1]] * 2).exchange(spec)[0]
-    small = table.take(range(20))
+    small = table.aligned(Alignment.of(range(20)))
     solve(small, {}, spec, "clinic", dataset)  # Loads compiled code.
     (fit, _), peak = peak_bytes(lambda: solve(table, received, spec, "clinic", dataset))
     assert fit.converged

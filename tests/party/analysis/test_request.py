@@ -8,13 +8,14 @@ import pytest
 
 from pride_lab.study import Study
 from pride_party.analysis import sums_request
-from pride_party.analysis.outcome import response_for
+from pride_party.analysis.outcome import outcome_for
 from pride_party.analysis.own_columns import own_columns
 from pride_party.analysis.sums_refit import check_served
 from pride_party.analysis.sums_request import Request, fingerprints_of, make_request
 from pride_party.config import Dataset
 from pride_party.data.table import Column, DataError, Table
 from pride_party.model.cox import Cox, PaddedCox
+from pride_party.model.outcome import Outcome
 from tests.harness import confounded, make_spec
 
 ROWS = 4000
@@ -107,11 +108,11 @@ def test_the_request_has_each_feature_of_the_fit(seed):
         missing=random.choice(["drop", "mean"]),
     )
     request = make_request(table, {}, spec, "clinic", DATASET)
-    response = response_for(table, spec, DATASET)
-    own = own_columns(table, spec.question, "clinic", DATASET, response.is_known, response.is_known)
+    outcome = outcome_for(table, spec, DATASET)
+    own = own_columns(table, spec.question, "clinic", DATASET, outcome.is_known, outcome.is_known)
     assert np.array_equal(np.flatnonzero(request.fitted), np.arange(120)[own.rows])
     assert request.fingerprints.keys() == {"", *own.names}
-    check_served(request.fingerprints, fingerprints_of(own, response[own.rows]), "y")
+    check_served(request.fingerprints, fingerprints_of(own, outcome[own.rows]), "y")
     assert not request.numbers[~request.fitted].any()
 
 
@@ -119,7 +120,9 @@ def test_padding_leaves_the_derivatives_of_cox_loss_as_they_are():
     y, time = table_of(rows=200).responses.values()
     predictors = np.random.default_rng(0).normal(size=200)
     with np.errstate(all="ignore"):
-        plain, padded = (loss.of(y, time).evaluate(predictors) for loss in (Cox, PaddedCox))
+        plain, padded = (
+            loss.of(Outcome(y, time=time)).evaluate(predictors) for loss in (Cox, PaddedCox)
+        )
     assert padded.derivatives == pytest.approx(plain.derivatives, abs=1e-12)
 
 

@@ -12,11 +12,11 @@ import polars as pl
 import pyreadstat
 import pytest
 
+from pride_party.analysis.response import encode_response
 from pride_party.config import Dataset
 from pride_party.data.columns.classes import events_among
 from pride_party.data.columns.schema import Schema
 from pride_party.data.reader import read_header, read_table
-from pride_party.data.response import encode_response
 from pride_party.data.source import Source
 from pride_party.data.table import DataError
 from pride_party.data.warnings.doubts import doubts_about
@@ -47,8 +47,8 @@ STEPS = range(1, 15)
 )
 def test_the_event_is_known_by_its_word(table, other, event):
     found = table(column(other, event, event, name="y"), responses=["y"])
-    response = encode_response(found, "y", two_classes=True)
-    assert (response.values.tolist(), response.positive_class) == ([0, 1, 1], event)
+    outcome = encode_response(found, "y", two_classes=True)
+    assert (outcome.response.tolist(), outcome.positive_class) == ([0, 1, 1], event)
 
 
 @pytest.mark.parametrize(
@@ -174,7 +174,7 @@ def test_spss_has_value_labels_and_declared_gaps(tmp_path):
     found = read(tmp_path / "a", responses=["y"])
     assert (found.ids[0], found.features) == ("1", ["edu=College", "edu=Doctorate", "age"])
     np.testing.assert_array_equal(found.cells.T, [[0, 1, 2, NAN], [40, 50, NAN, 60]])
-    assert encode_response(found, "y", True).values.tolist() == [1, 0, 0, 1]
+    assert encode_response(found, "y", True).response.tolist() == [1, 0, 0, 1]
 
 
 def test_settings_name_statas_labels(tmp_path):

@@ -10,9 +10,9 @@ import openpyxl
 import polars as pl
 import pytest
 
+from pride_party.analysis.response import encode_response
 from pride_party.data import limits
 from pride_party.data.formats import delimited
-from pride_party.data.response import encode_response
 from pride_party.data.table import DataError
 from tests.party.data.tables import column, read
 
@@ -109,9 +109,9 @@ def test_each_guess_can_be_overridden(table):
 )
 def test_every_coding_of_two_classes_gives_one_response(table, cells, settings, positive):
     found = table(column(*cells, "NA", name="Y"), responses=["y"], **settings)
-    response = encode_response(found, "y", two_classes=True)
-    np.testing.assert_array_equal(response.values, [0, 1, 1, NAN])
-    assert response.positive_class == positive
+    outcome = encode_response(found, "y", two_classes=True)
+    np.testing.assert_array_equal(outcome.response, [0, 1, 1, NAN])
+    assert outcome.positive_class == positive
 
 
 @pytest.mark.parametrize(

@@ -6,6 +6,7 @@ import pytest
 
 from pride_party.config import Dataset
 from pride_party.data import limits, streamed
+from pride_party.data.alignment import Alignment
 from pride_party.data.formats import parquet
 from pride_party.data.reader import read_table
 from pride_party.data.source import Source
@@ -37,7 +38,7 @@ def test_few_shared_rows_do_not_widen_what_is_read(source, monkeypatch):
         "read",
         lambda file, names: widths.append(len(names)) or read(file, names),
     )
-    assert np.array_equal(table.take([7, 3]).encode(), VALUES.T[[7, 3]])
+    assert np.array_equal(table.aligned(Alignment.of([7, 3])).encode(), VALUES.T[[7, 3]])
     assert widths == [5, 5, 2]
 
 

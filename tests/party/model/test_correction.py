@@ -29,7 +29,7 @@ def spec_of(**options):
 
 def first_party(study, spec):
     return solving.build_model(
-        study.parties[0].encode(), study.response(spec), study.exchange(spec)[0], spec
+        study.parties[0].encode(), study.outcome(spec), study.exchange(spec)[0], spec
     )
 
 

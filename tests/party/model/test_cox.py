@@ -8,6 +8,7 @@ from statsmodels.duration.hazard_regression import PHReg
 from pride_lab.study import Study
 from pride_party.model.cox import Cox
 from pride_party.model.fit import Model
+from pride_party.model.outcome import Outcome
 from pride_protocol.choices import Method
 from tests.harness import confounded, distance, make_spec
 
@@ -24,7 +25,7 @@ def survival(rows, widths, digits):
 def test_estimates_and_standard_errors_are_those_of_statsmodels(digits):
     (table,), events, times = survival(300, (3,), digits)
     expected = PHReg(times, table, events, ties="efron").fit()
-    model = Model(table, [], Cox.of(events, times))
+    model = Model(table, [], Cox.of(Outcome(events, time=times)))
     assert model.fit(0).weights / model.deviations == pytest.approx(expected.params, rel=1e-5)
     assert model.infer(0).standard_errors / model.deviations == pytest.approx(
         expected.bse, rel=1e-5
@@ -41,7 +42,7 @@ def test_a_ridge_fit_minimizes_the_penalized_partial_likelihood(rows, columns):
         jac=True,
         tol=1e-9,
     ).x
-    solution = Model(table, [], Cox.of(events, times)).fit(0.1)
+    solution = Model(table, [], Cox.of(Outcome(events, time=times))).fit(0.1)
     assert solution.converged
     assert distance(solution.weights, expected) < 1e-4
 
@@ -52,7 +53,9 @@ def test_the_c_index_counts_every_comparable_pair():
     outlives = (times > times[:, None]) | ((times == times[:, None]) & (events == 0))
     signs = np.sign(risks[:, None] - risks)[outlives & (events[:, None] == 1)]
     assert 0 in signs
-    assert Cox.of(events, times).held_out_error(risks) == pytest.approx((1 + signs.mean()) / 2)
+    assert Cox.of(Outcome(events, time=times)).held_out_error(risks) == pytest.approx(
+        (1 + signs.mean()) / 2
+    )
 
 
 @pytest.mark.parametrize("method", Method)

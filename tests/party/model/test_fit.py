@@ -9,6 +9,7 @@ from sklearn.metrics import roc_auc_score
 from pride_party.model import sdca
 from pride_party.model.fit import Model
 from pride_party.model.losses import LOSSES, Logistic, Poisson, Squared
+from pride_party.model.outcome import Outcome
 from pride_party.model.validation import draw_folds
 from pride_protocol.choices import Loss
 from tests.harness import confounded, distance, pooled_fit, shared_file
@@ -49,7 +50,7 @@ def assert_agrees(table, response, loss, penalty):
     else:
         expected, intercept = pooled_fit(table, response, loss.name.lower(), penalty)
     for solver in SOLVERS:
-        solution = Model(table, [], LOSSES[loss].of(response)).fit(penalty, solver)
+        solution = Model(table, [], LOSSES[loss].of(Outcome(response))).fit(penalty, solver)
         assert solution.converged, solver
         assert distance(solution.weights, expected) < 1e-4, solver
         assert solution.intercept == pytest.approx(intercept, abs=1e-3), solver
@@ -90,7 +91,7 @@ def test_an_exposure_makes_it_a_model_of_rates(solver):
     counts = random.poisson(years * np.exp(number / 3)) * 1.0
     theirs = PoissonRegressor(alpha=0.1 / years.mean(), tol=1e-12, solver="newton-cholesky")
     theirs.fit(scaled(table), counts / years, sample_weight=years)
-    ours = Model(table, [], Poisson.of(counts, years)).fit(0.1, solver)
+    ours = Model(table, [], Poisson.of(Outcome(counts, exposure=years))).fit(0.1, solver)
     assert distance(ours.weights, theirs.coef_) < 1e-5
 
 
@@ -98,14 +99,14 @@ def test_constant_empty_and_enormous_columns_do_no_harm():
     (table,), response = confounded(50, (2,))
     awkward = np.column_stack([table * [1e300, 1e-300], np.full(50, 0.1), np.full(50, np.nan)])
     expected, _ = pooled_fit(table, response, "squared", 0.1)
-    found = Model(awkward, [], Squared.of(response)).fit(0.1).weights
+    found = Model(awkward, [], Squared.of(Outcome(response))).fit(0.1).weights
     assert found == pytest.approx([*expected, 0, 0], abs=1e-6)
 
 
 def test_a_fit_that_is_cut_short_says_so_and_its_gap_bounds_its_error(monkeypatch):
     monkeypatch.setattr(sdca, "MAX_PASSES", 4)
     (table,), response = confounded(60, (59,))
-    solution = Model(table, [], Squared.of(response)).fit(0.01, "sdca")
+    solution = Model(table, [], Squared.of(Outcome(response))).fit(0.01, "sdca")
     error = np.linalg.norm(solution.weights - pooled_fit(table, response, "squared", 0.01)[0])
     assert not solution.converged
     assert 1e-3 < error <= np.sqrt(2 * solution.duality_gap / 0.01)
@@ -114,7 +115,7 @@ def test_a_fit_that_is_cut_short_says_so_and_its_gap_bounds_its_error(monkeypatc
 @pytest.mark.parametrize("columns", [10, 200])
 def test_the_validation_curve_is_scikit_learns_on_the_same_folds(columns):
     (table,), response = confounded(100, (columns,))
-    model = Model(table, [], Squared.of(response))
+    model = Model(table, [], Squared.of(Outcome(response)))
     curve, folds, x = model.validate(), draw_folds(model.objective), scaled(table)
     assert curve.best > 0
     for penalty, loss in list(zip(curve.penalties, curve.losses, strict=True))[::4]:
@@ -124,7 +125,7 @@ def test_the_validation_curve_is_scikit_learns_on_the_same_folds(columns):
 
 
 def test_folds_are_stratified_and_the_auc_is_scikit_learns():
-    target = Logistic.of((np.arange(200) < 10) * 1.0)
+    target = Logistic.of(Outcome((np.arange(200) < 10) * 1.0))
     assert np.bincount(draw_folds(target)[:10]).tolist() == [2] * 5
     guesses = np.random.default_rng(0).integers(0, 5, 200) + target.y
     assert (target.metric, target.held_out_error(guesses)) == (
@@ -139,7 +140,7 @@ def test_rare_columns_that_the_first_steps_sample_misses_do_no_harm(loss):
     rare = np.arange(20_000)[:, None] // 4 == [1, 2]
     response = np.where(rare[:, 0], 1, np.where(rare[:, 1], 0, number > 1.5))
     table = np.hstack([table, rare])
-    solution = Model(table, [], LOSSES[loss].of(response)).fit(1e-6, "newton")
+    solution = Model(table, [], LOSSES[loss].of(Outcome(response))).fit(1e-6, "newton")
     assert solution.converged
     assert (
         distance(solution.weights, pooled_fit(table, response, loss.name.lower(), 1e-6)[0]) < 1e-4

@@ -1,12 +1,16 @@
 """The solver, cross-validation and the intervals ask no more of a loss than `Objective` says."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.optimize import minimize
 from scipy.special import logsumexp, softmax
 
 from pride_party.model.fit import Model
+from pride_party.model.losses import LOSSES
 from pride_party.model.objective import Evaluation, Objective, ResponseType
+from pride_party.model.outcome import Outcome
 from tests.harness import confounded, distance
 
 
@@ -16,7 +20,7 @@ class Shares(Objective):
     response_type, metric = ResponseType.COUNT, "loss"
     why_never_intervals, fits_expected_values = None, True
     typical_curvature = property(lambda self: self.y.mean())
-    strata = property(lambda self: np.zeros(len(self), np.intp))
+    fold_groups = property(lambda self: np.zeros(len(self), np.intp))
     events = property(lambda self: self.y.sum())
 
     def evaluate(self, predictors):
@@ -44,13 +48,22 @@ def test_an_objective_need_not_be_a_sum_over_rows(solver):
         np.zeros(4),
         tol=1e-10,
     ).x
-    model = Model(table, [], Shares.of(counts))
+    model = Model(table, [], Shares.of(Outcome(counts)))
     solution, curve = model.fit(0.1, solver), model.validate()
     assert solution.converged
     assert distance(solution.weights, expected) < 1e-5
     assert curve.losses[curve.best] < curve.losses[0]
 
 
-def test_a_loss_must_state_all_of_its_parts():
-    with pytest.raises(TypeError, match=r"evaluate.*predict"):
-        type("Bare", (Objective,), {}).of(np.zeros(3))
+@pytest.mark.parametrize("loss", LOSSES)
+@pytest.mark.parametrize("part", ["time", "entry", "exposure", "weights", "clusters", "strata"])
+def test_a_loss_uses_each_part_of_an_outcome_or_refuses_it(loss, part):
+    y, other, predictors = np.array([[1.0, 0, 1, 1], [4, 3, 2, 2], [0.1, 0.5, -1, 2]])
+    plain = Outcome(y, time=np.arange(4.0) if loss == "cox" else None)
+    changed = replace(plain, **{part: other})
+    if (loss, part) in [("cox", "time"), ("poisson", "exposure")]:
+        before, after = (LOSSES[loss].of(o).evaluate(predictors).total for o in (plain, changed))
+        assert abs(after - before) > 0.1
+    else:
+        with pytest.raises(ValueError, match=f"takes no {part}"):
+            LOSSES[loss].of(changed)

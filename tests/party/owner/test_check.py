@@ -8,6 +8,7 @@ import polars as pl
 import pytest
 
 from pride_party.data import streamed
+from pride_party.data.alignment import Alignment
 from pride_party.data.columns.schema import Schema
 from pride_party.data.formats import parquet
 from pride_party.data.source import Source
@@ -61,7 +62,7 @@ def test_a_large_parquet_file_is_sketched_from_disk_with_the_same_cells(tmp_path
         source = Source(tmp_path / "data", "id", ["y"], exclude=["x7"])
         lazy, whole = (asyncio.run(Loader(store).load("s", source, flag)) for flag in (True, False))
     assert (lazy.table.cells.size, lazy.schema, lazy.notes) == (0, whole.schema, whole.notes)
-    blocks = lazy.table.take([4, 0, 9]).blocks
+    blocks = lazy.table.aligned(Alignment.of([4, 0, 9])).blocks
     found = np.hstack([blocks[:, start : start + 2] for start in range(0, 9, 2)])
     np.testing.assert_array_equal(found, whole.table.cells[[4, 0, 9]])
 

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from pride_party.config import Dataset
+from pride_party.data.alignment import Alignment
 from pride_party.data.table import Column, Table
 from pride_party.privacy import moments, release, scores
 from pride_party.privacy.kernel import kernel_product
@@ -171,7 +172,7 @@ def test_a_cohort_that_is_a_small_part_of_the_file(monkeypatch):
 
     def product(table):
         whole = Table([str(i) for i in range(5000)], (Column("x"),), table, {})
-        sketch_of(whole.take(cohort), make_spec("study", epsilon=1), dataset)
+        sketch_of(whole.aligned(Alignment.of(cohort)), make_spec("study", epsilon=1), dataset)
         return products[-1]
 
     low, high = (product(table) for table in with_cells(cells, 0, [-1e300, 1e300]))

@@ -1,0 +1,79 @@
+"""From a response column to the numbers that a loss takes."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pride_party.data.source import listing
+from pride_party.data.table import DataError, Table
+from pride_party.model.outcome import Outcome
+
+
+def encode_response(
+    table: Table, name: str, two_classes: bool, whole_file: bool = False
+) -> Outcome:
+    """Two classes become 0 and 1, however they are spelled. The later one is the positive one."""
+    values, labels = table.responses[name], table.labels.get(name)
+    distinct = np.unique(values[~np.isnan(values)])
+    if len(distinct) < 2:
+        found = f"a single {'class' if two_classes else 'value'}" if len(distinct) else "no value"
+        where = "in the whole file" if whole_file else "among the shared rows"
+        raise DataError(
+            f'"{name}" has {found} {where}, so there is nothing to fit. Check the column, or '
+            "choose another response."
+        )
+    if not (two_classes or labels):
+        return Outcome(values)
+    classes = [labels[int(value)] if labels else f"{value:.15g}" for value in distinct[:1000]]
+    if len(distinct) > 2:
+        advice = "" if labels else " For a quantity, use --loss squared."
+        raise DataError(
+            f'"{name}" must have two classes, and it has {len(distinct)}: {listing(classes, 5)}. '
+            f"Recode the column, or declare the other values in `missing`.{advice}"
+        )
+    return Outcome(
+        np.where(np.isnan(values), np.nan, values == distinct[1]), positive_class=classes[1]
+    )
+
+
+def encode_counts(table: Table, name: str, exposure: str, whole_file: bool = False) -> Outcome:
+    """Counts, with their `exposure` unless its name is empty.
+
+    A check of the `whole_file` does not look at who has which count.
+    """
+    outcome = encode_response(table, name, False, whole_file)
+    if (outcome.response < 0).any():
+        raise DataError(
+            f'"{name}" has a negative value, and Poisson loss needs counts. Correct it, '
+            "declare it in `missing`, or use --loss squared."
+        )
+    if not exposure:
+        return outcome
+    is_exposed = table.responses[exposure] > 0
+    covered = is_exposed.sum() if whole_file else is_exposed[outcome.is_known].sum()
+    if exposure in table.labels or covered < outcome.is_known.sum():
+        raise DataError(
+            f'The exposure "{exposure}" must be a positive number in every row that has a '
+            f'count. Correct it, or empty "{name}" in those rows.'
+        )
+    return replace(outcome, exposure=table.responses[exposure])
+
+
+def encode_events(table: Table, name: str, time: str, whole_file: bool = False) -> Outcome:
+    """An event is 1, and censoring 0. A column of nothing but 1 means that nobody is censored."""
+    times, values = table.responses[time], table.responses[name]
+    if time in table.labels or np.isnan(times).all():
+        raise DataError(
+            f'The time "{time}" must hold numbers, such as days since entry. Correct it, or name '
+            "another column with --time."
+        )
+    if (times < 0).any():
+        raise DataError(
+            f'The time "{time}" has a negative value. Correct it, or declare it in `missing`.'
+        )
+    if (
+        name not in table.labels
+        and np.nanmin(values, initial=2) == np.nanmax(values, initial=0) == 1
+    ):
+        return Outcome(values, time=times, positive_class="1")
+    return replace(encode_response(table, name, True, whole_file), time=times)
