@@ -1,14 +1,15 @@
 """The operator's Python client. It talks to the running coordinator."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 from pride_coordinator.client import operate
 from pride_coordinator.config import CoordinatorConfig
 from pride_coordinator.display import outcome
 from pride_protocol.blocking import wait_for
 from pride_protocol.errors import PrideError
+from pride_protocol.signatures import question_keywords
 from pride_protocol.spec import RunSpec
 from pride_protocol.v1.run_pb2 import RUN_STATE_DONE
 
@@ -20,6 +21,7 @@ class Coordinator:
         """`config` is the path of the coordinator's configuration. Its daemon must be running."""
         self._config = CoordinatorConfig.read(Path(config))
 
+    @question_keywords()
     def run(
         self,
         dataset: str,
@@ -34,12 +36,7 @@ class Coordinator:
         tau_subs: int | str = "auto",
         penalty: float | Literal["cv"] | None = None,
         solver: str = "auto",
-        effect: str | None = None,
-        terms: Mapping[str, str] | None = None,
-        where: Mapping[str, str] | None = None,
-        missing: str | None = None,
-        time: str | None = None,
-        exposure: str | None = None,
+        **question: Any,
     ) -> str:
         """Start a run, wait for it, and give its ID. If it does not finish, raise `PrideError`.
 
@@ -57,13 +54,6 @@ class Coordinator:
             penalty: The ridge penalty λ, or "cv" for each site to cross-validate it. The default
                 is "cv", or 0 with an `effect`.
             solver: "auto", "newton" or "sdca".
-            effect: NAME or PARTY:NAME of the column whose effect is wanted.
-            terms: By party, such as {"clinic": "smoker + spline(age)"}. The default is all columns.
-            where: By holder of the response, its subgroup, such as {"clinic": "age >= 65"}.
-            missing: "mean" fills the gaps in a holder's terms, and "drop" leaves those rows out.
-                The default is "mean", or "drop" with an `effect`.
-            time: For "cox", the listed response with the time of the event or censoring.
-            exposure: For "poisson", the listed response with the person-time.
         """
         spec = RunSpec.from_options(
             dataset,
@@ -76,12 +66,7 @@ class Coordinator:
             tau_subs=tau_subs,
             penalty=penalty,
             solver=solver,
-            terms=terms,
-            where=where,
-            effect=effect,
-            missing=missing,
-            time=time,
-            exposure=exposure,
+            **question,
         )
 
         async def call() -> str:

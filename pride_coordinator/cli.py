@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import Awaitable, Callable
 from contextlib import closing
 from pathlib import Path
-from typing import Annotated, TypeVar
+from typing import Annotated, Any, TypeVar
 
 from typer import Argument, Option
 
@@ -15,6 +15,7 @@ from pride_coordinator.registry import Registry
 from pride_protocol.errors import PrideError, UsageError
 from pride_protocol.invitation import INVITATION_LIFETIME
 from pride_protocol.names import Address
+from pride_protocol.signatures import question_flags
 from pride_protocol.spec import RunSpec
 from pride_protocol.terminal import (
     JsonFlag,
@@ -107,6 +108,7 @@ def parties(config: Config = _CONFIG, as_json: JsonFlag = False) -> None:
 
 
 @app.command()
+@question_flags(before="loss")
 def run(
     dataset: Annotated[str, Option(metavar="NAME", help="The data set, as the parties name it.")],
     response: options.ResponseOption,
@@ -114,12 +116,6 @@ def run(
         list[str] | None,
         Option("--parties", metavar="A,B", help="By default, all that offer the data set."),
     ] = None,
-    effect: options.EffectOption = None,
-    terms: options.TermsOption = None,
-    where: options.WhereOption = None,
-    missing: options.MissingOption = None,
-    time: options.TimeOption = None,
-    exposure: options.ExposureOption = None,
     loss: options.LossOption = RunSpec.loss,
     method: options.MethodOption = None,
     unit: options.UnitOption = RunSpec.unit,
@@ -130,6 +126,7 @@ def run(
     solver: options.SolverOption = RunSpec.solver,
     config: Config = _CONFIG,
     as_json: JsonFlag = False,
+    **question: Any,
 ) -> None:
     """Start a run and follow it. Ctrl-C cancels it."""
     spec = RunSpec.from_options(
@@ -143,12 +140,7 @@ def run(
         tau_subs=tau_subs,
         penalty=penalty,
         solver=solver,
-        terms=terms,
-        where=where,
-        effect=effect,
-        missing=missing,
-        time=time,
-        exposure=exposure,
+        **question,
     )
     chosen = [name.strip() for group in names or [] for name in group.split(",") if name.strip()]
     if names and len(set(chosen)) < 2:

@@ -1,10 +1,10 @@
-"""The run options, which `pride-coordinator run` and `pride-lab run` share."""
+"""The flags of a run beside its question, for `pride-coordinator run` and `pride-lab run`."""
 
 from typing import Annotated
 
 from typer import Option
 
-from pride_protocol.choices import Loss, Method, Missing, Solver, Unit
+from pride_protocol.choices import Loss, Method, Solver, Unit
 
 ResponseOption = Annotated[str, Option(metavar="COLUMN", help="The column to explain.")]
 LossOption = Annotated[
@@ -40,31 +40,3 @@ LambdaOption = Annotated[
     ),
 ]
 SolverOption = Annotated[Solver, Option(help="How each party solves its local problem.")]
-TermsOption = Annotated[
-    list[str] | None,
-    Option(
-        metavar="PARTY=TERMS",
-        help="That party's terms, such as 'clinic=smoker + spline(age)'. Default: all its columns.",
-    ),
-]
-EffectOption = Annotated[
-    str | None,
-    Option(
-        metavar="[PARTY:]NAME",
-        help="The column whose effect is wanted. It makes the defaults sums, λ = 0 and drop.",
-    ),
-]
-WhereOption = Annotated[
-    list[str] | None,
-    Option(metavar="PARTY=TEST", help="A holder's subgroup, such as 'clinic=age >= 65'."),
-]
-MissingOption = Annotated[
-    Missing | None,
-    Option(help="For rows with a gap in a holder's terms. Default: mean, or drop with --effect."),
-]
-TimeOption = Annotated[
-    str | None, Option(metavar="COLUMN", help="For Cox loss: the time of the event or censoring.")
-]
-ExposureOption = Annotated[
-    str | None, Option(metavar="COLUMN", help="For Poisson loss: the person-time at risk.")
-]

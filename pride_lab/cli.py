@@ -5,7 +5,7 @@ import math
 from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
@@ -19,6 +19,8 @@ from pride_party.owner.result_data import result_json
 from pride_party.owner.result_text import result_text
 from pride_protocol.choices import Loss, Method
 from pride_protocol.errors import UsageError
+from pride_protocol.question import OUTCOME_OPTIONS
+from pride_protocol.signatures import question_flags
 from pride_protocol.spec import MAX_EPSILON, MIN_EPSILON, RunSpec
 from pride_protocol.terminal import JsonFlag, new_app, print_json, run_app
 
@@ -44,16 +46,11 @@ def demo(as_json: JsonFlag = False) -> None:
 
 
 @app.command()
+@question_flags(before="loss")
 def run(
     party: Annotated[list[str], Option(metavar="NAME=FILE", help="Once for each party.")],
     id_column: Annotated[str, Option("--id", metavar="COLUMN", help="The ID column of all files.")],
     response: options.ResponseOption,
-    effect: options.EffectOption = None,
-    terms: options.TermsOption = None,
-    where: options.WhereOption = None,
-    missing: options.MissingOption = None,
-    time: options.TimeOption = None,
-    exposure: options.ExposureOption = None,
     loss: options.LossOption = RunSpec.loss,
     method: options.MethodOption = None,
     unit: options.UnitOption = RunSpec.unit,
@@ -74,9 +71,13 @@ def run(
         Option("--dir", metavar="DIR", help="Keep configurations and state here, and reuse them."),
     ] = None,
     as_json: JsonFlag = False,
+    **question: Any,
 ) -> None:
     """Start a coordinator and a daemon for each file, run, and print every party's result."""
     # Under another loss, an exposure is only kept in the configuration, for later fits.
+    exposure = question["exposure"]
+    if loss != Loss.POISSON:
+        question["exposure"] = None
     spec = RunSpec.from_options(
         DATASET,
         response,
@@ -88,12 +89,7 @@ def run(
         tau_subs=tau_subs,
         penalty=penalty,
         solver=solver,
-        terms=terms,
-        where=where,
-        effect=effect,
-        missing=missing,
-        time=time,
-        exposure=exposure if loss == Loss.POISSON else None,
+        **question,
     )
     if budget is not None and not (MIN_EPSILON <= budget <= MAX_EPSILON or budget == math.inf):
         raise UsageError(f"--budget must be a positive ε, such as 10. It is {budget:g}.")
@@ -110,6 +106,7 @@ def run(
 
 
 @app.command()
+@question_flags(before="loss", only=OUTCOME_OPTIONS)
 def sweep(
     file: Annotated[Path, Argument(metavar="FILE", help="A pooled or stand-in table.")],
     id_column: Annotated[str, Option("--id", metavar="COLUMN", help="Its ID column.")],
@@ -118,8 +115,6 @@ def sweep(
     effect: Annotated[
         str | None, Option(metavar="NAME", help="Plot this coefficient, with the pooled interval.")
     ] = None,
-    time: options.TimeOption = None,
-    exposure: options.ExposureOption = None,
     loss: options.LossOption = RunSpec.loss,
     epsilons: Annotated[str, Option("--epsilon", metavar="E,E,…")] = "0.5,1,2,5,10,20",
     delta: options.DeltaOption = RunSpec.delta,
@@ -128,6 +123,7 @@ def sweep(
     repeat: Annotated[int, Option(min=1, metavar="N", help="Runs for each point.")] = 5,
     out: Annotated[Path, Option(metavar="FILE", help="PNG, SVG or PDF.")] = Path("sweep.png"),
     as_json: JsonFlag = False,
+    **question: Any,
 ) -> None:
     """Plot each method's error against ε, to choose an ε before any is spent."""
     try:
@@ -144,8 +140,7 @@ def sweep(
         tau_subs=tau_subs,
         penalty=penalty,
         effect=effect,
-        time=time,
-        exposure=exposure,
+        **question,
     )
     for epsilon in grid:
         replace(spec, epsilon=epsilon)  # Refuses a bad one before the work begins.

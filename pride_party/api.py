@@ -1,9 +1,9 @@
 """The owner's Python client. It talks to the site's own running daemon."""
 
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Literal, TypeVar
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 import polars as pl
@@ -14,6 +14,7 @@ from pride_party.owner import display, result_data
 from pride_party.owner.client import Owner, own, refit_request
 from pride_protocol.blocking import wait_for
 from pride_protocol.errors import PrideError
+from pride_protocol.signatures import question_keywords
 from pride_protocol.v1.owner_pb2 import GetCoefficientsResponse
 
 __all__ = ["Coefficients", "Party", "Predictions", "PrideError"]
@@ -68,6 +69,7 @@ class Party:
         """The stored result of the run with this ID, for the site's own features."""
         return _coefficients(self._ask(lambda owner: owner.result(run_id)))
 
+    @question_keywords(is_refit=True)
     def refit(
         self,
         run_id: str,
@@ -76,14 +78,11 @@ class Party:
         loss: str | None = None,
         response: str | None = None,
         solver: str | None = None,
-        effect: str | None = None,
-        terms: str | Mapping[str, str] | None = None,
-        where: str | Mapping[str, str] | None = None,
-        missing: str | None = None,
-        time: str | None = None,
-        exposure: str | None = None,
+        **question: Any,
     ) -> Coefficients:
         """Fit again on a run's sketches. The run's stored result stays as it is.
+
+        An option that is None stays as in the run.
 
         Args:
             run_id: The run's ID. The site's file must still have every shared ID.
@@ -91,31 +90,11 @@ class Party:
             loss: "squared", "logistic", "poisson", "cox" or "smooth-hinge".
             response: Another of the data set's `responses`.
             solver: "auto", "newton" or "sdca".
-            effect: NAME or PARTY:NAME of the column whose effect is wanted. If the run had none,
-                `penalty` is then 0 and `missing` is "drop", unless they are given.
-            terms: The site's own, such as "smoker + spline(age)".
-            where: A subgroup, such as "age >= 65", or "" for all rows.
-            missing: "mean" fills the gaps in the terms, and "drop" leaves those rows out.
-            time: For "cox", the listed response with the time of the event or censoring.
-            exposure: For "poisson", the listed response with the person-time.
-
-        An option that is None stays as in the run.
         """
-        request = refit_request(
-            run_id,
-            penalty,
-            loss,
-            response,
-            solver,
-            terms=terms,
-            where=where,
-            effect=effect,
-            missing=missing,
-            time=time,
-            exposure=exposure,
-        )
+        request = refit_request(run_id, penalty, loss, response, solver, **question)
         return _coefficients(self._ask(lambda owner: owner.refit(request)).result)
 
+    @question_keywords(is_refit=True)
     def predictions(
         self,
         run_id: str,
@@ -123,31 +102,17 @@ class Party:
         penalty: float | Literal["cv"] | None = None,
         loss: str | None = None,
         response: str | None = None,
-        effect: str | None = None,
-        terms: str | Mapping[str, str] | None = None,
-        where: str | Mapping[str, str] | None = None,
-        missing: str | None = None,
-        time: str | None = None,
-        exposure: str | None = None,
+        **question: Any,
     ) -> Predictions:
         """A prediction for each shared ID, and their cross-validated error.
 
-        The arguments are as for `refit`. A row that is not fitted for its terms or its subgroup
-        has no prediction.
+        A row that is not fitted, for its terms or its subgroup, has no prediction. An option that
+        is None stays as in the run.
+
+        Args:
+            run_id, penalty, loss, response: As for `refit`.
         """
-        request = refit_request(
-            run_id,
-            penalty,
-            loss,
-            response,
-            predict=True,
-            terms=terms,
-            where=where,
-            effect=effect,
-            missing=missing,
-            time=time,
-            exposure=exposure,
-        )
+        request = refit_request(run_id, penalty, loss, response, predict=True, **question)
         found = self._ask(lambda owner: owner.refit(request)).predictions
         frame = pl.DataFrame(display.prediction_rows(found), infer_schema_length=None)
         error = found.error if found.HasField("error") else None

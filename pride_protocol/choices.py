@@ -4,10 +4,17 @@ What a party does for a method or a loss is in `pride_party`, which the coordina
 The methods' rules have no default, so a new method is refused until it has its entry.
 """
 
+import math
 from dataclasses import dataclass
 from enum import StrEnum
+from typing import Any, TypeVar
 
 from pride_protocol.errors import UsageError
+from pride_protocol.shapes import MOST_SUMS_FEATURES
+from pride_protocol.terms import Function
+from pride_protocol.v1 import run_pb2 as wire
+
+_Member = TypeVar("_Member", bound=StrEnum)
 
 
 class Unit(StrEnum):
@@ -59,6 +66,15 @@ class MethodRules:
     units: tuple[Unit, ...]
     caveat: str
     """What every description of the run must add."""
+    has_links: bool = False
+    """Whether each holder talks to each contributor on a link, once it has their releases."""
+    has_width: bool = True
+    """Whether the method takes τ_subs."""
+    losses: tuple[Loss, ...] = tuple(Loss)
+    functions: tuple[Function, ...] = (Function.LOG,)
+    """The functions that a party may apply to a column that it releases."""
+    most_features: float = math.inf
+    """The most features that any one party may have."""
 
 
 class Method(StrEnum):
@@ -85,7 +101,17 @@ METHOD_RULES = {
         releases=True, adds_noise=True, is_protected=True, units=(Unit.CELL,), caveat=""
     ),
     Method.SUMS: MethodRules(
-        releases=True, adds_noise=True, is_protected=True, units=tuple(Unit), caveat=""
+        releases=True,
+        adds_noise=True,
+        is_protected=True,
+        units=tuple(Unit),
+        caveat="",
+        has_links=True,
+        has_width=False,
+        losses=(Loss.SQUARED, Loss.LOGISTIC, Loss.POISSON, Loss.COX),
+        # Sums have each column's square anyway, so a spline is the column and that square.
+        functions=(Function.LOG, Function.SPLINE),
+        most_features=MOST_SUMS_FEATURES,
     ),
     Method.PAPER: MethodRules(
         releases=True,
@@ -109,3 +135,20 @@ METHOD_RULES = {
         caveat="nothing is released",
     ),
 }
+
+
+def choice_to_wire(choice: StrEnum) -> Any:
+    """The number of a `choice` in the protos' enum of the same name."""
+    name = type(choice).__name__
+    return getattr(wire, name).Value(f"{name.upper()}_{choice.name}")
+
+
+def choice_from_wire(choices: type[_Member], number: int) -> _Member:
+    """The one of the `choices` that has this `number` in the protos. Any other is an error."""
+    try:
+        return choices[getattr(wire, choices.__name__).Name(number).partition("_")[2]]
+    except (KeyError, ValueError):
+        raise UsageError(
+            f"The run's {choices.__name__.lower()} is missing, or unknown to this version of "
+            f"PrIDE. Choose one of: {', '.join(choices)}."
+        ) from None

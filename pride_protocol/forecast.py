@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from pride_protocol import shapes
-from pride_protocol.choices import Loss, Method, Unit, Verdict
+from pride_protocol.choices import Method, Unit, Verdict
 from pride_protocol.spec import RunSpec
 
 MODERATE_CORRELATION = 0.3
@@ -60,11 +60,11 @@ def forecast(spec: RunSpec, rows: int, features: Sequence[int]) -> Forecast:
 
 def forecasts(spec: RunSpec, rows: int, features: Sequence[int]) -> list[Forecast]:
     """For each protected method at a few ε, with the other parameters as in the `spec`."""
-    can_sum = max(features) <= shapes.MOST_SUMS_FEATURES and spec.loss != Loss.SMOOTH_HINGE
     return [
         forecast(replace(spec, method=method, epsilon=epsilon, tau_subs=None), rows, features)
         for method in (Method.SUMS, Method.PRIDE, Method.KERNEL)
-        if spec.unit in method.rules.units and (method != Method.SUMS or can_sum)
+        if spec.unit in method.rules.units and spec.loss in method.rules.losses
+        if max(features) <= method.rules.most_features
         for epsilon in _EPSILONS
     ]
 

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Self
 
 from pride_protocol.certificates import Identity, Role, fingerprint, single
-from pride_protocol.choices import Method
 from pride_protocol.errors import UsageError
 from pride_protocol.names import Address, check_name
 from pride_protocol.spec import RunSpec
@@ -178,12 +177,13 @@ class Plan:
     def linked_to(self, member: Member, step: wire.Round.ValueType) -> list[Member]:
         """Those with which this `member` has a link in the round `step`.
 
-        In the match, the hub has one with each spoke. For sums, a holder has one with each sender.
+        In the match, the hub has one with each spoke. In the exchange of a method that has links, a
+        holder has one with each sender.
         """
         if step == wire.ROUND_MATCH:
             return self.ring[1:] if member == self.hub else [self.hub]
         partners = [*self.senders_to(member), *self.receivers_of(member)]
-        return [m for m in self.members if m in partners and self.spec.method == Method.SUMS]
+        return [m for m in self.members if m in partners and self.spec.method.rules.has_links]
 
     def link_listener(self, one: Member, other: Member) -> Member | None:
         """Which end of a link is dialled. The earlier one in the ring comes first."""

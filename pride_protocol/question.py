@@ -1,47 +1,135 @@
-"""The part of a run's parameters that says what is asked of the data."""
+"""The part of a run's parameters that says what is asked of the data.
 
-import re
+`Question` is the one definition of these options. The commands' flags, the clients' keywords, the
+wire, the JSON, a run's description and the guard of a refit all follow from its fields.
+"""
+
 from collections import Counter
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
+from typing import Annotated, Any, Self, get_type_hints
 
-from pride_protocol.choices import Method, Missing
+from pride_protocol.choices import Loss, Method, Missing
 from pride_protocol.errors import UsageError
-from pride_protocol.names import check_column, check_name
-from pride_protocol.terms import (
-    Comparison,
-    Function,
-    Term,
-    parse_terms,
-    parse_test,
-    term_text,
-)
-
-ByParty = Mapping[str, str] | Iterable[str] | str | None
-"""A text for each of some parties: by their names, or each as PARTY=TEXT."""
-
-_EXAMPLES = {"--terms": "'clinic=smoker + age'", "--where": "'clinic=age >= 65'"}
+from pride_protocol.option_kinds import ChoiceOption, Option, OutcomeOption, PartyOption
+from pride_protocol.terms import Comparison, Term, parse_terms, parse_test, term_text
+from pride_protocol.v1 import run_pb2 as wire
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Question:
-    """The default asks for all columns and all rows, as the first release did."""
+    """What a run asks of the data. The defaults ask for all columns and all rows."""
 
-    terms: Mapping[str, str] = field(default_factory=dict)
-    where: Mapping[str, str] = field(default_factory=dict)
-    """Both are by party."""
-    effect: str = ""
-    missing: Missing = Missing.MEAN
-    time: str = ""
-    exposure: str = ""
+    effect: Annotated[
+        str,
+        Option(
+            meaning="The column whose effect is wanted, as NAME or PARTY:NAME.",
+            in_run="It makes the defaults sums, λ = 0 and drop.",
+            in_refit="If the run had none, the defaults are then λ = 0 and drop.",
+            metavar="[PARTY:]NAME",
+            phrase="effect of {}",
+        ),
+    ] = ""
+    terms: Annotated[
+        Mapping[str, str],
+        PartyOption(
+            meaning="A party's terms.",
+            in_run="Default: all its columns.",
+            example="smoker + spline(age)",
+            metavar="TERMS",
+            phrase="terms of {}",
+            joiner=" + ",
+            may_repeat=False,
+        ),
+    ] = field(default_factory=dict)
+    where: Annotated[
+        Mapping[str, str],
+        PartyOption(
+            meaning="A holder's subgroup.",
+            in_refit="An empty one stands for all rows.",
+            example="age >= 65",
+            metavar="TEST",
+            phrase="subgroup of {}",
+            joiner=" and ",
+            may_repeat=True,
+        ),
+    ] = field(default_factory=dict)
+    missing: Annotated[
+        Missing,
+        ChoiceOption(
+            meaning="For missing values in a holder's terms: fill in the mean, or drop the row.",
+            in_run="Default: mean, or drop with an effect.",
+            phrase="rows with gaps dropped",
+            choices=Missing,
+        ),
+    ] = Missing.MEAN
+    time: Annotated[
+        str,
+        OutcomeOption(
+            meaning="For Cox loss: the listed response with the time of the event or censoring.",
+            phrase="time {}",
+            loss=Loss.COX,
+        ),
+    ] = ""
+    exposure: Annotated[
+        str,
+        OutcomeOption(
+            meaning="For Poisson loss: the listed response with the person-time at risk.",
+            phrase="exposure {}",
+            loss=Loss.POISSON,
+        ),
+    ] = ""
 
     def __post_init__(self) -> None:
+        for name, option in OPTIONS.items():
+            option.check(getattr(self, name), f"--{name}")
         for party in [*self.terms, *self.where]:
-            self.terms_of(check_name(party, "party"))
+            self.terms_of(party)
             self.test_of(party)
-        for option in ("effect", "time", "exposure"):
-            if name := getattr(self, option):
-                check_column(name, f"--{option}")
+
+    @classmethod
+    def from_options(cls, **given: Any) -> Self:
+        """The question for these options as a user gives them. None stands for a default."""
+        if unknown := given.keys() - OPTIONS.keys():
+            raise TypeError(f"There is no option {', '.join(sorted(unknown))}.")
+        return cls._with_defaults(
+            {name: OPTIONS[name].parse(text, f"--{name}") for name, text in given.items() if text}
+        )
+
+    @classmethod
+    def from_wire(cls, message: wire.RunSpec) -> Self:
+        """The question of a received `message`. Raise `UsageError` unless it is valid."""
+        sent = {name: value for name in OPTIONS if (value := getattr(message, name))}
+        return cls._with_defaults({name: OPTIONS[name].from_wire(sent[name]) for name in sent})
+
+    @classmethod
+    def _with_defaults(cls, values: dict[str, Any]) -> Self:
+        """Filling in the mean would bias an effect, so with one the default is to drop rows."""
+        defaults: dict[str, Any] = {"missing": Missing.DROP} if "effect" in values else {}
+        return cls(**defaults | values)
+
+    def to_wire(self) -> dict[str, Any]:
+        """The fields of the message `RunSpec`. Defaults are left out, for older daemons' sake."""
+        names = [*self.differences(Question()), *(["missing"] if self.effect else [])]
+        return {name: OPTIONS[name].to_wire(getattr(self, name)) for name in names}
+
+    def to_json(self) -> dict[str, object]:
+        """The options as the commands print them with --json."""
+        return {name: option.to_json(getattr(self, name)) for name, option in OPTIONS.items()}
+
+    def differences(self, other: "Question") -> list[str]:
+        """The names of the options that have another value in the `other` question."""
+        return [name for name, value in vars(self).items() if value != getattr(other, name)]
+
+    def described(self) -> list[str]:
+        """A phrase for each option that is not at its default, those of the outcome first."""
+        names = sorted(self.differences(Question()), key=lambda name: name not in OUTCOME_OPTIONS)
+        return [phrase for name in names for phrase in OPTIONS[name].phrases(getattr(self, name))]
+
+    @property
+    def outcome_columns(self) -> dict[str, str]:
+        """The columns of the outcome beside the response, by the options that name them."""
+        return {name: column for name in OUTCOME_OPTIONS if (column := getattr(self, name))}
 
     def terms_of(self, party: str) -> tuple[Term, ...] | None:
         """None stands for all of the `party`'s columns."""
@@ -58,7 +146,8 @@ class Question:
 
     def check_releasable(self, party: str, method: Method) -> None:
         """Refuse terms of a `party` that releases by this `method`, if no file could allow them."""
-        terms, functions = self.terms_of(party) or (), releasable_functions(method)
+        terms = self.terms_of(party) or ()
+        functions = method.rules.functions
         for term in terms:
             if len(term) > 1 or term[0].function not in (None, *functions):
                 raise UsageError(
@@ -73,38 +162,12 @@ class Question:
                     "enter a release only once. Keep one of them."
                 )
 
-    def described(self) -> list[str]:
-        """A phrase for each part that is not the default."""
-        phrases = [f"{kind} {name}" for kind in ("time", "exposure") if (name := vars(self)[kind])]
-        phrases += [f"effect of {self.effect}"] * bool(self.effect)
-        phrases += [f"terms of {party}: {text}" for party, text in sorted(self.terms.items())]
-        phrases += [f"subgroup of {party}: {text}" for party, text in sorted(self.where.items())]
-        return phrases + ["rows with gaps dropped"] * (self.missing == Missing.DROP)
 
+OPTIONS: dict[str, Option] = {
+    name: hint.__metadata__[0]
+    for name, hint in get_type_hints(Question, include_extras=True).items()
+}
+"""Each option of a question, by its name."""
 
-def releasable_functions(method: Method) -> tuple[Function, ...]:
-    """Sums have each number's square anyway, so there a spline is the number and that square."""
-    return (Function.LOG, Function.SPLINE) if method == Method.SUMS else (Function.LOG,)
-
-
-def by_party(given: ByParty, option: str) -> dict[str, str]:
-    """The values of --terms or --where. Several tests for one party must all hold."""
-    if isinstance(given, Mapping):
-        return {party: text.strip() for party, text in given.items()}
-    found: dict[str, str] = {}
-    for argument in [given] if isinstance(given, str) else given or ():
-        party, text = split_party(argument)
-        if party is None:
-            raise UsageError(
-                f"{option} starts with a party's name and =, as in {option} {_EXAMPLES[option]}."
-            )
-        if party in found and option == "--terms":
-            raise UsageError(f"--terms names {party} twice. Give its terms once, joined by +.")
-        found[party] = f"{found[party]} and {text}" if party in found else text
-    return found
-
-
-def split_party(argument: str) -> tuple[str | None, str]:
-    """PARTY=TEXT as its two parts. The party is None if the `argument` has no such start."""
-    found = re.match(r" *([\w-]+) *=(?!=)", argument)
-    return (found[1], argument[found.end() :].strip()) if found else (None, argument.strip())
+OUTCOME_OPTIONS = {name: o for name, o in OPTIONS.items() if isinstance(o, OutcomeOption)}
+"""The options that name a further column of the outcome."""

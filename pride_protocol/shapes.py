@@ -28,7 +28,8 @@ the number of features, the correlations do."""
 _LEAST_MOMENT_SHARE, _MOST_MOMENT_SHARE = 0.15, 0.45
 
 MOST_SUMS_FEATURES = 50
-"""Of any party. The bytes of a transfer grow with the product of the two sides' features."""
+"""The most features that a party may have under `sums`. A transfer's bytes grow with the product of
+the two sides' features."""
 
 _HISTOGRAM_ROWS, _LEAST_HISTOGRAM_SHARE, _MOST_HISTOGRAM_SHARE = 200, 0.25, 0.45
 """Under sums, the share for ranges and histograms is the first times s over the rows. The tails

@@ -2,14 +2,20 @@
 
 import math
 from dataclasses import dataclass, field
-from enum import StrEnum
-from typing import Self, TypeVar
+from typing import Any, Self
 
 from pride_protocol import capabilities
-from pride_protocol.choices import Loss, Method, Missing, Solver, Unit
+from pride_protocol.choices import (
+    Loss,
+    Method,
+    Solver,
+    Unit,
+    choice_from_wire,
+    choice_to_wire,
+)
 from pride_protocol.errors import UsageError
 from pride_protocol.names import check_column, check_name
-from pride_protocol.question import ByParty, Question, by_party
+from pride_protocol.question import OUTCOME_OPTIONS, Question
 from pride_protocol.v1 import run_pb2 as wire
 
 MIN_EPSILON, MAX_EPSILON = 1e-6, 1e9
@@ -31,11 +37,6 @@ def default_method(effect: str | None) -> Method:
 def default_penalty(effect: str | None) -> float | None:
     """An `effect` is to be estimated, and a penalty would bias it. None stands for cv."""
     return 0.0 if effect else None
-
-
-def default_missing(effect: str | None) -> Missing:
-    """Filling gaps with the mean would bias an `effect`."""
-    return Missing.DROP if effect else Missing.MEAN
 
 
 def _checked_penalty(penalty: float) -> float:
@@ -111,27 +112,27 @@ class RunSpec:
         tau_subs: int | str = "auto",
         penalty: float | str | None = None,
         solver: str = Solver.AUTO,
-        terms: ByParty = None,
-        where: ByParty = None,
-        effect: str | None = None,
-        missing: str | None = None,
-        time: str | None = None,
-        exposure: str | None = None,
+        **question: Any,
     ) -> Self:
-        """From the options as a user gives them. An `effect` changes the defaults for None."""
-        question = Question(
-            by_party(terms, "--terms"),
-            by_party(where, "--where"),
-            effect or "",
-            Missing(missing or default_missing(effect)),
-            time or "",
-            exposure or "",
-        )
-        ridge = default_penalty(effect) if penalty is None else parse_penalty(str(penalty))
-        choices = Loss(loss), Method(method or default_method(effect)), Unit(unit)
-        width = Width.parse(str(tau_subs))
+        """The run for these options as a user gives them. An effect changes the defaults for None.
+
+        The `question` has the options of `Question`.
+        """
+        asked = Question.from_options(**question)
         return cls(
-            dataset, response, *choices, epsilon, delta, width, ridge, Solver(solver), question
+            dataset,
+            response,
+            penalty=default_penalty(asked.effect)
+            if penalty is None
+            else parse_penalty(str(penalty)),
+            loss=Loss(loss),
+            method=Method(method or default_method(asked.effect)),
+            unit=Unit(unit),
+            epsilon=epsilon,
+            delta=delta,
+            tau_subs=Width.parse(str(tau_subs)),
+            solver=Solver(solver),
+            question=asked,
         )
 
     def __post_init__(self) -> None:
@@ -161,31 +162,37 @@ class RunSpec:
             object.__setattr__(self, "epsilon", None)
 
     def _check_question(self) -> None:
-        time, exposure = self.question.time, self.question.exposure
-        if self.loss == Loss.COX and not time:
+        if self.loss == Loss.COX and not self.question.time:
             raise UsageError(
                 "--loss cox needs --time, the column with the time of each person's event or "
                 "censoring. --response is then the event."
             )
-        if time and self.loss != Loss.COX:
-            raise UsageError("--time is for --loss cox. Add that, or leave it out.")
-        if exposure and self.loss != Loss.POISSON:
-            raise UsageError("--exposure is for --loss poisson. Add that, or leave it out.")
-        if self.response in (time, exposure):
-            raise UsageError("--time or --exposure must name another column than --response.")
-        if self.method == Method.SUMS and self.loss == Loss.SMOOTH_HINGE:
-            raise UsageError("--method sums cannot fit the hinge. Use --method pride.")
-        if self.method == Method.SUMS and self.tau_subs:
+        for name, column in self.question.outcome_columns.items():
+            if self.loss != (loss := OUTCOME_OPTIONS[name].loss):
+                raise UsageError(f"--{name} is for --loss {loss}. Add that, or leave it out.")
+            if column == self.response:
+                raise UsageError(f"--{name} must name another column than --response.")
+        if self.loss not in self.method.rules.losses:
             raise UsageError(
-                "--method sums has no --tau-subs. Leave it out, or use --method pride."
+                f"--method {self.method} cannot fit the {self.loss} loss. Use --method pride."
+            )
+        if self.tau_subs and not self.method.rules.has_width:
+            raise UsageError(
+                f"--method {self.method} has no --tau-subs. Leave it out, or use --method pride."
             )
         if self.penalty == 0 and self.solver == Solver.SDCA:
             raise UsageError("--solver sdca needs a --lambda above 0. Give one, or leave it out.")
 
     @property
     def outcome_columns(self) -> list[str]:
-        """The response, and its time or exposure. A holder must list them all as responses."""
-        return [*filter(None, [self.response, self.question.time, self.question.exposure])]
+        """The response and the outcome's further columns. A holder must list all as responses."""
+        return [self.response, *self.question.outcome_columns.values()]
+
+    def differences(self, other: "RunSpec") -> list[str]:
+        """The names of the parameters, and of the question's options, that the `other` changes."""
+        own = [name for name, value in vars(self).items() if value != getattr(other, name)]
+        asked = self.question.differences(other.question)
+        return [name for name in own if name != "question"] + asked
 
     def __str__(self) -> str:
         terms = [f"{self.response} in {self.dataset}", f"{self.loss} loss"]
@@ -194,32 +201,25 @@ class RunSpec:
         terms.append(f"method {self.method}")
         if self.epsilon is not None:
             terms += [f"ε = {self.epsilon:g}", f"δ = {self.delta:g}", f"unit {self.unit}"]
-        if (rules := self.method.rules).releases and self.method != Method.SUMS:
+        if (rules := self.method.rules).releases and rules.has_width:
             terms.append(f"τ_subs = {self.tau_subs or 'auto'}")
         return ", ".join(terms) + (f" ({rules.caveat})" if rules.caveat else "")
 
     def to_wire(self) -> wire.RunSpec:
         """The message, which also says what the run needs of its members."""
-        question = self.question
         message = wire.RunSpec(
             dataset=self.dataset,
             response=self.response,
-            loss=wire.Loss.Value(f"LOSS_{self.loss.name}"),
-            method=wire.Method.Value(f"METHOD_{self.method.name}"),
-            unit=wire.Unit.Value(f"UNIT_{self.unit.name}"),
+            loss=choice_to_wire(self.loss),
+            method=choice_to_wire(self.method),
+            unit=choice_to_wire(self.unit),
             epsilon=self.epsilon,
             delta=self.delta,
             penalty=self.penalty,
-            solver=wire.Solver.Value(f"SOLVER_{self.solver.name}"),
-            terms=question.terms,
-            where=question.where,
-            effect=question.effect,
-            time=question.time,
-            exposure=question.exposure,
-            cross_validate=self.penalty is None and bool(question.effect),
+            solver=choice_to_wire(self.solver),
+            cross_validate=self.penalty is None and bool(self.question.effect),
+            **self.question.to_wire(),
         )
-        if question.effect or question.missing != Missing.MEAN:
-            message.missing = wire.Missing.Value(f"MISSING_{question.missing.name}")
         if self.tau_subs and self.tau_subs.percent:
             message.tau_subs_percent = self.tau_subs.amount
         elif self.tau_subs:
@@ -232,32 +232,22 @@ class RunSpec:
         """Check a received `message`. Raise `UsageError` unless all of it is known and valid."""
         capabilities.check_understood(message)
         width = message.WhichOneof("tau_subs")
-        method, missing = (
-            message.method_with_needs or message.method,
-            default_missing(message.effect),
-        )
+        method = message.method_with_needs or message.method
         penalty = None if message.cross_validate else default_penalty(message.effect)
         spec = cls(
             dataset=message.dataset,
             response=message.response,
-            loss=_choice(Loss, message.loss),
+            loss=choice_from_wire(Loss, message.loss),
             method=default_method(message.effect)
             if message.effect and not method
-            else _choice(Method, method),
-            unit=_choice(Unit, message.unit),
+            else choice_from_wire(Method, method),
+            unit=choice_from_wire(Unit, message.unit),
             epsilon=message.epsilon if message.HasField("epsilon") else None,
             delta=message.delta,
             tau_subs=Width(getattr(message, width), width == "tau_subs_percent") if width else None,
             penalty=message.penalty if message.HasField("penalty") else penalty,
-            solver=_choice(Solver, message.solver),
-            question=Question(
-                dict(message.terms),
-                dict(message.where),
-                message.effect,
-                _choice(Missing, message.missing) if message.missing else missing,
-                message.time,
-                message.exposure,
-            ),
+            solver=choice_from_wire(Solver, message.solver),
+            question=Question.from_wire(message),
         )
         capabilities.check_nothing_dropped(message, spec.to_wire())
         return spec
@@ -275,23 +265,4 @@ class RunSpec:
             "tau_subs": str(self.tau_subs or "auto"),
             "lambda": "cv" if self.penalty is None else self.penalty,
             "solver": self.solver,
-            "terms": dict(self.question.terms),
-            "where": dict(self.question.where),
-            "effect": self.question.effect or None,
-            "missing": self.question.missing,
-            "time": self.question.time or None,
-            "exposure": self.question.exposure or None,
-        }
-
-
-Choice = TypeVar("Choice", bound=StrEnum)
-
-
-def _choice(choices: type[Choice], number: int) -> Choice:
-    try:
-        return choices[getattr(wire, choices.__name__).Name(number).partition("_")[2]]
-    except (KeyError, ValueError):
-        raise UsageError(
-            f"The run's {choices.__name__.lower()} is missing, or unknown to this version of "
-            f"PrIDE. Choose one of: {', '.join(choices)}."
-        ) from None
+        } | self.question.to_json()

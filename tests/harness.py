@@ -28,7 +28,7 @@ from pride_party.site.store import Store
 from pride_protocol.choices import Loss, Method, Solver, Unit
 from pride_protocol.errors import PrideError
 from pride_protocol.names import Address
-from pride_protocol.question import Question
+from pride_protocol.question import OPTIONS
 from pride_protocol.spec import RunSpec, Width
 from pride_protocol.state import write_private
 
@@ -89,7 +89,7 @@ def make_spec(dataset, response="y", **options):
         "solver": Solver,
         "tau_subs": Width.parse,
     }
-    if options.keys() & vars(Question()).keys():
+    if options.keys() & OPTIONS.keys():
         return RunSpec.from_options(dataset, response, **options)
     parsed = {key: parsers.get(key, lambda same: same)(value) for key, value in options.items()}
     return RunSpec(dataset, response, **parsed)

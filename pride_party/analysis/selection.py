@@ -14,7 +14,6 @@ from pride_party.data.source import Names, fold, listing, quoted
 from pride_party.data.table import Column, DataError
 from pride_protocol.choices import Method
 from pride_protocol.errors import RoundError
-from pride_protocol.question import releasable_functions
 from pride_protocol.terms import Atom, Comparison, Function, Term, term_text
 from pride_protocol.v1 import run_pb2 as wire
 
@@ -122,7 +121,7 @@ def columns_used(selection: Selection) -> tuple[Column, ...]:
 def columns_released(selection: Selection, method: Method) -> tuple[Column, ...]:
     """The columns of a release. One cell changes one of them, as every sensitivity assumes."""
     parts = [part for term in selection for part in term]
-    allowed = releasable_functions(method)
+    allowed = method.rules.functions
     if len(parts) > len(selection) or {part.function for part in parts} - {None, *allowed}:
         detail = (
             f"A party that releases can only have names, patterns and {'() or '.join(allowed)}()."

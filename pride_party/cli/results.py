@@ -3,7 +3,7 @@
 import json
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Option
 
@@ -13,8 +13,9 @@ from pride_party.owner import display
 from pride_party.owner.client import refit_request
 from pride_party.owner.result_data import result_json, table_rows
 from pride_party.owner.result_text import refit_text, result_text, verdict_text
-from pride_protocol.choices import Loss, Missing, Solver
+from pride_protocol.choices import Loss, Solver
 from pride_protocol.errors import PrideError, UsageError
+from pride_protocol.signatures import question_flags
 from pride_protocol.spec import RunSpec
 from pride_protocol.terminal import (
     JsonFlag,
@@ -33,23 +34,6 @@ NewResponse = Annotated[
     str | None, Option("--response", metavar="COLUMN", help="Another listed one.")
 ]
 NewSolver = Annotated[Solver | None, Option("--solver", help="Default: the run's.")]
-Effect = Annotated[
-    str | None,
-    Option(metavar="[PARTY:]NAME", help="If the run had none, λ is then 0 and gaps are dropped."),
-]
-Terms = Annotated[
-    list[str] | None,
-    Option("--terms", metavar="[PARTY=]TERMS", help="This site's, such as 'smoker + spline(age)'."),
-]
-Where = Annotated[
-    list[str] | None,
-    Option(metavar="[PARTY=]TEST", help="A subgroup, such as 'age >= 65', or '' for all rows."),
-]
-NewMissing = Annotated[Missing | None, Option("--missing", help="Default: the run's.")]
-Time = Annotated[str | None, Option(metavar="COLUMN", help="For Cox loss. A listed response.")]
-Exposure = Annotated[
-    str | None, Option(metavar="COLUMN", help="For Poisson loss. A listed response.")
-]
 CsvFlag = Annotated[bool, Option("--csv", help="Print only CSV on standard output.")]
 Out = Annotated[Path | None, Option(metavar="FILE", help="Write CSV, or JSON if it ends in .json.")]
 
@@ -69,14 +53,9 @@ def coefficients(
         print(f"Another question costs no privacy: pride-party refit {run_id} --help")
 
 
+@question_flags(before="penalty", is_refit=True)
 def refit(
     run_id: RunId,
-    effect: Effect = None,
-    terms: Terms = None,
-    where: Where = None,
-    missing: NewMissing = None,
-    time: Time = None,
-    exposure: Exposure = None,
     penalty: Penalty = None,
     loss: NewLoss = None,
     response: NewResponse = None,
@@ -85,34 +64,18 @@ def refit(
     as_json: JsonFlag = False,
     as_csv: CsvFlag = False,
     out: Out = None,
+    **question: Any,
 ) -> None:
     """Fit again on a run's sketches, at no cost in privacy. The run's own result is kept."""
-    request = refit_request(
-        run_id,
-        penalty,
-        loss,
-        response,
-        solver,
-        terms=terms,
-        where=where,
-        effect=effect,
-        missing=missing,
-        time=time,
-        exposure=exposure,
-    )
+    request = refit_request(run_id, penalty, loss, response, solver, **question)
     found = ask_after_solve(config, run_id, lambda owner: owner.refit(request))
     _show_result(found.result, as_json, as_csv, out)
     tell(_FREE)
 
 
+@question_flags(before="penalty", is_refit=True)
 def predictions(
     run_id: RunId,
-    effect: Effect = None,
-    terms: Terms = None,
-    where: Where = None,
-    missing: NewMissing = None,
-    time: Time = None,
-    exposure: Exposure = None,
     penalty: Penalty = None,
     loss: NewLoss = None,
     response: NewResponse = None,
@@ -120,21 +83,10 @@ def predictions(
     as_json: JsonFlag = False,
     as_csv: CsvFlag = False,
     out: Out = None,
+    **question: Any,
 ) -> None:
     """Predict every shared row, with a cross-validated error. It costs no privacy."""
-    request = refit_request(
-        run_id,
-        penalty,
-        loss,
-        response,
-        predict=True,
-        terms=terms,
-        where=where,
-        effect=effect,
-        missing=missing,
-        time=time,
-        exposure=exposure,
-    )
+    request = refit_request(run_id, penalty, loss, response, predict=True, **question)
     reply = ask_after_solve(config, run_id, lambda owner: owner.refit(request))
     found = reply.predictions
     rows, error = display.prediction_rows(found), found.error if found.HasField("error") else None
@@ -144,38 +96,22 @@ def predictions(
     tell(f"{refit_text(reply.result.fit)} {display.error_text(found)} {_FREE}".strip())
 
 
+@question_flags(before="penalty", is_refit=True)
 def report(
     run_id: RunId,
     out: Annotated[Path, Option(metavar="FILE.html", help="Where to write it.")] = Path(
         "report.html"
     ),
-    effect: Effect = None,
-    terms: Terms = None,
-    where: Where = None,
-    missing: NewMissing = None,
-    time: Time = None,
-    exposure: Exposure = None,
     penalty: Penalty = None,
     loss: NewLoss = None,
     response: NewResponse = None,
     config: Config = CONFIG,
+    **question: Any,
 ) -> None:
     """Write one self-contained page on a run. It costs no privacy."""
     from pride_party.owner.report.page import render  # Loads Jinja2.
 
-    request = refit_request(
-        run_id,
-        penalty,
-        loss,
-        response,
-        predict=True,
-        terms=terms,
-        where=where,
-        effect=effect,
-        missing=missing,
-        time=time,
-        exposure=exposure,
-    )
+    request = refit_request(run_id, penalty, loss, response, predict=True, **question)
     is_refit, gap = request != refit_request(run_id, predict=True), ""
     try:
         found = ask_after_solve(config, run_id, lambda owner: owner.refit(request))

@@ -1,15 +1,17 @@
 """The owner's side of the owner service."""
 
-from collections.abc import AsyncIterator, Mapping, Sequence
+from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
+from typing import Any
 
 import grpc
 
 from pride_party.config import PartyConfig
 from pride_party.site.keys import ADDRESS_FILE, OWNER, owner_credentials
-from pride_protocol.choices import Loss, Missing, Solver
+from pride_protocol.choices import Loss, Solver, choice_to_wire
 from pride_protocol.errors import PrideError
 from pride_protocol.names import Address
+from pride_protocol.question import OPTIONS
 from pride_protocol.spec import parse_penalty
 from pride_protocol.transport import CALL_SECONDS, call_failed, dial
 from pride_protocol.v1 import owner_pb2 as wire
@@ -18,9 +20,6 @@ from pride_protocol.v1.owner_pb2_grpc import OwnerServiceStub
 
 _LAST_FIRST_RELEASE_FIELD = 7
 """Of `RefitRequest`."""
-
-Texts = Mapping[str, str] | Sequence[str] | str | None
-"""The site's own terms or tests, with or without its name."""
 
 
 class Owner:
@@ -64,42 +63,23 @@ def refit_request(
     response: str | None = None,
     solver: str | None = None,
     predict: bool = False,
-    *,
-    terms: Texts = None,
-    where: Texts = None,
-    effect: str | None = None,
-    missing: str | None = None,
-    time: str | None = None,
-    exposure: str | None = None,
+    **question: Any,
 ) -> wire.RefitRequest:
-    """What is None stays as in the run."""
+    """The request for a refit with these options. One that is None stays as in the run."""
+    fields = {name: OPTIONS[name].to_refit(given) for name, given in question.items()}
     request = wire.RefitRequest(
         run_id=run_id,
         response=response or "",
         predict=predict,
-        terms=_listed(terms),
-        where=_listed(where),
-        effect=effect or "",
-        time=time or "",
-        exposure=exposure or "",
+        loss=choice_to_wire(Loss(loss)) if loss else run_pb2.LOSS_UNSPECIFIED,
+        solver=choice_to_wire(Solver(solver)) if solver else run_pb2.SOLVER_UNSPECIFIED,
+        **fields,
     )
-    if missing:
-        request.missing = run_pb2.Missing.Value(f"MISSING_{Missing(missing).name}")
     if penalty == "cv":
         request.cross_validate = True
     elif penalty is not None:
         request.penalty = parse_penalty(str(penalty)) or 0.0
-    if loss:
-        request.loss = run_pb2.Loss.Value(f"LOSS_{Loss(loss).name}")
-    if solver:
-        request.solver = run_pb2.Solver.Value(f"SOLVER_{Solver(solver).name}")
     return request
-
-
-def _listed(texts: Texts) -> Sequence[str]:
-    if isinstance(texts, Mapping):
-        return [f"{party}={text}" for party, text in texts.items()]
-    return [texts] if isinstance(texts, str) else texts or []
 
 
 @asynccontextmanager

@@ -1,6 +1,7 @@
 """Fitting on a run's stored sketches. It costs nothing and calls nobody."""
 
 from collections.abc import Sequence
+from copy import deepcopy
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,13 +15,17 @@ from pride_party.runs.restoring import Receipts, cohort_to_refit
 from pride_party.site.site import Site
 from pride_party.site.store import StoredCohort
 from pride_party.site.worker import Work
-from pride_protocol.choices import Method
+from pride_protocol.choices import Method, choice_to_wire
 from pride_protocol.errors import PrideError
+from pride_protocol.option_kinds import PartyOption, split_party
 from pride_protocol.plan import Plan
-from pride_protocol.question import split_party
+from pride_protocol.question import OPTIONS, OUTCOME_OPTIONS
 from pride_protocol.spec import RunSpec
 from pride_protocol.v1 import owner_pb2 as wire
 from pride_protocol.v1 import run_pb2
+
+_NOT_PARAMETERS = ("run_id", "predict", "cross_validate")
+"""The fields of a refit's request that do not simply replace the run's field of the same name."""
 
 
 @dataclass(frozen=True)
@@ -107,11 +112,13 @@ def solve_again(site: Site, run: wire.SiteRun) -> Work[wire.Fit]:
 
 
 def _changed(plan: Plan, party: str, request: wire.RefitRequest) -> RunSpec:
-    """A new loss drops a time or an exposure that it cannot use."""
+    """The run's parameters under the `request`. A new loss drops the old one's further columns."""
+    _check_understood(request)
     message = plan.spec.to_wire()
     if request.loss not in (message.loss, run_pb2.LOSS_UNSPECIFIED):
-        message.time = message.exposure = ""
-    message.missing = run_pb2.Missing.Value(f"MISSING_{plan.spec.question.missing.name}")
+        for name in OUTCOME_OPTIONS:
+            setattr(message, name, "")
+    message.missing = choice_to_wire(plan.spec.question.missing)
     if request.effect and not message.effect:
         message.ClearField("penalty")
         if plan.spec.method != Method.SUMS:  # Sums are for the run's rows alone.
@@ -120,26 +127,27 @@ def _changed(plan: Plan, party: str, request: wire.RefitRequest) -> RunSpec:
     if request.WhichOneof("choice"):
         message.ClearField("penalty")
         message.cross_validate = not request.HasField("penalty")
-    changes = run_pb2.RunSpec(
-        penalty=request.penalty if request.HasField("penalty") else None,
-        loss=request.loss,
-        response=request.response,
-        solver=request.solver,
-        effect=request.effect,
-        missing=request.missing,
-        time=request.time,
-        exposure=request.exposure,
-    )
-    message.MergeFrom(changes)
-    for option, given, texts in (
-        ("--terms", request.terms, message.terms),
-        ("--where", request.where, message.where),
-    ):
-        for name, parts in _by_party(plan, party, option, given).items():
-            texts[name] = (" + " if option == "--terms" else " and ").join(filter(None, parts))
-            if not texts[name]:
-                del texts[name]
+    for field, given in request.ListFields():
+        if isinstance(option := OPTIONS.get(field.name), PartyOption):
+            texts = getattr(message, field.name)
+            for name, parts in _by_party(plan, party, f"--{field.name}", given).items():
+                texts[name] = option.joiner.join(filter(None, parts))
+                if not texts[name]:
+                    del texts[name]
+        elif field.name not in _NOT_PARAMETERS:
+            setattr(message, field.name, given)
     return RunSpec.from_wire(message)
+
+
+def _check_understood(request: wire.RefitRequest) -> None:
+    """Refuse a `request` with a field that this version would ignore."""
+    known = deepcopy(request)
+    known.DiscardUnknownFields()
+    if known.ByteSize() != request.ByteSize():
+        raise PrideError(
+            "The running daemon is older than this command, and does not know one of the "
+            "refit's options. Restart it: pride-party serve"
+        )
 
 
 def _by_party(plan: Plan, party: str, option: str, given: Sequence[str]) -> dict[str, list[str]]:
