@@ -9,8 +9,7 @@ from benchmarks.confounder import SHAPES, confounded
 from benchmarks.effects import TABLES as EFFECT_TABLES
 from benchmarks.panel import load_panel
 from benchmarks.studies import show
-from pride_lab.study import relative_error
-from pride_party.analysis.solving import build_model
+from pride_lab.study import build_model, relative_error
 from pride_party.data.table import DataError
 from pride_party.model.intervals import QUANTILE
 from pride_protocol.choices import Method

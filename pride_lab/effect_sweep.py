@@ -18,7 +18,6 @@ from pride_party.data.source import listing
 from pride_party.owner.result_data import verdict_of
 from pride_protocol.choices import Method
 from pride_protocol.errors import PrideError, UsageError
-from pride_protocol.shapes import MOST_SUMS_FEATURES
 from pride_protocol.spec import RunSpec
 from pride_protocol.terminal import format_table
 from pride_protocol.v1.owner_pb2 import Coefficient, Fit
@@ -128,15 +127,13 @@ def sweep_effect(
         reasons = " ".join(whole.warnings) or f"There are no intervals: {whole.no_intervals}."
         raise PrideError(f'The pooled fit has no interval for "{effect}". {reasons}')
     points: dict[str, list[Point]] = {}
-    is_narrow = max(len(table.features) for table in study.parties) <= MOST_SUMS_FEATURES
-    methods = [method for method in _METHODS if method != Method.SUMS or is_narrow]
+    widest = max(len(table.features) for table in study.parties)
+    methods = [method for method in _METHODS if widest <= method.rules.most_features]
     cases = [(method, epsilon) for method in methods for epsilon in epsilons]
     for method, epsilon in track(cases, "Fitting", console=Console(stderr=True)):
-        run, count = (
-            replace(spec, method=method, epsilon=epsilon, tau_subs=None),
-            repeat if method.rules.releases else 1,
-        )
-        run = replace(run, tau_subs=None if method == Method.SUMS else spec.tau_subs)
+        tau_subs = spec.tau_subs if method.rules.has_width else None
+        run = replace(spec, method=method, epsilon=epsilon, tau_subs=tau_subs)
+        count = repeat if method.rules.releases else 1
         fits = [study.result(run, holders[0]) for _ in range(count)]
         points.setdefault(str(method), []).append(Point.of(fits, pooled))
     found = EffectSweep(epsilons, spec.penalty or 0, pooled, points)

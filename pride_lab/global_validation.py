@@ -10,9 +10,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from pride_lab.study import Study
+from pride_lab.study import Study, build_model
 from pride_party.analysis.outcome import loss_of
-from pride_party.analysis.solving import build_model
 from pride_party.model.received import Received
 from pride_party.model.standardize import standardize
 from pride_party.model.validation import FOLDS, Curve, can_validate, draw_folds, penalty_path

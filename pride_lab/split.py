@@ -24,7 +24,7 @@ class Split:
         self.specs = [
             replace(spec, method=m, tau_subs=None if m.rules.is_protected else Width(percent, True))
             for m in Method
-            if m != Method.SUMS  # The paper's tables are too wide for it.
+            if m.rules.has_width  # The paper compares sketches.
         ]
         table = study.pooled.parties[0].encode()
         table = np.nan_to_num(table - np.nanmean(table[self.training], axis=0))

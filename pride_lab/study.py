@@ -1,29 +1,30 @@
 """A whole run in one process, by the production code, on columns that the lab holds together."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
-from pride_party.analysis import solving
-from pride_party.analysis.methods import charge_for, make_sketch, released_table
-from pride_party.analysis.outcome import outcome_for
-from pride_party.analysis.sketch_format import as_received
-from pride_party.analysis.sums_columns import HeldSums, PeerSums
-from pride_party.analysis.sums_release import Audience, Releaser
-from pride_party.analysis.sums_request import Request, make_request
+from pride_lab.in_memory import exchanged, plan_for
+from pride_party.analysis.outcome import loss_of, outcome_for
+from pride_party.analysis.solving import FitJob, chosen_penalty
 from pride_party.config import Dataset
 from pride_party.data.alignment import Alignment
 from pride_party.data.reader import read_table
 from pride_party.data.source import Source
 from pride_party.data.table import Column, Table
+from pride_party.methods.envelope import Draft, unpack_values
+from pride_party.methods.interface.receipts import Receipts
+from pride_party.methods.mechanisms import mechanism_of
+from pride_party.methods.releasing import charge_for, make_release
+from pride_party.methods.sketches.fit import SketchAdjustment
+from pride_party.methods.sketches.header import as_received
 from pride_party.model.arrays import Floats
+from pride_party.model.fit import Model
 from pride_party.model.outcome import Outcome
 from pride_party.model.received import Received
-from pride_party.privacy.release import Unit
-from pride_protocol.choices import Method
 from pride_protocol.errors import UsageError
 from pride_protocol.spec import RunSpec
 from pride_protocol.v1.owner_pb2 import Fit
@@ -70,13 +71,12 @@ class Study:
         return outcome_for(self.parties[0], spec, _NO_POLICY)
 
     def release(self, number: int, spec: RunSpec) -> Received:
-        """What the party with this `number` sends."""
-        charge = charge_for("study", spec, _NO_POLICY)
-        sketch, header, _ = make_sketch(self.parties[number], spec, _NO_POLICY, charge, str(number))
-        return as_received(sketch.values, header)
+        """The sketch of the party with this `number`, under a method that sends one."""
+        draft = draft_alone(self.parties[number], spec, _NO_POLICY, str(number))
+        return as_received(unpack_values(draft.values, draft.header), draft.header)
 
     def exchange(self, spec: RunSpec) -> list[dict[str, Received]]:
-        """What each party receives."""
+        """The sketches that each party receives, if all of them hold the response."""
         sent, numbers = {}, range(len(self.parties))
         if spec.method.rules.releases and len(self.parties) > 1:
             sent = {str(number): self.release(number, spec) for number in numbers}
@@ -84,37 +84,15 @@ class Study:
 
     def result(self, spec: RunSpec, holder: int = 0) -> Fit:
         """What the owner of the party with the number `holder` would read."""
-        table = replace(self.parties[holder], cells=self.parties[holder].cells.copy())
-        dataset = _NO_POLICY.model_copy(update={"responses": tuple(table.responses)})
-        senders = [
-            n for n in range(len(self.parties)) if n != holder and spec.method.rules.releases
-        ]
-        if spec.method == Method.SUMS and senders:
-            sums = self._sums(make_request(table, {}, spec, str(holder), dataset), senders, spec)
-            return solving.solve(table, {}, spec, str(holder), dataset, sums=sums)[0]
-        received = {str(number): self.release(number, spec) for number in senders}
-        return solving.solve(table, received, spec, str(holder), dataset)[0]
-
-    def _sums(self, request: Request, senders: Sequence[int], spec: RunSpec) -> HeldSums:
-        """As a trusted curator would give them: with the same noise, but taken in the clear."""
-        peers: dict[str, PeerSums] = {}
-        charge = charge_for("study", spec, _NO_POLICY)
-        for number in senders:
-            table, audience = self.parties[number], Audience(1, number != senders[-1])
-            sketch, header, summary = make_sketch(
-                table, spec, _NO_POLICY, charge, str(number), audience=audience
-            )
-            numbers, weights = request.with_sketches(
-                (p.sketch, p.header.sigma) for p in peers.values()
-            )
-            releaser = Releaser(summary.sums, weights, Unit(spec.unit), charge.multiplier or 0)
-            scores = releaser.scores.of(released_table(table, spec, str(number), _NO_POLICY).blocks)
-            of_bit = releaser.scores.for_bit(scores[request.fitted], weights[0]).sum(axis=0)
-            of_numbers = (numbers * np.array(weights[1:])).T @ scores
-            peers[str(number)] = PeerSums(
-                header, sketch.values, releaser.release(of_bit, of_numbers)
-            )
-        return HeldSums(spec, request, peers)
+        tables = {str(number): table for number, table in enumerate(self.parties)}
+        me = str(holder)
+        dataset = _NO_POLICY.model_copy(update={"responses": tuple(tables[me].responses)})
+        job = FitJob(replace(tables[me], cells=tables[me].cells.copy()), spec, me, dataset)
+        if len(tables) == 1:
+            return mechanism_of(spec).fit(Receipts(spec, {}, {}, Path()), job)[0]
+        datasets = dict.fromkeys(tables, _NO_POLICY) | {me: dataset}
+        with exchanged(plan_for(spec, [*tables], [me]), tables, datasets) as receipts:
+            return mechanism_of(spec).fit(receipts[me], job)[0]
 
     def take(self, rows: Sequence[int]) -> "Study":
         """The study of these `rows` alone."""
@@ -125,17 +103,33 @@ class Study:
         outcome, coefficients = self.outcome(spec), []
         penalty = self.penalty_for(spec)
         for table, received in zip(self.parties, self.exchange(spec), strict=True):
-            model = solving.build_model(table.encode(), outcome, received, spec)
+            model = build_model(table.encode(), outcome, received, spec)
             weights = model.fit(penalty).weights
-            coefficients.append(weights[: len(model.deviations)])
+            coefficients.append(weights[: len(model.sds)])
         return np.concatenate(coefficients)
 
     def penalty_for(self, spec: RunSpec) -> float:
         """The λ of the `spec`, or else the one that cross-validation picks for the pooled table."""
         if spec.penalty is not None:
             return spec.penalty
-        model = solving.build_model(self.pooled.parties[0].encode(), self.outcome(spec), {}, spec)
-        return solving.chosen_penalty(model.validate())
+        model = build_model(self.pooled.parties[0].encode(), self.outcome(spec), {}, spec)
+        return chosen_penalty(model.validate())
+
+
+def draft_alone(table: Table, spec: RunSpec, dataset: Dataset, party: str) -> Draft:
+    """The `party`'s release of a `table` to one holder, which is neither stored nor sent."""
+    others = sorted({*spec.question.terms, *spec.question.where, "holder"} - {party})
+    plan = plan_for(spec, [*others, party], [*spec.question.where] or ["holder"])
+    charge = charge_for(plan.run_id, spec, dataset)
+    return make_release(table, plan, plan.members[-1], dataset, charge)
+
+
+def build_model(
+    features: Floats, outcome: Outcome, sketches: Mapping[str, Received], spec: RunSpec
+) -> Model:
+    """The model of a party's own `features` beside the `sketches` that it has received."""
+    adjustment = SketchAdjustment(sketches, mechanism_of(spec).corrects_noise)
+    return adjustment.beside(features, loss_of(spec).of(outcome))
 
 
 def relative_error(found: Floats, reference: Floats) -> float:

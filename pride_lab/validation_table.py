@@ -11,8 +11,8 @@ from rich.progress import track
 
 from pride_lab.global_validation import validate_globally
 from pride_lab.split import Split
-from pride_lab.study import Study
-from pride_party.analysis.solving import build_model, chosen_penalty
+from pride_lab.study import Study, build_model
+from pride_party.analysis.solving import chosen_penalty
 from pride_party.data.source import Source
 from pride_protocol.choices import Method
 from pride_protocol.spec import RunSpec
@@ -77,7 +77,7 @@ def compare(split: Split, spec: RunSpec) -> Comparison:
 
     def test_error(penalties: Sequence[float]) -> float:
         own = [
-            model.fit(penalty).weights[: len(model.deviations)]
+            model.fit(penalty).weights[: len(model.sds)]
             for model, penalty in zip(models, penalties, strict=True)
         ]
         return split.error(np.concatenate(own), split.testing)

@@ -3,7 +3,7 @@
 import fcntl
 import os
 import sqlite3
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from datetime import UTC, datetime
 from pathlib import Path
@@ -11,6 +11,9 @@ from typing import BinaryIO
 
 from pride_protocol.certificates import Credentials
 from pride_protocol.errors import PrideError
+
+Migration = str | Callable[[sqlite3.Connection], None]
+"""A step from one stored format to the next: SQL statements, or a function that takes it."""
 
 
 def now() -> str:
@@ -76,11 +79,11 @@ def load_credentials(folder: Path, name: str, remedy: str) -> Credentials:
         raise PrideError(f"{error.filename} does not exist. {remedy}") from None
 
 
-def open_database(path: Path, migrations: Sequence[str]) -> sqlite3.Connection:
+def open_database(path: Path, migrations: Sequence[Migration]) -> sqlite3.Connection:
     """Open or make a database whose commits are on disk when they return.
 
-    Its format is the number of `migrations` that it has had. Each is SQL, with a semicolon only at
-    the end of each statement. Those that it lacks are applied now, all of them or none.
+    Its format is the number of `migrations` that it has had. Those that it lacks are applied now,
+    all of them or none.
 
     It has a rollback journal, and no write-ahead log. A daemon and its commands both write, and
     SQLite before 3.51.3 can lose a commit that resets that log while another process starts a
@@ -98,12 +101,20 @@ def open_database(path: Path, migrations: Sequence[str]) -> sqlite3.Connection:
         database.execute("PRAGMA fullfsync = ON")  # Only macOS needs it.
         if is_behind:
             with transaction(database):  # Another process may have migrated it meanwhile.
-                lacking = migrations[_format_of(database, path, len(migrations)) :]
-                for statement in "".join(lacking).split(";"):
-                    database.execute(statement)
+                for step in migrations[_format_of(database, path, len(migrations)) :]:
+                    if isinstance(step, str):
+                        run_statements(database, step)
+                    else:
+                        step(database)
                 database.execute(f"PRAGMA user_version = {len(migrations)}")
         on_failure.pop_all()
     return database
+
+
+def run_statements(database: sqlite3.Connection, sql: str) -> None:
+    """Execute `sql` in the open transaction. It may have a semicolon only after a statement."""
+    for statement in sql.split(";"):
+        database.execute(statement)
 
 
 def _format_of(database: sqlite3.Connection, path: Path, newest: int) -> int:

@@ -97,9 +97,9 @@ def make_spec(dataset, response="y", **options):
 
 def sketch_of(table, spec, dataset, party="lab"):
     """The production release, for the charge that a daemon would make."""
-    from pride_party.analysis.methods import charge_for, make_sketch  # Loads Numba.
+    from pride_lab.study import draft_alone  # Loads Numba.
 
-    return make_sketch(table, spec, dataset, charge_for("run", spec, dataset), party)[0]
+    return draft_alone(table, spec, dataset, party).sketch
 
 
 def write_csv(path, ids, features, names=None, **responses):

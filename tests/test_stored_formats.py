@@ -18,14 +18,16 @@ from pride_party.api import Party
 from pride_party.site import store
 from pride_party.site.audit import AuditLog, Event
 from pride_party.site.decisions import Decision
+from pride_party.site.migrations import MIGRATIONS as PARTY_MIGRATIONS
 from pride_protocol.state import open_database
+from pride_protocol.v1.owner_pb2 import SumsTerms
 from pride_protocol.v1.run_pb2 import RUN_STATE_DONE
 from tests.harness import ROOT, command, output_json, wait_until
 
 FIXTURES = sorted(ROOT.glob("tests/fixtures/format-*"))
 DATABASES = {
-    "clinic/party-state/party.db": store.MIGRATIONS,
-    "lab/party-state/party.db": store.MIGRATIONS,
+    "clinic/party-state/party.db": PARTY_MIGRATIONS,
+    "lab/party-state/party.db": PARTY_MIGRATIONS,
     "coordinator/coordinator-state/coordinator.db": COORDINATOR_MIGRATIONS,
 }
 each_fixture = pytest.mark.parametrize("fixture", FIXTURES, ids=lambda path: path.name)
@@ -94,6 +96,20 @@ def test_an_approval_of_format_1_becomes_a_stored_decision(tmp_path):
             AuditLog(database).record(run_id, Event.DECISION, "coordinator", detail, b"")
     with closing(store.Store(state)) as opened:
         assert [opened.decisions.latest(run_id) for run_id in "ab"] == [Decision.APPROVED, None]
+
+
+@pytest.mark.parametrize("is_served", [True, False])
+def test_sums_that_format_3_has_paid_for_are_owed_once(tmp_path, is_served):
+    state = shutil.copytree(FIXTURES[2] / "lab/party-state", tmp_path / "state")
+    with closing(sqlite3.connect(state / "party.db", isolation_level=None)) as database:
+        database.execute("DELETE FROM sums_released WHERE NOT ?", (is_served,))
+    with closing(store.Store(state)) as opened:
+        run_id = opened.ledger.charges()[0].run_id
+        terms = opened.release(run_id).sums
+        assert SumsTerms.FromString(opened.method_state(run_id)).columns == terms.columns
+        assert opened.ledger.holders_owed(run_id) == (set() if is_served else {"clinic"})
+        left = opened.ledger.allowance_for(run_id, "clinic").shares
+    assert sum(left.values()) == (0 if is_served else terms.sums_share + terms.products_share)
 
 
 @each_fixture

@@ -1,1 +1,1 @@
-"""The methods: from a table to a release, and from releases to a fit."""
+"""What all methods share: from terms to columns, and from a model to a result and its verdict."""

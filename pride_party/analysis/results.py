@@ -12,18 +12,18 @@ from pride_party.model.arrays import Floats
 from pride_party.model.fit import Model
 from pride_party.model.gap import Solution
 from pride_party.model.intervals import QUANTILE, Inference
-from pride_party.model.received import Received
+from pride_party.model.received import PeerColumns
 from pride_protocol.spec import RunSpec
 from pride_protocol.v1 import owner_pb2 as wire
 
 
 @dataclass(frozen=True, repr=False)
-class _Block:
+class _PartyFeatures:
     """One party's features, among the columns of all."""
 
     party: str
     names: list[str]
-    deviations: Floats | None
+    sds: Floats | None
     """In each feature's own units. Without them, its coefficient means nothing to the owner."""
 
 
@@ -32,7 +32,7 @@ def describe_fit(
     solution: Solution,
     penalty: float,
     names: list[str],
-    received: Mapping[str, Received],
+    received: Mapping[str, PeerColumns],
     spec: RunSpec,
     party: str,
 ) -> wire.Fit:
@@ -40,7 +40,7 @@ def describe_fit(
 
     `names` are those of the `party`'s own features.
     """
-    blocks = [_Block(party, names, model.deviations), *(_peer(*r) for r in received.items())]
+    blocks = [_PartyFeatures(party, names, model.sds), *(_peer(*r) for r in received.items())]
     labels = names + [f"{b.party}: {name}" for b in blocks[1:] for name in b.names]
     weights, own = model.by_feature(solution), slice(len(names))
     alone = model.fit_alone(penalty, spec.solver) if received else weights[own]
@@ -72,10 +72,10 @@ def describe_fit(
             peer = fit.peers.add(name=block.party, feature_count=sketch.features)
             peer.features[:], peer.has_noise = sketch.names or (), sketch.has_noise
             rows = peer.coefficients
-        if block.deviations is None or (block.party != party and np.isnan(weights[places]).all()):
+        if block.sds is None or (block.party != party and np.isnan(weights[places]).all()):
             continue
         is_wanted = bool(effect) and effect_party in (None, block.party) and not effects
-        for place, name, deviation in zip(places, block.names, block.deviations, strict=True):
+        for place, name, deviation in zip(places, block.names, block.sds, strict=True):
             rows.append(row := _coefficient(name, place, deviation, weights, alone, inference))
             if is_wanted and is_effect(effect, row.feature):
                 rows[-1].is_effect = True
@@ -102,11 +102,11 @@ def describe_fit(
     return fit
 
 
-def _peer(party: str, sketch: Received) -> _Block:
+def _peer(party: str, sketch: PeerColumns) -> _PartyFeatures:
     columns = sketch.values.shape[1]
     numbered = [f"column {number}" for number in range(1, columns + 1)]
     names = list(sketch.names) if sketch.names and not sketch.is_compressed else numbered
-    return _Block(
+    return _PartyFeatures(
         party, names, None if sketch.scales is None else sketch.scales * sketch.attenuation
     )
 

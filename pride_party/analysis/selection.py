@@ -11,9 +11,10 @@ from dataclasses import dataclass, replace
 
 from pride_party.config import Dataset
 from pride_party.data.source import Names, fold, listing, quoted
-from pride_party.data.table import Column, DataError
+from pride_party.data.table import Column, DataError, Table
 from pride_protocol.choices import Method
 from pride_protocol.errors import RoundError
+from pride_protocol.spec import RunSpec
 from pride_protocol.terms import Atom, Comparison, Function, Term, term_text
 from pride_protocol.v1 import run_pb2 as wire
 
@@ -141,6 +142,14 @@ def columns_released(selection: Selection, method: Method) -> tuple[Column, ...]
         else p.column
         for p in parts
     )
+
+
+def released_table(shared: Table, spec: RunSpec, party: str, dataset: Dataset) -> Table:
+    """The `shared` rows, with the columns that the `party`'s terms release."""
+    if (terms := spec.question.terms_of(party)) is None:
+        return shared
+    selection = select(shared.columns, terms, dataset)
+    return shared.with_columns(columns_released(selection, spec.method))
 
 
 def tested_column(columns: Sequence[Column], comparison: Comparison, dataset: Dataset) -> str:

@@ -1,34 +1,77 @@
-"""From a party's shared rows and the sketches that it received to its result."""
+"""From a holder's shared rows, and an adjustment for its peers' columns, to its result."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from dataclasses import dataclass
 
 import numpy as np
 
 from pride_party.analysis import verdict
-from pride_party.analysis.methods import mechanism_of
 from pride_party.analysis.outcome import loss_of, outcome_for
-from pride_party.analysis.own_columns import own_columns
+from pride_party.analysis.own_columns import OwnColumns, own_columns
 from pride_party.analysis.results import describe_fit
-from pride_party.analysis.sums_columns import HeldSums
-from pride_party.analysis.sums_fit import model_from_sums
-from pride_party.analysis.sums_refit import check_asked, check_same_rows
 from pride_party.analysis.suspects import on_copies
 from pride_party.config import Dataset
 from pride_party.data.table import DataError, Table
-from pride_party.model.arrays import Floats, Rows
+from pride_party.model.arrays import Mask, Rows
 from pride_party.model.fit import Model
-from pride_party.model.gap import Cancelled, Solution
+from pride_party.model.gap import Cancelled, Solution, never_cancelled
 from pride_party.model.objective import Objective, ResponseType
 from pride_party.model.outcome import Outcome
-from pride_party.model.received import Received
+from pride_party.model.received import PeerColumns
 from pride_party.model.threads import threads_for
 from pride_party.model.validation import Curve
-from pride_party.privacy.scores import GRID, RANK_ATTENUATION, Ranks, score_table
 from pride_protocol.spec import RunSpec
 from pride_protocol.v1 import owner_pb2 as wire
 
+Fitted = tuple[wire.Fit, wire.Predictions | None]
+"""A holder's result, and its predictions if it has asked for them."""
+
 _PENALTY_WITHOUT_FOLDS = 1.0
 """For rows too few to cross-validate. It about halves each coefficient, which is the safe side."""
+
+
+@dataclass(frozen=True, repr=False)
+class FitJob:
+    """One question for one holder: that of a run, or of a refit."""
+
+    shared: Table
+    """The run's rows. The fit overwrites their cells."""
+    spec: RunSpec
+    party: str
+    dataset: Dataset
+    cancelled: Cancelled = never_cancelled
+    """Once it is true, the work ends early with a useless fit."""
+    predict: bool = False
+
+
+class Adjustment(ABC):
+    """What a method has made of the peers' releases, for a fit to be adjusted by."""
+
+    @property
+    @abstractmethod
+    def rows(self) -> Mask | None:
+        """The shared rows that the releases cover. None stands for all."""
+
+    @property
+    @abstractmethod
+    def sketch_columns(self) -> int:
+        """How many columns the peers' sketches have together."""
+
+    @property
+    @abstractmethod
+    def describes_people(self) -> bool:
+        """Whether a row of the peers' columns tells of that person, so that it can predict."""
+
+    @abstractmethod
+    def model(
+        self, own: OwnColumns, outcome: Outcome, objective: Objective, job: FitJob
+    ) -> tuple[Model, Mapping[str, PeerColumns]]:
+        """The model of the `own` columns beside the peers', and what stands for each peer in it.
+
+        The `outcome` and its `objective` have the rows of the `own` columns, whose values the
+        model standardizes in place.
+        """
 
 
 def chosen_penalty(curve: Curve | None) -> float:
@@ -36,78 +79,39 @@ def chosen_penalty(curve: Curve | None) -> float:
     return float(curve.penalties[curve.best]) if curve else _PENALTY_WITHOUT_FOLDS
 
 
-def build_model(
-    features: Floats,
-    outcome: Outcome,
-    received: Mapping[str, Received],
-    spec: RunSpec,
-    cancelled: Cancelled = lambda: False,
-    overwrite: bool = False,
-) -> Model:
-    """The model of the own `features`. With `overwrite`, it takes over their memory."""
-    objective = loss_of(spec).of(outcome)
-    correct = mechanism_of(spec).corrects_noise
-    return Model(features, list(received.values()), objective, correct, _rank, cancelled, overwrite)
-
-
-def _rank(columns: Floats) -> Floats:
-    return score_table(columns, [Ranks()] * columns.shape[1]).values / (GRID * RANK_ATTENUATION)
-
-
 @np.errstate(all="ignore")  # A warning in the log would depend on the cells.
-def solve(
-    shared: Table,
-    received: Mapping[str, Received],
-    spec: RunSpec,
-    party: str,
-    dataset: Dataset,
-    cancelled: Cancelled = lambda: False,
-    predict: bool = False,
-    sums: HeldSums | None = None,
-) -> tuple[wire.Fit, wire.Predictions | None]:
-    """Answer the run's question at this `party`, beside the sketches `received` from each peer.
-
-    The other peers have sent `sums`. It also predicts, if asked. It overwrites the cells of the
-    `shared` rows. Once `cancelled` is true it ends early, with a useless fit.
-    """
-    everyone = outcome_for(shared, spec, dataset)
-    if sums:
-        check_asked(sums.request)
-        check_same_rows(sums.spec, spec)
-    asked = sums.request.fitted if sums and sums.request.fitted.any() else None
-    own = own_columns(shared, spec.question, party, dataset, everyone.is_known, asked)
+def solve(job: FitJob, adjustment: Adjustment) -> Fitted:
+    """Fit the `job`'s question, with this `adjustment` for the peers' columns."""
+    spec = job.spec
+    everyone = outcome_for(job.shared, spec, job.dataset)
+    own = own_columns(
+        job.shared, spec.question, job.party, job.dataset, everyone.is_known, adjustment.rows
+    )
     outcome = everyone[own.rows]
-    received = {name: each[own.rows] for name, each in received.items()}
-    width = len(own.names) + sum(each.values.shape[1] for each in received.values())
-    with threads_for(min(len(own.values), width)):
+    with threads_for(min(len(own.values), len(own.names) + adjustment.sketch_columns)):
         objective = loss_of(spec).of(outcome)
         _check_varies(objective[objective.known], spec)
-        model: Model
-        if sums:
-            model, received = model_from_sums(
-                sums, own, outcome, received, objective, spec, cancelled
-            )
-        else:
-            model = build_model(own.values, outcome, received, spec, cancelled, overwrite=True)
+        model, received = adjustment.model(own, outcome, objective, job)
         if spec.penalty == 0 and model.known_columns >= len(model.objective) - 1:
             raise DataError(
                 f"Without a penalty, {len(model.objective):,} rows are too few for "
                 f"{model.known_columns:,} columns. Refit with fewer --terms, or with --lambda cv."
             )
         # The model has standardized the own values where they lie.
-        copies = on_copies(own.values, own.names, outcome.response, spec, received, dataset)
-        curve = model.validate(spec.penalty) if predict or spec.penalty is None else None
+        copies = on_copies(own.values, own.names, outcome.response, spec, received, job.dataset)
+        curve = model.validate(spec.penalty) if job.predict or spec.penalty is None else None
         penalty = chosen_penalty(curve) if spec.penalty is None else spec.penalty
         solution = model.fit(penalty, spec.solver)
-        fit = describe_fit(model, solution, penalty, own.names, received, spec, party)
+        fit = describe_fit(model, solution, penalty, own.names, received, spec, job.party)
         predictions = None
-        if predict:
+        if job.predict:
             fitted = model, solution, curve
-            if sums:  # Stand-ins say nothing of one person, and contain the response.
-                alone = build_model(own.values, outcome, {}, spec, cancelled, overwrite=True)
+            if not adjustment.describes_people:
+                alone = Model(own.values, [], objective, cancelled=job.cancelled, overwrite=True)
                 fitted = alone, alone.fit(penalty, spec.solver), alone.validate(penalty)
             predictions = _predictions(*fitted, penalty, own.rows, everyone)
-            predictions.ids[:], predictions.is_from_own_columns = shared.ids, bool(sums)
+            predictions.ids[:] = job.shared.ids
+            predictions.is_from_own_columns = not adjustment.describes_people
     has_events = model.objective.response_type is not ResponseType.NUMBER
     fit.MergeFrom(
         wire.Fit(

@@ -11,7 +11,7 @@ from pride_party.data.source import fold, quoted
 from pride_party.data.table import Column
 from pride_party.data.warnings.doubts import Doubt
 from pride_party.model.arrays import Floats
-from pride_party.model.received import Received
+from pride_party.model.received import PeerColumns, is_noisy_sketch
 from pride_protocol.spec import RunSpec
 
 _MOST_SHOWN = 10
@@ -44,7 +44,7 @@ def on_copies(
     names: Sequence[str],
     response: Floats,
     spec: RunSpec,
-    received: Mapping[str, Received],
+    received: Mapping[str, PeerColumns],
     dataset: Dataset,
 ) -> list[str]:
     """Warnings, if a peer seems to have the `response` too, or one of the own features."""
@@ -69,7 +69,7 @@ def on_copies(
     return found[:_MOST_SHOWN]
 
 
-def _largest_correlations(standardized: Floats, outcome: Floats, sketch: Received) -> Floats:
+def _largest_correlations(standardized: Floats, outcome: Floats, sketch: PeerColumns) -> Floats:
     """Of each own feature and of the `outcome`, with any column that the noise leaves visible."""
     rows = len(outcome)
     visible = np.flatnonzero(sketch.correlation_errors <= _LARGEST_ERROR)
@@ -81,8 +81,10 @@ def _largest_correlations(standardized: Floats, outcome: Floats, sketch: Receive
     for piece in (slice(start, start + step) for start in range(0, rows, step)):
         values = sketch.values[piece].take(visible, axis=1).astype(float)
         products += np.vstack([standardized[piece].T @ values, outcome[piece] @ values]) / rows
-        if not sketch.sigma:
+        if not is_noisy_sketch(sketch):
             sums += [values.sum(axis=0) / rows, np.square(values).sum(axis=0) / rows]
-    deviations = sketch.attenuation[visible] if sketch.sigma else np.sqrt(sums[1] - sums[0] ** 2)
+    deviations = (
+        sketch.attenuation[visible] if is_noisy_sketch(sketch) else np.sqrt(sums[1] - sums[0] ** 2)
+    )
     sizes = np.nan_to_num(np.abs(products / deviations), posinf=0)
     return np.asarray(sizes.max(axis=1, initial=0))

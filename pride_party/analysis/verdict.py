@@ -12,7 +12,7 @@ from pride_party.model.fit import Model
 from pride_party.model.gap import Solution
 from pride_party.model.intervals import QUANTILE, Inference
 from pride_party.model.objective import Objective
-from pride_party.model.received import Received
+from pride_party.model.received import PeerColumns, is_noisy_sketch
 from pride_party.model.validation import Curve
 from pride_protocol.choices import Loss, Verdict
 from pride_protocol.forecast import share_through, verdict_on
@@ -35,7 +35,7 @@ _LIKE_PERSON_TIME = re.compile(
 
 
 def judge(
-    received: Mapping[str, Received], model: Model, has_intervals: bool, is_final: bool
+    received: Mapping[str, PeerColumns], model: Model, has_intervals: bool, is_final: bool
 ) -> tuple[Verdict, str]:
     """The verdict on a fit beside the `received` releases, and its reason.
 
@@ -77,9 +77,9 @@ def judge(
     return verdict, " ".join(reasons)
 
 
-def _share(received: Received, is_corrected: bool) -> float:
+def _share(received: PeerColumns, is_corrected: bool) -> float:
     """Any of the features may be the confounder. An uncorrected fit keeps their reliability."""
-    if not is_corrected:
+    if not is_corrected and is_noisy_sketch(received):
         return 1 / (1 + len(received.values) * received.relative_noise**2)
     return float(np.mean([share_through(noise) for noise in received.correlation_errors]))
 
@@ -203,7 +203,7 @@ def on_solver(solution: Solution, curve: Curve | None, spec: RunSpec, penalty: f
     return found
 
 
-def on_drowned(received: Mapping[str, Received]) -> list[str]:
+def on_drowned(received: Mapping[str, PeerColumns]) -> list[str]:
     """A warning that names the peers whose releases hardly adjust anything."""
     shares = {name: _share(each, is_corrected=True) for name, each in received.items()}
     drowned = [n for n, share in shares.items() if verdict_on(share, True) == Verdict.NOT_ADJUSTED]

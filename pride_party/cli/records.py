@@ -11,18 +11,18 @@ from pathlib import Path
 from typing import Annotated
 
 import numpy as np
-from google.protobuf.json_format import MessageToDict
 from typer import Argument, Option
 
-from pride_party.analysis.sketch_format import told_beside
 from pride_party.cli.options import CONFIG, Config
 from pride_party.config import PartyConfig
+from pride_party.methods.descriptions import description_of
 from pride_party.owner.spending import Spending
 from pride_party.site.audit import Event
 from pride_party.site.keys import owner_credentials
 from pride_party.site.lost_releases import RECOVER
 from pride_party.site.store import Store
 from pride_protocol.errors import PrideError, UsageError
+from pride_protocol.spec import RunSpec
 from pride_protocol.state import open_private
 from pride_protocol.terminal import (
     JsonFlag,
@@ -105,11 +105,11 @@ def sent(
 ) -> None:
     """Write out exactly the sketch that the peers received."""
     with _open(PartyConfig.read(config)) as store:
-        if store.run(run_id) is None:
+        if (run := store.run(run_id)) is None:
             raise PrideError(f"This party has no run {run_id!r}. See its runs: pride-party audit")
         if (sketch := store.sent(run_id)) is None:
             raise PrideError(f"This party released nothing in run {run_id}, so there is no sketch.")
-        sums = store.sums.released(run_id)
+        follow_ups = store.follow_ups.released(run_id)
         receivers = {e.peer for e in store.audit.entries(run_id) if e.event == Event.DOWNLOAD}
     if not sketch.path.exists():
         raise PrideError(f"The sketch of run {run_id} was pruned. `audit` still has its checksum.")
@@ -117,22 +117,13 @@ def sent(
         raise PrideError(f"{sketch.path} has changed since it was sent. Restore it from a backup.")
     with open_private(out, "wb") as file:
         np.save(file, sketch.load())
-    header = sketch.header
-    masked = {
-        name: MessageToDict(each, preserving_proto_field_name=True) for name, each in sums.items()
-    }
-    beside = out.with_suffix(".moments.json")
-    if moments := told_beside(header) | ({"masked_sums": masked} if masked else {}):
-        write_output(beside, json.dumps(moments))
     sent_to = f"Sent to: {', '.join(sorted(receivers)) or 'nobody'}."
-    if not header.columns:
-        print(f"Wrote {beside}: the noisy histograms and the masked noisy sums. {sent_to}")
-        print(f"This run sent no row for any person, so {out} is an empty array.")
-        return
-    if moments:
-        print(f"Wrote {beside}: the noisy moments or sums, and any names, that were sent too.")
-    print(f"Wrote {out}: {header.rows} × {header.columns} float32 values, σ = {header.sigma:.6g}.")
-    print(f"{sent_to} SHA-256: {header.sha256.hex()}")
+    beside = out.with_suffix(".moments.json")
+    description = description_of(RunSpec.from_wire(run.plan.spec))
+    export = description.export(sketch.header, follow_ups, sent_to, out, beside)
+    if export.details:
+        write_output(beside, json.dumps(export.details))
+    print(*export.lines, sep="\n")
 
 
 def audit(

@@ -47,7 +47,7 @@ class PeerServicer(PeerServiceServicer):
         async with self._member_of(first.run_id, context) as (rounds, peer):
             if (download := rounds.downloads.get(peer.name)) is None:
                 raise RefusalError("This party expects no sketch from you in this run.")
-            async with download.turn:
+            async with download.taking_delivery():
                 await context.write(wire.DeliverSketchResponse(offset=download.offset))
                 try:
                     await download.receive(request.part async for request in requests)

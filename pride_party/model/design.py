@@ -10,7 +10,7 @@ from pride_party.model.denoise import denoise_kernels, denoise_sketches
 from pride_party.model.matrix import Matrix
 from pride_party.model.newton import Newton
 from pride_party.model.objective import Objective
-from pride_party.model.received import Received, ReceivedKernel
+from pride_party.model.received import PeerColumns, ReceivedKernel, is_noisy_sketch
 from pride_party.model.reconstruct import Reconstruction, can_reconstruct
 
 _RESIDUAL_PENALTY, _RESIDUAL_TOLERANCE = 1e-4, 0.1
@@ -24,7 +24,7 @@ class Design:
     def __init__(
         self,
         own: Matrix,
-        received: Sequence[Received] = (),
+        received: Sequence[PeerColumns] = (),
         correct: bool = True,
         undo_ranks: Callable[[Floats], Floats] | None = None,
     ) -> None:
@@ -33,8 +33,8 @@ class Design:
         A sketch is used as it is if it has no noise, or if `correct` is false. `undo_ranks` is
         applied to the corrected columns if all parties' tables are wide.
         """
-        self.exact = exact = [each for each in received if not (correct and each.sigma)]
-        self.noisy = noisy = [each for each in received if correct and each.sigma]
+        self.noisy = noisy = [each for each in received if correct and is_noisy_sketch(each)]
+        self.exact = exact = [each for each in received if each not in noisy]
         self._own_width, self._received, self._in_order = own.width, received, exact
         self.known = own.beside(*(Matrix.of(each.values).centred() for each in exact))
         """The columns without noise, or that are used as if they had none."""
@@ -64,7 +64,7 @@ class Design:
         if undo_ranks and min([own.width, *(each.features for each in noisy)]) >= len(own):
             denoised = undo_ranks(denoised)
         self._fixed = self.known.beside(denoised)
-        self._in_order = exact + reconstructed
+        self._in_order = [*exact, *reconstructed]
 
     @property
     def depends_on_response(self) -> bool:
@@ -83,7 +83,7 @@ class Design:
         """
         return self.rearranged(np.delete(values, self.denoised), self._in_order)
 
-    def rearranged(self, values: Floats, sketches: Sequence[Received]) -> Floats:
+    def rearranged(self, values: Floats, sketches: Sequence[PeerColumns]) -> Floats:
         """As `by_feature`, from values for the own columns and then for these `sketches`."""
         ends = np.cumsum([self._own_width, *(each.values.shape[1] for each in sketches)])
         own, *parts = np.split(values, ends[:-1], axis=-1)

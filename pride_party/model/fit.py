@@ -14,7 +14,7 @@ from pride_party.model.matrix import Matrix
 from pride_party.model.newton import Newton
 from pride_party.model.noise_draws import draw_coefficients, sketch_evidence
 from pride_party.model.objective import Objective, RowSum
-from pride_party.model.received import Received
+from pride_party.model.received import PeerColumns
 from pride_party.model.standardize import standardize
 from pride_party.model.validation import Curve, can_validate, penalty_path, validate
 
@@ -28,7 +28,7 @@ class Model:
     def __init__(
         self,
         features: Floats,
-        received: Sequence[Received],
+        received: Sequence[PeerColumns],
         objective: Objective,
         correct: bool = True,
         rank: Rank | None = None,
@@ -41,7 +41,7 @@ class Model:
         that peers give theirs. Once `cancelled` is true, all work ends early.
         """
         own = standardize(features, overwrite)
-        self.deviations = own.deviations
+        self.sds = own.sds
         self._own, self._received, self._all = Matrix.of(own.values), received, objective
         undo = partial(undo_ranks, own=own.values, rank=rank) if rank else None
         self._design, self._cancelled = Design(self._own, received, correct, undo), cancelled

@@ -46,3 +46,8 @@ def assess(
     gradient = float(np.linalg.norm(penalty * weights + derivatives @ x / len(x)))
     converged = is_close(gradient, penalty, float(np.linalg.norm(weights)), derivatives, TOLERANCE)
     return Solution(intercept, weights, gradient * gradient / (2 * penalty), converged)
+
+
+def never_cancelled() -> bool:
+    """The `Cancelled` of work that nobody will stop. Unlike a lambda, it can be pickled."""
+    return False

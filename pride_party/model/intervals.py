@@ -14,10 +14,10 @@ from scipy.special import ndtr, ndtri
 
 from pride_party.model.arrays import Floats
 from pride_party.model.objective import Objective
-from pride_party.model.received import Received
+from pride_party.model.received import PeerColumns, Received
 
-LEVEL = 0.95
-QUANTILE = float(ndtri((1 + LEVEL) / 2))
+CONFIDENCE = 0.95
+QUANTILE = float(ndtri((1 + CONFIDENCE) / 2))
 
 _ROWS_PER_COLUMN, _MOST_COLUMNS = 10, 1000
 """Beyond these, a fit without a penalty is mostly chance, or slow. It is made only on request."""
@@ -46,7 +46,7 @@ class Inference:
 
 def why_no_intervals(
     own_columns: int,
-    received: Sequence[Received],
+    received: Sequence[PeerColumns],
     objective: Objective,
     penalty: float,
     is_corrected: bool,
@@ -57,7 +57,7 @@ def why_no_intervals(
         return objective.why_never_intervals
     if any(each.is_compressed for each in received):
         return "a sketch is compressed, so the adjustment is partial. Use --tau-subs 100%"
-    if not is_corrected and any(each.sigma for each in received):
+    if not is_corrected and any(each.has_noise for each in received):
         return "the method does not correct for its noise"
     if len(objective) < _LEAST_ROWS_PER_COLUMN * columns:
         return f"they need {_LEAST_ROWS_PER_COLUMN} rows for each of the {columns:,} features"
@@ -82,10 +82,10 @@ def peers_shape_errors(weights: Floats, objective: Objective) -> Floats:
 
 
 def widened(errors: Floats, offsets: Floats) -> Floats:
-    """Standard errors whose intervals hold `LEVEL` of normal `errors` added to the `offsets`."""
+    """Standard errors whose intervals hold 95% of normal `errors` added to the `offsets`."""
     low, high = np.zeros(len(errors)), np.abs(offsets).max(axis=0) + QUANTILE * errors
     for _ in range(24):
         half = (low + high) / 2
         held = (ndtr((half - offsets) / errors) - ndtr((-half - offsets) / errors)).mean(axis=0)
-        low, high = np.where(held < LEVEL, half, low), np.where(held < LEVEL, high, half)
+        low, high = np.where(held < CONFIDENCE, half, low), np.where(held < CONFIDENCE, high, half)
     return np.asarray(high / QUANTILE)

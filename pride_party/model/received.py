@@ -1,7 +1,8 @@
 """What a party has from a peer, in the terms that its fit needs."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Self, TypeGuard
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,21 +16,59 @@ _UNKNOWN_CORRELATION, _SUBGROUP_CORRELATION = 0.5, 0.25
 """The standard error of a correlation that was not released, and of a small subgroup's, if that is
 taken to be the one of all rows."""
 
-_LONGEST_TAIL, _MOST_CLIPPED = 5, 0.05
-"""In standard deviations."""
+_LONGEST_TAIL = 5
+"""How far a feature's tail may reach before it counts as long, in standard deviations."""
 
 
-@dataclass(frozen=True, repr=False, eq=False)
-class Received:
-    """A peer's sketch, with a row for each shared person."""
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class PeerColumns(ABC):
+    """The columns that stand for one peer's features in a fit, with a row for each person."""
 
     values: NDArray[np.float32]
-    sigma: float
-    """The standard deviation of the noise in each value."""
     features: int
-    """How many features the sender has."""
+    """How many features the peer has."""
     attenuation: Floats
     """How much each column moves with one standard deviation of what it stands for."""
+    names: tuple[str, ...] | None = None
+    """The names of the peer's features, if it shares its schema."""
+    scales: Floats | None = None
+    """How far each named feature moves, in its own units, as its column moves by 1."""
+
+    def __getitem__(self, rows: Rows) -> Self:
+        return replace(self, values=self.values[rows])
+
+    @property
+    def is_compressed(self) -> bool:
+        """Whether there are fewer columns than the peer has features."""
+        return bool(self.values.shape[1] < self.features)
+
+    @property
+    @abstractmethod
+    def has_noise(self) -> bool:
+        """Whether the release behind the columns had noise."""
+
+    @property
+    @abstractmethod
+    def is_rough(self) -> bool:
+        """Whether the noise hid ranges or correlations that a full adjustment needs."""
+
+    @property
+    @abstractmethod
+    def correlation_errors(self) -> Floats:
+        """For each column, the standard error that the noise gives a correlation with it."""
+
+    @property
+    @abstractmethod
+    def has_long_tail(self) -> bool:
+        """Whether, under a log link, a few rows with a clipped feature can outweigh all others."""
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Received(PeerColumns):
+    """A peer's sketch."""
+
+    sigma: float
+    """The standard deviation of the noise in each value."""
     fidelities: Floats
     """The correlation of each column, before its noise, with the whole of what it stands for."""
     correlations: Floats | None = None
@@ -38,10 +77,6 @@ class Received:
     """The standard error of each of those, from its noise."""
     tail: float = 0.0
     """How many standard deviations the longest tail of a feature is seen to reach."""
-    names: tuple[str, ...] | None = None
-    """Of the sender's features, where it shares its schema."""
-    scales: Floats | None = None
-    """With the names: how far each feature moves, in its own units, as its column moves by 1."""
 
     def __getitem__(self, rows: Rows) -> Self:
         """Of a subgroup, whose correlations are less certain the smaller it is."""
@@ -71,7 +106,6 @@ class Received:
 
     @property
     def is_rough(self) -> bool:
-        """Whether it has noise, and lacks ranges or correlations that a full adjustment needs."""
         return self.has_noise and self.correlations is None
 
     @property
@@ -81,13 +115,7 @@ class Received:
 
     @property
     def has_long_tail(self) -> bool:
-        """Whether, under a log link, a few rows with a clipped feature can outweigh all others."""
         return self.tail > _LONGEST_TAIL
-
-    @property
-    def is_compressed(self) -> bool:
-        """Whether it lacks a column for each of the sender's features."""
-        return bool(self.values.shape[1] < self.features)
 
     @property
     def relative_noises(self) -> Floats:
@@ -99,33 +127,6 @@ class Received:
     def relative_noise(self) -> float:
         """The median of those."""
         return float(np.median(self.relative_noises))
-
-
-@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class StandIns(Received):
-    """Columns that were drawn to have a peer's noisy sums. A fit takes them as they are."""
-
-    noises: Floats
-    """How far the noise in the sums moves a correlation with each."""
-    has_ranges: bool
-    clipped: float
-    """The most that clipping takes off one of them at an average event, in standard deviations."""
-
-    @property
-    def has_long_tail(self) -> bool:
-        return self.clipped > _MOST_CLIPPED
-
-    @property
-    def has_noise(self) -> bool:
-        return True
-
-    @property
-    def is_rough(self) -> bool:
-        return not self.has_ranges
-
-    @property
-    def correlation_errors(self) -> Floats:
-        return self.noises
 
 
 class ReceivedKernel(Received):
@@ -141,3 +142,8 @@ class ReceivedKernel(Received):
     @property
     def relative_noises(self) -> Floats:
         return np.sqrt([self.sigma / (len(self.values) * self.features)])
+
+
+def is_noisy_sketch(columns: PeerColumns) -> TypeGuard[Received]:
+    """Whether each of the `columns`' values has noise of its own, which a fit can correct for."""
+    return isinstance(columns, Received) and columns.has_noise

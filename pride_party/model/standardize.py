@@ -12,7 +12,7 @@ class Standardized:
     """A constant or empty column is all zeros here, and has the deviation 1."""
 
     values: Floats
-    deviations: Floats
+    sds: Floats
 
 
 def standardize(features: Floats, overwrite: bool = False) -> Standardized:

@@ -6,7 +6,7 @@ several bits is several transfers, whose vᵢ carry the bits' place values.
 """
 
 import asyncio
-from collections.abc import Callable, Iterator
+from collections.abc import Awaitable, Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -201,3 +201,34 @@ async def receive_exactly(link: Link, size: int) -> bytes:
     if len(data := await link.receive(size)) != size:
         raise ProtocolError("it sent a message of the wrong length")
     return data
+
+
+class HolderSide(Protocol):
+    """The holder's end of a multiplication. `Holder` is the one that daemons use."""
+
+    async def multiply(self, shape: Shape, numbers: Bytes) -> Words:
+        """The masked sums of the holder's `numbers` times the contributor's vectors."""
+
+
+class ContributorSide(Protocol):
+    """The contributor's end of a multiplication. `Contributor` is the one that daemons use."""
+
+    async def multiply(
+        self,
+        shape: Shape,
+        place_values: NDArray[np.int64],
+        vectors: Callable[[slice], NDArray[np.int64]],
+    ) -> Words:
+        """The masks of those sums."""
+
+
+@dataclass(frozen=True)
+class Multiplication:
+    """A way to multiply, as the calls that start its two ends on a link, given a new context."""
+
+    holder: Callable[[Link, bytes], Awaitable[HolderSide]]
+    contributor: Callable[[Link, bytes], Awaitable[ContributorSide]]
+
+
+OBLIVIOUS = Multiplication(Holder.start, Contributor.start)
+"""Multiplication by oblivious transfer, in which neither side sees the other's numbers."""

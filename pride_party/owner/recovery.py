@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from pride_party.analysis.methods import charge_for
 from pride_party.config import Dataset, PartyConfig
+from pride_party.methods.releasing import charge_for
 from pride_party.privacy.charge import Charge
 from pride_party.site.store import Store
 from pride_protocol.spec import RunSpec

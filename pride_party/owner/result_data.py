@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable
 
+from pride_party.methods.descriptions import description_of
 from pride_protocol.choices import Verdict
 from pride_protocol.spec import RunSpec
 from pride_protocol.v1 import owner_pb2 as wire
@@ -102,10 +103,11 @@ def result_json(result: wire.GetCoefficientsResponse) -> dict[str, object]:
         }
     shown |= {"parameters": spec_of(result).to_json(), "notes": list(result.run.notes)}
     released = result.HasField("release")
-    return shown | {"release": _release_json(result.release) if released else None}
+    return shown | {"release": _release_json(result) if released else None}
 
 
-def _release_json(release: wire.Release) -> dict[str, object]:
+def _release_json(result: wire.GetCoefficientsResponse) -> dict[str, object]:
+    release = result.release
     noisy = release.HasField("epsilon")
     return {
         "epsilon": release.epsilon if noisy else None,
@@ -115,5 +117,5 @@ def _release_json(release: wire.Release) -> dict[str, object]:
         "sigma": release.sigma,
         "sensitivity": release.sensitivity if noisy else None,
         "bytes": release.bytes,
-        "form": "sums" if release.HasField("sums") else "kernel" if release.is_kernel else "sketch",
+        "form": description_of(spec_of(result)).form_of(release),
     }

@@ -4,6 +4,7 @@ import math
 import textwrap
 from collections.abc import Sequence
 
+from pride_party.methods.descriptions import description_of
 from pride_party.owner.result_data import (
     Row,
     effect_rows,
@@ -42,22 +43,7 @@ def release_text(result: GetCoefficientsResponse) -> str:
     """A sentence on what left the site in the run."""
     if not result.HasField("release"):
         return "This party released nothing."
-    release = result.release
-    form = f"a sketch of {release.columns:,} column{'s' * (release.columns > 1)}"
-    if release.HasField("sums"):
-        count = sum(len(column.features) for column in release.sums.columns)
-        form = f"noisy histograms and sums of {_features(count)}" + f", and {form}," * bool(
-            release.columns
-        )
-        return f"This party released {form} at ε = {release.epsilon:g}, δ = {release.delta:g}."
-    if release.is_kernel:
-        form = f"a kernel of {release.columns:,} × {release.columns:,}"
-    elif release.has_correlations:
-        form += " and its features' correlations"
-    if not release.HasField("epsilon"):
-        return f"This party released {form} WITHOUT NOISE."
-    terms = f"ε = {release.epsilon:g}, δ = {release.delta:g} (σ = {release.sigma:.4g})"
-    return f"This party released {form} at {terms}."
+    return description_of(spec_of(result)).describe_release(result.release)
 
 
 def effect_text(result: GetCoefficientsResponse, row: Row) -> str:

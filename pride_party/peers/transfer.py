@@ -3,10 +3,10 @@
 import asyncio
 import sqlite3
 from collections.abc import AsyncIterator, Mapping
-from contextlib import closing, suppress
+from contextlib import asynccontextmanager, closing, suppress
 
-from pride_party.analysis.methods import mechanism_of
-from pride_party.analysis.sketch_format import fault_in, size_of
+from pride_party.methods.envelope import size_of
+from pride_party.methods.mechanisms import mechanism_of
 from pride_party.peers.dialling import bad_peer, calling, unreachable
 from pride_party.peers.sink import Sink
 from pride_party.site.audit import Event
@@ -48,6 +48,7 @@ class Download:
         self.turn = asyncio.Lock()
         """Held by the call that feeds it."""
         self.failure: RoundError | None = None
+        self._delivery: asyncio.Task[object] | None = None
 
     @property
     def is_whole(self) -> bool:
@@ -59,6 +60,19 @@ class Download:
             with suppress(FileNotFoundError):
                 return path.stat().st_size
         return 0
+
+    @asynccontextmanager
+    async def taking_delivery(self) -> AsyncIterator[None]:
+        """Give the turn to the sender's call. An earlier one is ended, as its line may be dead."""
+        if self._delivery:
+            self._delivery.cancel()
+        self._delivery = task = asyncio.current_task()
+        try:
+            async with self.turn:
+                yield
+        finally:
+            if self._delivery is task:
+                self._delivery = None
 
     async def receive(self, parts: AsyncIterator[wire.SketchPart]) -> None:
         """Check and keep a header and the chunks from `offset` on, until the sketch is whole."""
@@ -87,7 +101,8 @@ class Download:
             self._draft.unlink()
             raise self._bad(fault)
         await asyncio.to_thread(settle, self._draft, self._path)
-        self._store.save_receipt(self._plan.run_id, self._sender, header)
+        shape = mechanism_of(self._plan.spec).describe_shape(header)
+        self._store.save_receipt(self._plan.run_id, self._sender, header, shape)
 
     async def delivered(self) -> None:
         """Wait while the sender dials and feeds it. `receive` times a call that is under way."""
@@ -113,9 +128,7 @@ class Download:
 
     def _check(self, header: wire.SketchHeader) -> None:
         spec = self._plan.spec
-        if not mechanism_of(spec).accepts(header, spec):
-            raise self._bad("its sketch has the wrong shape")
-        if fault := fault_in(header, self._rows):
+        if fault := mechanism_of(spec).fault_in(header, spec, self._rows):
             raise self._bad(fault)
 
     def _bad(self, reason: str) -> RoundError:
@@ -123,7 +136,7 @@ class Download:
         return self.failure
 
 
-async def exchange(
+async def move_releases(
     site: Site, plan: Plan, me: Member, downloads: Mapping[str, Download], delivered: dict[str, int]
 ) -> None:
     """Finish all `downloads`, and deliver this party's sketch to those that cannot fetch it.

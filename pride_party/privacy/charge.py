@@ -1,9 +1,16 @@
 """What a release costs, and the noise that its cost pays for."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from fractions import Fraction
 
 from pride_party.privacy.calibration import total_cost
+
+SUMS_PART = "sums"
+PRODUCTS_PART = "products"
+"""The ledger's names for the two parts that a run by sums sets aside for each holder."""
+
+_NOT_COVERED = "A release tried to draw noise that its charge does not cover."
 
 
 @dataclass(frozen=True)
@@ -26,17 +33,65 @@ class Charge:
         return total_cost([self.multiplier] if self.multiplier else [])
 
 
+@dataclass(frozen=True)
+class ChargePart:
+    """One use of a charge, such as the histograms, with its `share` of the cost."""
+
+    name: str
+    share: Fraction
+    holder: str = ""
+    """The one holder for which the part is set aside. It is empty if all get the same release."""
+    is_drawn: bool = True
+    """Whether the part's noise has been drawn."""
+
+
 class Allowance:
-    """The right to draw noise for one release. The parts of a release share it, and use it up."""
+    """The right to draw the noise of one run. Its parts together cost no more than its charge."""
 
     def __init__(self, multiplier: float) -> None:
         self.multiplier = multiplier
-        self.spent = Fraction(0)
-        """The share that has been drawn."""
+        self._drawn: dict[str, Fraction] = {}
+        self._set_aside: list[ChargePart] = []
 
-    def spend(self, share: Fraction) -> Fraction:
-        """Take a `share` of the cost, and give the least (σ/Δ)² of noise that costs no more."""
-        if not (self.multiplier > 0 and 0 < share <= 1 - self.spent):
-            raise ValueError("A release tried to draw noise that its charge does not cover.")
-        self.spent += share
+    @property
+    def parts(self) -> list[ChargePart]:
+        """What has been drawn, and what has been set aside. The ledger keeps these."""
+        return [ChargePart(name, share) for name, share in self._drawn.items()] + self._set_aside
+
+    def spend(self, share: Fraction, part: str) -> Fraction:
+        """Use a `share` of the cost for this `part`, and give the least (σ/Δ)² that it pays for."""
+        self._check(share)
+        self._drawn[part] = self._drawn.get(part, Fraction(0)) + share
         return Fraction(self.multiplier) ** 2 / share
+
+    def set_aside(self, share: Fraction, part: str, holder: str) -> None:
+        """Keep a `share` of the cost for a `part` that is drawn later, for one `holder`."""
+        self._check(share)
+        self._set_aside.append(ChargePart(part, share, holder, is_drawn=False))
+
+    def _check(self, share: Fraction) -> None:
+        left = 1 - sum(part.share for part in self.parts)
+        if not (self.multiplier > 0 and 0 < share <= left):
+            raise ValueError(_NOT_COVERED)
+
+
+class HolderAllowance:
+    """The parts of a stored charge that are still set aside for one holder. Each is drawn once."""
+
+    def __init__(self, multiplier: float, parts: Iterable[ChargePart], holder: str) -> None:
+        """The `parts` are all that the ledger has for the charge."""
+        self._multiplier = multiplier
+        self.shares = {p.name: p.share for p in parts if p.holder == holder and not p.is_drawn}
+        """The share of the cost of each part that is left, by its name."""
+
+    def price(self, part: str) -> Fraction:
+        """The least (σ/Δ)² that the `part` pays for. It is an error unless the part is left."""
+        if not (self._multiplier > 0 and part in self.shares):
+            raise ValueError(_NOT_COVERED)
+        return Fraction(self._multiplier) ** 2 / self.shares[part]
+
+    def spend(self, part: str) -> Fraction:
+        """Use up the `part`, and give its `price`."""
+        price = self.price(part)
+        del self.shares[part]
+        return price

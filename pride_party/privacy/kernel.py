@@ -15,7 +15,7 @@ import numpy as np
 from scipy.linalg.blas import dsyrk
 
 from pride_party.privacy.release import Product, ceil_sqrt, coarsen
-from pride_party.privacy.scores import GRID, LEVEL, Scores
+from pride_party.privacy.scores import GRID, LEVEL_SCORE, Scores
 
 _OFF_DIAGONAL, _DIAGONAL = 10, 7
 """Weights in place of 1 and 1/√2. The diagonal then gets a little more noise than it needs."""
@@ -34,7 +34,7 @@ def kernel_product(scores: Scores) -> Product:
 
     # The shift moves each score by less than one coarse step, and a difference of two likewise.
     root, step = math.isqrt(rows) + 1, 2**shift
-    squared = [LEVEL**4 * rows] if scores.categories else []
+    squared = [LEVEL_SCORE**4 * rows] if scores.categories else []
     for bounds in scores.bounds:
         touched, spread = (rows, root) if bounds.moves_others else (1, 1)
         l2, l1 = bounds.change + spread * step, bounds.total_change + touched * step

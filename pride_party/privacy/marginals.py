@@ -9,7 +9,7 @@ import numpy as np
 
 from pride_party.privacy import moments, ranges, release, sums
 from pride_party.privacy.charge import Allowance
-from pride_party.privacy.release import Unit
+from pride_party.privacy.release import Noisy, Unit
 from pride_party.privacy.scores import Category, Columns, Declared, Floats, Scoring
 
 FARTHEST_POINT = 1e3
@@ -26,10 +26,10 @@ tells its rows apart."""
 
 
 @dataclass(frozen=True)
-class Marginal:
+class NoisyMarginal:
     """One column, as far as the noisy counts show it. A category has only its scoring."""
 
-    scoring: sums.Scoring
+    scoring: sums.RowScoring
     points: Sequence[float] = ()
     """Typical values of z before clipping. There are none if the counts showed no spread."""
     shares: Sequence[float] = ()
@@ -45,7 +45,7 @@ class Marginal:
             return 0.0, 1.0, 1.0
         points, shares = np.clip(self.points, -1, 1), np.array(self.shares)
         centred = points - (mean := shares @ points)
-        variance = max(shares @ centred**2, 1 / sums.GRID**2)
+        variance = max(shares @ centred**2, 1 / sums.SCORE_STEPS**2)
         low, high = np.clip(
             mean + _WINDOW_DEVIATIONS * math.sqrt(variance) * np.array([-1, 1]), -1, 1
         )
@@ -61,16 +61,19 @@ def release_marginals(
     allowance: Allowance,
     share: Fraction,
     noise: float,
-) -> list[Marginal]:
-    """Spend this `share` of the `allowance`, unless all columns are categories.
+) -> tuple[list[NoisyMarginal], Noisy | None]:
+    """Each column's marginal, and the noisy counts from which all of them were made.
+
+    It spends this `share` of the `allowance`. If all columns are categories, it has no counts.
 
     A range is chosen for the `noise` that a correlation will have, for each deviation in its width.
     """
     found = {
-        p: Marginal(sums.Levels(s.levels))
+        p: NoisyMarginal(sums.CategoricalScoring(s.levels))
         for p, s in enumerate(scorings)
         if isinstance(s, Category)
     }
+    counts = None
     if numeric := [place for place in range(len(scorings)) if place not in found]:
         columns, is_record = moments.sorted_columns(cells, numeric), unit is Unit.RECORD
         declared = [s if isinstance(s := scorings[place], Declared) else None for place in numeric]
@@ -80,21 +83,21 @@ def release_marginals(
             medians[unknown] = moments.noisy_medians(some, allowance, share * _MEDIANS, changed)
             share *= 1 - _MEDIANS
         product = moments.histograms(columns, medians).for_cells(len(columns) if is_record else 1)
-        counts = release.add_noise(product, allowance, share)
+        counts = release.add_noise(product, allowance, share, "histograms")
         for place, given, median, row in zip(
             numeric, declared, medians, counts.values, strict=True
         ):
             chosen = given or ranges.choose(median, row, counts.sigma, noise)[0]
-            number = sums.Number(chosen.low, chosen.high, chosen.centre)
+            number = sums.NumericScoring(chosen.low, chosen.high, chosen.centre)
             found[place] = _grouped(number, *ranges.distribution(median, row, counts.sigma))
-    return [found[place] for place in range(len(scorings))]
+    return [found[place] for place in range(len(scorings))], counts
 
 
-def _grouped(number: sums.Number, values: Floats, shares: Floats) -> Marginal:
+def _grouped(number: sums.NumericScoring, values: Floats, shares: Floats) -> NoisyMarginal:
     """Merge a noisy histogram's bins into at most 20 points."""
     positions = np.clip(number.position(values), -FARTHEST_POINT, FARTHEST_POINT)
     if len(values) < 2 or not np.ptp(clipped := np.clip(positions, -1, 1)):
-        return Marginal(number)
+        return NoisyMarginal(number)
     edges = np.union1d(_EVEN_EDGES, np.interp(_QUANTILE_EDGES, np.cumsum(shares), positions))
     _, groups = np.unique(np.searchsorted(edges, positions), return_inverse=True)
     totals, spread = (
@@ -104,4 +107,4 @@ def _grouped(number: sums.Number, values: Floats, shares: Floats) -> Marginal:
     fidelity = spread[0, 1] / math.sqrt(spread[0, 0] * spread[1, 1])
     means = np.bincount(groups, shares * positions) / totals
     points = np.clip(means, -FARTHEST_POINT, FARTHEST_POINT)  # Rounding can take a mean past it.
-    return Marginal(number, points.tolist(), totals.tolist(), float(np.clip(fidelity, 0.1, 1)))
+    return NoisyMarginal(number, points.tolist(), totals.tolist(), float(np.clip(fidelity, 0.1, 1)))

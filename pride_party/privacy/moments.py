@@ -16,11 +16,11 @@ from numpy.typing import NDArray
 
 from pride_party.privacy import ranges, release
 from pride_party.privacy.charge import Allowance
-from pride_party.privacy.projection import Identity
+from pride_party.privacy.projection import NoProjection
 from pride_party.privacy.release import Product, Sketch, Unit, ceil_sqrt, coarsen
 from pride_party.privacy.scores import (
     GRID,
-    LEVEL,
+    LEVEL_SCORE,
     Columns,
     Floats,
     Ranks,
@@ -52,7 +52,9 @@ def release_with_moments(
     if ranked := [place for place, scoring in enumerate(scorings) if scoring == Ranks()]:
         columns = sorted_columns(cells, ranked)
         medians = noisy_medians(columns, allowance, share * _MEDIANS)
-        counts = release.add_noise(histograms(columns, medians), allowance, share * _HISTOGRAMS)
+        counts = release.add_noise(
+            histograms(columns, medians), allowance, share * _HISTOGRAMS, "histograms"
+        )
         del columns
         for place, median, row in zip(ranked, medians, counts.values, strict=True):
             noise = allowance.multiplier / math.sqrt((1 - share) * len(cells))
@@ -62,15 +64,15 @@ def release_with_moments(
     if ranked:  # The bounds of chosen ranges differ in their rounding. The noise level must not.
         scores = replace(scores, bounds=(*scores.bounds, ranges.WIDEST.bounds(len(cells))))
     storage = np.int32 if scores.max_value < 2**31 else np.int64  # Mostly half the memory.
-    product = release.project(scores, Identity(scores.shape[1], storage=storage), Unit.CELL)
+    product = release.project(scores, NoProjection(scores.shape[1], storage=storage), Unit.CELL)
     products = release.add_noise(
-        cross_products(scores, product.values), allowance, share * _PRODUCTS
+        cross_products(scores, product.values), allowance, share * _PRODUCTS, "products"
     )
     sketch = release.add_noise(product, allowance, 1 - share)
     fidelities = np.repeat([clipping.fidelity for clipping in clippings], widths)
     attenuation, correlations, error = ranges.correlations(products, len(cells), fidelities)
-    return replace(
-        sketch,
+    return Sketch(
+        **vars(sketch),
         attenuation=attenuation,
         correlations=correlations,
         correlation_error=error,
@@ -106,6 +108,7 @@ def noisy_medians(
             votes(columns, ranges.floats_of(trial)).for_cells(changed),
             allowance,
             share / _SEARCH_STEPS,
+            "medians",
         )
         codes = np.where(answer.values > 0, trial, codes)
     return ranges.floats_of(codes)
@@ -126,8 +129,8 @@ def histograms(columns: Sequence[Floats], medians: NDArray[np.float64]) -> Produ
 def cross_products(scores: Scores, values: NDArray[np.int64]) -> Product:
     """The upper triangle of AᵀA, where A is a constant column and the scores' `values`.
 
-    A cell changes one row of A: one entry by at most `max_change`, or two by `LEVEL`. So it changes
-    one or two columns of AᵀA, each entry by at most that change times the largest score.
+    A cell changes one row of A: one entry by at most `max_change`, or two by `LEVEL_SCORE`. So it
+    changes one or two columns of AᵀA, each entry by at most that change times the largest score.
     """
     if not scores.rows_are_separate:
         raise ValueError("Under ranks, one cell moves every row.")
@@ -137,7 +140,7 @@ def cross_products(scores: Scores, values: NDArray[np.int64]) -> Product:
         part = values[start : start + 2**14]
         block = (np.column_stack([np.full(len(part), GRID), part]) >> shift).astype(np.float64)
         products += block.T @ block
-    change = max((scores.max_change >> shift) + 1, ceil_sqrt(2 * (LEVEL >> shift) ** 2))
+    change = max((scores.max_change >> shift) + 1, ceil_sqrt(2 * (LEVEL_SCORE >> shift) ** 2))
     sensitivity = ceil_sqrt((change * ((scores.max_value >> shift) + 1)) ** 2 * (columns + 1))
     upper = products[np.triu_indices(columns + 1)].astype(np.int64)
     return Product(upper, sensitivity, (2**shift / GRID) ** 2)

@@ -56,7 +56,7 @@ class Srht:
 
 
 @dataclass(frozen=True)
-class Identity:
+class NoProjection:
     """Stands in for the SRHT when the sketch is as wide as the table."""
 
     columns: int
@@ -76,13 +76,13 @@ class Identity:
         return np.eye(len(numbers), dtype=np.int64)
 
 
-Projection = Srht | Identity
+Projection = Srht | NoProjection
 
 
 def draw_projection(columns: int, width: int) -> Projection:
     """A random projection to `width` columns. It does not depend on any cell."""
     if width >= columns:
-        return Identity(columns)
+        return NoProjection(columns)
     size = min(_padded(columns), max(_padded(width), _LEAST_BLOCK))
     blocks, places = np.divmod(np.arange(columns), size)
     rotations = np.r_[0, random_words(blocks[-1]) % size]

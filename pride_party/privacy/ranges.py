@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from pride_party.privacy.release import Sketch
+from pride_party.privacy.release import Noisy
 from pride_party.privacy.scores import Declared, Floats
 
 _DISTANCES = 2.0 ** (np.arange(-512, 513) / 4 + 1 / 64)
@@ -146,7 +146,7 @@ def _occupied(counts: NDArray[np.float32], sigma: float) -> NDArray[np.bool_]:
     return np.asarray(found)
 
 
-def correlations(products: Sketch, rows: int, fidelities: Floats) -> tuple[Floats, Floats, float]:
+def correlations(products: Noisy, rows: int, fidelities: Floats) -> tuple[Floats, Floats, float]:
     """Each score's attenuation, the features' correlations, and the standard error of those."""
     moments = np.zeros((len(fidelities) + 1,) * 2)
     moments[np.triu_indices(len(moments))] = products.values / rows

@@ -9,10 +9,10 @@ from fractions import Fraction
 import numpy as np
 from numpy.typing import NDArray
 
-from pride_party.privacy.charge import Allowance
+from pride_party.privacy.charge import Allowance, HolderAllowance
 from pride_party.privacy.noise import STEPS, discrete_gaussian
 from pride_party.privacy.projection import Projection, Srht, draw_projection
-from pride_party.privacy.scores import GRID, LEVEL, Scores
+from pride_party.privacy.scores import GRID, LEVEL_SCORE, Scores
 
 _MAX_PRODUCT = 2**61
 """With noise below 2⁶⁰, a noisy entry then fits in 64 bits."""
@@ -50,12 +50,18 @@ class Product:
 
 
 @dataclass(frozen=True)
-class Sketch:
-    """What peers may receive, with its noise level and sensitivity in the same units."""
+class Noisy:
+    """Values that peers may receive, with their noise level and sensitivity in the same units."""
 
     values: NDArray[np.float32]
     sigma: float
     sensitivity: float
+
+
+@dataclass(frozen=True)
+class Sketch(Noisy):
+    """A noisy row for each person, or a noisy kernel, with what a fit needs to correct it."""
+
     attenuation: NDArray[np.float64] | None = None
     """How much a column moves with one standard deviation of its feature, or one for all."""
     correlations: NDArray[np.float64] | None = None
@@ -79,7 +85,7 @@ def release_sketch(
 ) -> Sketch:
     """Project the `scores` to `width` columns, and add the noise that the `allowance` pays for."""
     projection = draw_projection(scores.shape[1], width)
-    return add_noise(project(scores, projection, unit, on_cluster), allowance)
+    return Sketch(**vars(add_noise(project(scores, projection, unit, on_cluster), allowance)))
 
 
 def project(
@@ -105,14 +111,14 @@ def _cell_sensitivity(scores: Scores, projection: Projection) -> int:
     """The most that one cell can move the product, in L2 norm.
 
     A change u in one column moves it by the outer product of u and one row of the projection,
-    whose norm is ‖u‖ √gain. A change of level moves one row of it by `LEVEL` times the difference
-    of two rows of the projection, or times one row if the other level is all zeros.
+    whose norm is ‖u‖ √gain. A change of level moves one row of it by `LEVEL_SCORE` times the
+    difference of two rows of the projection, or times one row if the other level is all zeros.
     """
     squared = scores.max_change**2 * projection.gain
     for columns in scores.categories:
         rows = projection.rows(columns).astype(np.float64)  # Sums of ±1 are exact in floats.
         apart = 2 * (projection.gain - int((rows @ rows.T).min()))
-        squared = max(squared, LEVEL**2 * max(apart, projection.gain))
+        squared = max(squared, LEVEL_SCORE**2 * max(apart, projection.gain))
     return ceil_sqrt(squared)
 
 
@@ -136,35 +142,48 @@ def _clip_rows(values: NDArray[np.int64], norm: int) -> NDArray[np.int64]:
     return rows.astype(np.int64)
 
 
-def add_noise(product: Product, allowance: Allowance, share: Fraction = Fraction(1)) -> Sketch:
+def add_noise(
+    product: Product, allowance: Allowance, share: Fraction = Fraction(1), part: str = "sketch"
+) -> Noisy:
     """Add discrete Gaussian noise with σ² ≥ (multiplier · sensitivity)² / share + 9.
 
-    The multiplier is that of the `allowance`, of which this uses up the `share`.
+    The multiplier is that of the `allowance`, which notes the `share` as used by this `part`.
 
     Up to a factor of 1 ± 2⁻²⁵⁰ per entry, that is continuous Gaussian noise of the first
     variance followed by random rounding of variance 9. So the guarantee of the continuous
     mechanism holds, without the leak that floating-point noise has in its low bits. The
     rescaling sees only the noisy integers, and so cannot weaken it.
     """
-    sigma = sigma_for(product.sensitivity, allowance, share)
+    sigma = sigma_for(product.sensitivity, allowance.spend(share, part))
     exact, noisy = product.values.reshape(-1), np.empty(product.values.size, np.float32)
     for start in range(0, len(exact), _BLOCK):
-        part = slice(start, start + _BLOCK)
-        noisy[part] = with_noise(exact[part], sigma) * product.step
+        block = slice(start, start + _BLOCK)
+        noisy[block] = _with_noise(exact[block], sigma) * product.step
     if product.weights is not None:
         noisy *= product.weights
     scaled = (sigma * product.step, product.sensitivity * product.step)
-    return Sketch(noisy.reshape(product.values.shape), *scaled)
+    return Noisy(noisy.reshape(product.values.shape), *scaled)
 
 
-def sigma_for(sensitivity: int, allowance: Allowance, share: Fraction) -> int:
-    """The first half of `add_noise`: use up a `share` of the `allowance`, and give σ."""
-    sigma = ceil_sqrt(math.ceil(allowance.spend(share) * sensitivity**2) + 9)
+def add_noise_to_integers(
+    exact: NDArray[np.int64], sensitivity: int, allowance: HolderAllowance, part: str
+) -> tuple[NDArray[np.int64], int]:
+    """The `exact` integers plus noise modulo 2⁶⁴, and its σ, which is as in `add_noise`.
+
+    It uses up this `part` of one holder's `allowance`.
+    """
+    sigma = sigma_for(sensitivity, allowance.spend(part))
+    return _with_noise(exact, sigma), sigma
+
+
+def sigma_for(sensitivity: int, squared_multiplier: Fraction) -> int:
+    """The least σ that the sampler takes with σ² ≥ `squared_multiplier` · `sensitivity`² + 9."""
+    sigma = ceil_sqrt(math.ceil(squared_multiplier * sensitivity**2) + 9)
     return sigma + -sigma % STEPS
 
 
-def with_noise(exact: NDArray[np.int64], sigma: int) -> NDArray[np.int64]:
-    """The second half: the integers plus fresh noise. This is the one place that draws any."""
+def _with_noise(exact: NDArray[np.int64], sigma: int) -> NDArray[np.int64]:
+    """The integers plus fresh noise. This is the one place that draws any."""
     return exact + discrete_gaussian(sigma, exact.size).reshape(exact.shape)
 
 

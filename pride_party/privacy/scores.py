@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 GRID = 2**24
 """Grid steps in one unit of a score."""
 
-LEVEL = 2 * GRID
+LEVEL_SCORE = 2 * GRID
 """The score of a category's level. A balanced pair of levels then has the deviation 1."""
 
 MAX_SPAN = 1000
@@ -126,7 +126,7 @@ class Declared:
 
 @dataclass(frozen=True)
 class Category:
-    """A cell holds the number of its level. Each level from 1 on has a column of 0 or `LEVEL`.
+    """A cell holds its level's number. Each level from 1 on has a column of 0 or `LEVEL_SCORE`.
 
     Level 0, the reference, is all zeros like a missing cell. No row has two columns set.
     """
@@ -139,7 +139,7 @@ class Category:
 
     def score(self, cells: Floats) -> Integers:
         """The scores of one column's `cells`, in grid steps."""
-        return np.where(cells[:, None] == np.arange(1, self.levels), np.int64(LEVEL), 0)
+        return np.where(cells[:, None] == np.arange(1, self.levels), np.int64(LEVEL_SCORE), 0)
 
 
 Scoring = Ranks | Declared | Category
@@ -148,7 +148,11 @@ Scoring = Ranks | Declared | Category
 def scales_of(scorings: Sequence[Scoring]) -> Floats:
     """For each feature, how far it moves as its score moves by 1. Ranks give NaN."""
     scales = [
-        each.scale if isinstance(each, Declared) else math.nan if each == Ranks() else GRID / LEVEL
+        each.scale
+        if isinstance(each, Declared)
+        else math.nan
+        if each == Ranks()
+        else GRID / LEVEL_SCORE
         for each in scorings
     ]
     return np.repeat(scales, [scoring.width for scoring in scorings])
@@ -182,7 +186,7 @@ class Scores:
 
     @property
     def max_value(self) -> int:
-        return max([LEVEL, *(bounds.value for bounds in self.bounds)])
+        return max([LEVEL_SCORE, *(bounds.value for bounds in self.bounds)])
 
     @property
     def rows_are_separate(self) -> bool:

@@ -12,40 +12,39 @@ The transfer lets it choose those bits and nothing else, so the bounds hold for 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from fractions import Fraction
 from functools import cache, cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pride_party.privacy import release
-from pride_party.privacy.charge import Allowance
+from pride_party.privacy.charge import PRODUCTS_PART, SUMS_PART, HolderAllowance
 from pride_party.privacy.noise import REACH
 from pride_party.privacy.release import Product, Unit, ceil_sqrt
 from pride_party.privacy.scores import Columns, Floats, Integers
 
-GRID = 256
+SCORE_STEPS = 256
 """Steps in one unit of a score. Sums over 40,000 rows then fit in 32 bits."""
 
 BITS = 6
-LARGEST = 2 ** (BITS - 1)
+ROUNDED_LIMIT = 2 ** (BITS - 1)
 """A holder's number lies from −32 to 31."""
 
 SQUARE_WEIGHT = 1.625
 """Up to about 1.66, the pair (z, weight · z²) moves no further than z can alone."""
 
-_LEVEL = math.isqrt(2 * GRID**2)
+_INDICATOR_SCORE = math.isqrt(2 * SCORE_STEPS**2)
 """The score of one of several levels, so that a change of level moves by at most 2 units too."""
 
 
 @dataclass(frozen=True)
-class Number:
+class NumericScoring:
     """Its scores are z, from −1 to 1 over a range, and z². A gap counts as the centre."""
 
     low: float = -1.0
     high: float = 1.0
     centre: float = 0.0
-    width, linear_width, linear_norm = 2, 1, GRID**2
+    width, linear_width, linear_norm = 2, 1, SCORE_STEPS**2
 
     def position(self, cells: Floats) -> Floats:
         """z before it is clipped."""
@@ -55,8 +54,8 @@ class Number:
 
     def score(self, cells: Floats) -> Integers:
         """A row of the one table of scores for each of the `cells`, whatever their values."""
-        steps = np.rint(np.clip(np.nan_to_num(self.position(cells)), -1, 1) * GRID)
-        return _number_scores()[steps.astype(np.intp) + GRID]
+        steps = np.rint(np.clip(np.nan_to_num(self.position(cells)), -1, 1) * SCORE_STEPS)
+        return _number_scores()[steps.astype(np.intp) + SCORE_STEPS]
 
     @property
     def change(self) -> int:
@@ -65,7 +64,7 @@ class Number:
 
 
 @dataclass(frozen=True)
-class Levels:
+class CategoricalScoring:
     """Two levels score as a number that is −1 or 1. More have a column each. A gap scores 0."""
 
     count: int
@@ -81,14 +80,14 @@ class Levels:
     @property
     def linear_norm(self) -> int:
         """The largest squared norm of the linear scores."""
-        return (GRID if self.count == 2 else _LEVEL) ** 2
+        return (SCORE_STEPS if self.count == 2 else _INDICATOR_SCORE) ** 2
 
     def score(self, cells: Floats) -> Integers:
         """The scores of `cells` that hold the numbers of their levels."""
         found = (cells[:, None] == np.arange(self.count)).astype(np.int64)
         if self.count == 2:  # Only the square tells a gap from half a row of each level.
-            return np.asarray(_number_scores()[GRID * np.diff(found)[:, 0] + GRID])
-        return np.asarray(_LEVEL * found)
+            return np.asarray(_number_scores()[SCORE_STEPS * np.diff(found)[:, 0] + SCORE_STEPS])
+        return np.asarray(_INDICATOR_SCORE * found)
 
     @property
     def change(self) -> int:
@@ -96,13 +95,15 @@ class Levels:
         return _largest_number_change() if self.count == 2 else 2 * self.linear_norm
 
 
-Scoring = Number | Levels
+RowScoring = NumericScoring | CategoricalScoring
 
 
 @cache
 def _number_scores() -> Integers:
-    steps = np.arange(-GRID, GRID + 1)
-    return np.column_stack([steps, np.rint(SQUARE_WEIGHT * steps**2 / GRID).astype(np.int64)])
+    steps = np.arange(-SCORE_STEPS, SCORE_STEPS + 1)
+    return np.column_stack(
+        [steps, np.rint(SQUARE_WEIGHT * steps**2 / SCORE_STEPS).astype(np.int64)]
+    )
 
 
 @cache
@@ -113,13 +114,13 @@ def _largest_number_change() -> int:
 
 
 @dataclass(frozen=True)
-class Scores:
+class RowScorer:
     """The scores of all of a contributor's columns, and how far a neighbour can move them."""
 
-    scorings: Sequence[Scoring]
+    scorings: Sequence[RowScoring]
 
     @cached_property
-    def owners(self) -> NDArray[np.intp]:
+    def column_of(self) -> NDArray[np.intp]:
         """For each score, the number of its column."""
         return np.repeat(np.arange(len(self.scorings)), [each.width for each in self.scorings])
 
@@ -131,21 +132,23 @@ class Scores:
     @cached_property
     def pairs(self) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
         """For each product, the places of its earlier and its later score."""
-        columns = self.owners[self.linear]
+        columns = self.column_of[self.linear]
         earlier, later = np.nonzero(columns[:, None] < columns)
         return self.linear[earlier], self.linear[later]
 
     def of(self, cells: Columns) -> NDArray[np.int16]:
         """A row for each row of the `cells`, in grid steps."""
-        scores = np.empty((len(cells), len(self.owners)), np.int16)
+        scores = np.empty((len(cells), len(self.column_of)), np.int16)
         for place, scoring in enumerate(self.scorings):
-            scores[:, self.owners == place] = scoring.score(cells[:, place : place + 1][:, 0])
+            scores[:, self.column_of == place] = scoring.score(cells[:, place : place + 1][:, 0])
         return scores
 
     def for_bit(self, scores: NDArray[np.int16], weight: int) -> Integers:
         """What the bit w multiplies: some rows' `scores` with its `weight`, then their products."""
         wide = scores.astype(np.int64)
-        return np.hstack([LARGEST * weight * wide, wide[:, self.pairs[0]] * wide[:, self.pairs[1]]])
+        return np.hstack(
+            [ROUNDED_LIMIT * weight * wide, wide[:, self.pairs[0]] * wide[:, self.pairs[1]]]
+        )
 
     def change(self, unit: Unit) -> int:
         """The most that a neighbour moves a row's scores, as a squared norm."""
@@ -154,7 +157,9 @@ class Scores:
 
     def sums_sensitivity(self, weights: Sequence[int], unit: Unit) -> int:
         """One row changes the sums by the outer product of its weighted numbers and its change."""
-        return ceil_sqrt(self.change(unit) * sum((LARGEST * weight) ** 2 for weight in weights))
+        return ceil_sqrt(
+            self.change(unit) * sum((ROUNDED_LIMIT * weight) ** 2 for weight in weights)
+        )
 
     def products_sensitivity(self, unit: Unit) -> int:
         """A cell's change is multiplied by the other columns' linear scores.
@@ -168,7 +173,7 @@ class Scores:
         if unit is Unit.CELL:
             return ceil_sqrt(max(s.change * (total - s.linear_norm) for s in self.scorings))
         signed = sum(scoring.linear_width == 1 for scoring in self.scorings)
-        several, one, level = len(self.scorings) - signed, GRID**2, _LEVEL**2
+        several, one, level = len(self.scorings) - signed, SCORE_STEPS**2, _INDICATOR_SCORE**2
         least = min(
             (net * one + same * level) ** 2 + (several - same) * level**2
             for net in range(-signed, signed + 1, 2)
@@ -182,47 +187,63 @@ class Scores:
         `windows` has a row for each column, with a centre and a half-width that no cell decides.
         """
         linear = scores[:, self.linear].astype(np.int64)
-        for place, column in enumerate(self.owners[self.linear]):
-            if isinstance(self.scorings[column], Number):
-                stretched = (linear[:, place] - windows[column, 0] * GRID) / windows[column, 1]
-                linear[:, place] = np.rint(np.clip(stretched, -GRID, GRID))
-        return Product(linear, ceil_sqrt(self.change(unit)), 1 / GRID)
+        for place, column in enumerate(self.column_of[self.linear]):
+            if isinstance(self.scorings[column], NumericScoring):
+                stretched = (linear[:, place] - windows[column, 0] * SCORE_STEPS) / windows[
+                    column, 1
+                ]
+                linear[:, place] = np.rint(np.clip(stretched, -SCORE_STEPS, SCORE_STEPS))
+        return Product(linear, ceil_sqrt(self.change(unit)), 1 / SCORE_STEPS)
 
 
 def place_values(weights: Sequence[int]) -> Integers:
     """Of each bit of each of the holder's columns with these `weights`, in two's complement."""
-    return np.outer(weights, [*(2**bit for bit in range(BITS - 1)), -LARGEST])
+    return np.outer(weights, [*(2**bit for bit in range(BITS - 1)), -ROUNDED_LIMIT])
 
 
-@dataclass(frozen=True)
-class Noise:
-    """The noise for one holder. Making it uses up that holder's shares of the run's cost."""
+@dataclass(frozen=True, repr=False)
+class NoisySums:
+    """One holder's sums and products with their noise, whose σ are in the same integer steps."""
 
+    sums: Integers
+    products: Integers
     sums_sigma: int
     products_sigma: int
 
-    @classmethod
-    def of(
-        cls,
-        scores: Scores,
-        weights: Sequence[int],
-        unit: Unit,
-        allowance: Allowance,
-        shares: tuple[Fraction, Fraction],
-    ) -> "Noise":
-        """`weights` are the bit's and the numbers'. `shares` are the sums' and the products'."""
-        sums = release.sigma_for(scores.sums_sensitivity(weights, unit), allowance, shares[0])
-        if not len(scores.pairs[0]):
-            return cls(sums, 0)
-        return cls(sums, release.sigma_for(scores.products_sensitivity(unit), allowance, shares[1]))
 
-    def word_bytes(self, rows: int, weights: Sequence[int]) -> int:
-        """The size of a word that holds every noisy sum of the holder's numbers."""
-        largest = rows * LARGEST * max(weights) * SQUARE_WEIGHT * GRID + REACH * self.sums_sigma
+@dataclass(frozen=True)
+class SumsQuery:
+    """What one holder asks of the scores: the `weights` of its bit and of its rounded columns."""
+
+    scorer: RowScorer
+    weights: Sequence[int]
+    unit: Unit
+
+    def word_bytes(self, rows: int, allowance: HolderAllowance) -> int:
+        """The size of a word that holds every noisy sum of the holder's rounded columns."""
+        sigma = release.sigma_for(self._sums_sensitivity, allowance.price(SUMS_PART))
+        largest = (
+            rows * ROUNDED_LIMIT * max(self.weights) * SQUARE_WEIGHT * SCORE_STEPS + REACH * sigma
+        )
         return 4 if largest < 2**31 else 8
 
-    def added_to(self, sums: Integers, products: Integers) -> tuple[Integers, Integers]:
-        """These plus the noise, modulo 2⁶⁴. A transfer passes its negated masks in their place."""
+    def add_noise(
+        self, sums: Integers, products: Integers, allowance: HolderAllowance
+    ) -> NoisySums:
+        """Add the noise that the `allowance` pays for, modulo 2⁶⁴, and use that up.
+
+        A transfer passes its negated masks in place of the exact `sums` and `products`.
+        """
+        products_sigma = 0
         if products.size:
-            products = release.with_noise(products, self.products_sigma)
-        return release.with_noise(sums, self.sums_sigma), products
+            products, products_sigma = release.add_noise_to_integers(
+                products, self.scorer.products_sensitivity(self.unit), allowance, PRODUCTS_PART
+            )
+        sums, sums_sigma = release.add_noise_to_integers(
+            sums, self._sums_sensitivity, allowance, SUMS_PART
+        )
+        return NoisySums(sums, products, sums_sigma, products_sigma)
+
+    @property
+    def _sums_sensitivity(self) -> int:
+        return self.scorer.sums_sensitivity(self.weights, self.unit)

@@ -4,9 +4,9 @@ import hashlib
 import json
 from dataclasses import replace
 
-from pride_party.analysis.methods import charge_for
 from pride_party.config import Dataset
 from pride_party.data.table import Column, DataError
+from pride_party.methods.releasing import charge_for
 from pride_party.privacy.charge import Charge
 from pride_party.runs.phases import Phase, Serving, reading_in, shared_rows_in
 from pride_party.site import policy
@@ -44,13 +44,9 @@ class Permit:
         return bool(self.plan.receivers_of(self.me)) and not self._site.store.sent(self.plan.run_id)
 
     @property
-    def owes_sums(self) -> bool:
-        """Whether this party has paid for sums that some holder has not had yet."""
-        store, run_id = self._site.store, self.plan.run_id
-        sent, holders = store.sent(run_id), self.plan.receivers_of(self.me)
-        return bool(sent and sent.header.marginals) and len(store.sums.released(run_id)) < len(
-            holders
-        )
+    def owes_follow_ups(self) -> bool:
+        """Whether this party has paid for a follow-up that some holder has not had yet."""
+        return bool(self._ledger.holders_owed(self.plan.run_id))
 
     @property
     def charge(self) -> Charge:
@@ -84,7 +80,7 @@ class Permit:
     def _check_not_closed(self) -> None:
         """A lost release or a failed check ends a run for good."""
         self._site.store.lost.check_run(self.plan.run_id)
-        if holder := self._site.store.sums.failed_check(self.plan.run_id):
+        if holder := self._site.store.follow_ups.failed_check(self.plan.run_id):
             detail = f"{holder} failed the check of a transfer, so this run has ended for good."
             raise RoundError(wire.ERROR_CODE_BAD_PEER, detail, holder)
 

@@ -1,4 +1,4 @@
-"""Fitting on a run's stored sketches. It costs nothing and calls nobody."""
+"""Fitting again on what a run has received. It costs nothing and calls nobody."""
 
 from collections.abc import Sequence
 from copy import deepcopy
@@ -6,16 +6,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pride_party.analysis import solving
+from pride_party.analysis.solving import FitJob
 from pride_party.analysis.suspects import warnings_for
 from pride_party.config import Dataset
+from pride_party.methods.interface.receipts import Receipts, RefitScope
+from pride_party.methods.mechanisms import mechanism_of
 from pride_party.model.gap import Cancelled
 from pride_party.runs.record import section_of
-from pride_party.runs.restoring import Receipts, cohort_to_refit
+from pride_party.runs.restoring import cohort_to_refit
+from pride_party.site.run_store import RunStore
 from pride_party.site.site import Site
 from pride_party.site.store import StoredCohort
 from pride_party.site.worker import Work
-from pride_protocol.choices import Method, choice_to_wire
+from pride_protocol.choices import choice_to_wire
 from pride_protocol.errors import PrideError
 from pride_protocol.option_kinds import PartyOption, split_party
 from pride_protocol.plan import Plan
@@ -50,10 +53,8 @@ class Refit:
         loaded, has_changed = cohort_to_refit(
             original.run.plan.run_id, self.cohort, dataset.source, self.schema
         )
-        received, sums = self.receipts.load()
-        fit, predictions = solving.solve(
-            loaded.table, received, spec, party, dataset, cancelled, predict=self.predict, sums=sums
-        )
+        job = FitJob(loaded.table, spec, party, dataset, cancelled, self.predict)
+        fit, predictions = mechanism_of(spec).fit(self.receipts, job)
         fit.warnings[:0] = warnings_for(loaded.doubts, loaded.table.columns, spec, party, dataset)
         fit.changes[:] = _differences(self.receipts.spec, spec, party)
         if has_changed:
@@ -87,7 +88,10 @@ def prepare_refit(
             f"This party did not hold the response in run {plan.run_id}, so it received no sketch "
             "and has nothing to fit. Ask for a run with one of its own responses."
         )
-    spec = _changed(plan, me.name, request)
+    mechanism = mechanism_of(plan.spec)
+    receipts = mechanism.load(RunStore(site.store, plan.run_id), plan, me)
+    scope = mechanism.refit_scope(receipts)
+    spec = _changed(plan, me.name, request, scope)
     section = section_of(original.run)
     dataset = site.policy.read().datasets.get(section)
     unlisted = [n for n in spec.outcome_columns if dataset is None or not dataset.has_response(n)]
@@ -95,13 +99,7 @@ def prepare_refit(
         raise PrideError(
             f'"{unlisted[0]}" is not a response of the data set "{section}". Add it to `responses`.'
         )
-    receipts = Receipts.of(site.store, plan, me)
-    for peer in set(plan.names) - {me.name, *receipts.sums}:
-        if spec.question.terms.get(peer) != plan.spec.question.terms.get(peer):
-            raise PrideError(
-                f"A refit cannot change the --terms of {peer}. What it released is fixed, so other "
-                "terms there need a new run."
-            )
+    scope.check(plan.spec, spec, me.name)
     schema, cohort = site.store.schema(section), site.store.cohort(plan.run_id)
     return Refit(original, spec, request.predict, me.name, dataset, schema, cohort, receipts)
 
@@ -111,7 +109,7 @@ def solve_again(site: Site, run: wire.SiteRun) -> Work[wire.Fit]:
     return prepare_refit(site, wire.GetCoefficientsResponse(run=run), wire.RefitRequest()).own_fit
 
 
-def _changed(plan: Plan, party: str, request: wire.RefitRequest) -> RunSpec:
+def _changed(plan: Plan, party: str, request: wire.RefitRequest, scope: RefitScope) -> RunSpec:
     """The run's parameters under the `request`. A new loss drops the old one's further columns."""
     _check_understood(request)
     message = plan.spec.to_wire()
@@ -121,7 +119,7 @@ def _changed(plan: Plan, party: str, request: wire.RefitRequest) -> RunSpec:
     message.missing = choice_to_wire(plan.spec.question.missing)
     if request.effect and not message.effect:
         message.ClearField("penalty")
-        if plan.spec.method != Method.SUMS:  # Sums are for the run's rows alone.
+        if "missing" in scope.options:
             message.ClearField("missing")
         message.solver = run_pb2.SOLVER_AUTO
     if request.WhichOneof("choice"):

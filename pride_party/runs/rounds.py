@@ -7,15 +7,18 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
-from pride_party.analysis.methods import make_sketch
 from pride_party.analysis.outcome import outcome_for
-from pride_party.analysis.sums_release import Audience
+from pride_party.analysis.solving import FitJob
 from pride_party.analysis.suspects import warnings_for
 from pride_party.data.streamed import StreamedTable
 from pride_party.data.table import DataError, Table
 from pride_party.data.warnings.id_hints import id_hints, match_notes
+from pride_party.methods.interface.exchange import Exchange
+from pride_party.methods.mechanisms import mechanism_of
+from pride_party.methods.releasing import make_release
+from pride_party.oblivious.multiplication import OBLIVIOUS
 from pride_party.peers.links import Links
-from pride_party.peers.transfer import Download, exchange
+from pride_party.peers.transfer import Download, move_releases
 from pride_party.runs.cohort import Matcher, comparison_hint
 from pride_party.runs.permit import Permit
 from pride_party.runs.phases import (
@@ -30,12 +33,12 @@ from pride_party.runs.phases import (
     reading_in,
     shared_rows_in,
 )
-from pride_party.runs.restoring import Receipts, load_cohort
+from pride_party.runs.restoring import load_cohort
 from pride_party.runs.solving import solve_run
-from pride_party.runs.summing import Summing
 from pride_party.site import policy
 from pride_party.site.approval import describe_request
 from pride_party.site.decisions import Decision
+from pride_party.site.run_store import RunStore
 from pride_party.site.site import Site
 from pride_party.site.worker import Work
 from pride_protocol.choices import Missing
@@ -79,14 +82,15 @@ class Rounds:
     @property
     def progress(self) -> int:
         """It grows with all that has crossed and need not cross again. No cell bears on it."""
-        sums, received = self._store.sums, sum(each.offset for each in self.downloads.values())
-        finished = len(sums.received(self._run_id)) + len(sums.released(self._run_id))
+        received = sum(each.offset for each in self.downloads.values())
+        follow_ups = self._store.follow_ups
+        finished = len(follow_ups.received(self._run_id)) + len(follow_ups.released(self._run_id))
         return received + sum(self._delivered.values()) + finished
 
     @property
     def _can_reveal_more(self) -> bool:
         """Whether a match or a release may still come. Otherwise only stored sketches move."""
-        return self.permit.has_to_release or self.permit.owes_sums or not self._is_match_final
+        return self.permit.has_to_release or self.permit.owes_follow_ups or not self._is_match_final
 
     @property
     def needs_approval(self) -> bool:
@@ -131,7 +135,7 @@ class Rounds:
     def tell_released(self) -> None:
         """Tell the coordinator what this party has released in the run, if anything."""
         if self._store.sent(self._run_id):
-            served = self._store.sums.released(self._run_id)
+            served = self._store.follow_ups.released(self._run_id)
             self._tell(Released(run_id=self._run_id, served=served))
 
     def stop(self) -> None:
@@ -178,7 +182,7 @@ class Rounds:
         """Make sure that the run can go ahead, and restore what is stored of it."""
         permit, holds = self.permit, self.me.holds_response
         permit.reserve()
-        if (sent := self._store.sent(self._run_id)) and not (holds or permit.owes_sums):
+        if (sent := self._store.sent(self._run_id)) and not (holds or permit.owes_follow_ups):
             self.phase = Serving(sent.header.features, sent.header.rows)
         elif self._store.has_cohort(self._run_id) or self._is_match_final:
             loaded = await load_cohort(
@@ -222,8 +226,8 @@ class Rounds:
 
         def prepare() -> Work[Fit]:
             doubts = warnings_for(reading.doubts, reading.columns, plan.spec, me.name, dataset)
-            receipts = Receipts.of(self._store, plan, me)
-            return partial(solve_run, shared, receipts, me.name, dataset, doubts)
+            receipts = mechanism_of(plan.spec).load(RunStore(self._store, self._run_id), plan, me)
+            return partial(solve_run, FitJob(shared, plan.spec, me.name, dataset), receipts, doubts)
 
         start = partial(self._site.solves.start, self._run_id, prepare, shared.cells)
         return start if me.holds_response else None
@@ -286,55 +290,50 @@ class Rounds:
 
     async def _release(self, phase: Matched) -> None:
         self.permit.spend_attempt(wire.ROUND_RELEASE)
-        spec, dataset, charge = self.plan.spec, self.permit.dataset, self.permit.charge
-        audience = Audience.of(self.plan, self.me)
+        charge = self.permit.charge
+        make = partial(make_release, phase.shared, self.plan, self.me, self.permit.dataset, charge)
         try:
-            sketch, header, summary = await asyncio.to_thread(
-                make_sketch,
-                phase.shared,
-                spec,
-                dataset,
-                charge,
-                self.me.name,
-                self._stopped.is_set,
-                audience,
-            )
+            draft = await asyncio.to_thread(make, self._stopped.is_set)
         except OverflowError as error:
             detail = f"{error} Use a larger --epsilon, a smaller --tau-subs or narrower `ranges`."
             raise RoundError(wire.ERROR_CODE_INVALID_PLAN, detail) from None
         except DataError:
             await self._check_file(phase.reading)  # One that changes under a reader looks damaged.
             raise
-        if isinstance(phase.shared, StreamedTable):
-            await self._check_file(phase.reading)  # It has only now been read.
+        await self._check_streamed_file(phase)
         self.review()  # A sketch can take minutes.
         self.permit.reserve()
         policy.check_charge(self.permit.dataset, charge)
-        policy.check_sent(self.permit.dataset, header)
-        budget = self.permit.dataset.budget
-        await self._store.save_release(sketch.values, header, summary, charge, budget)
+        policy.check_sent(self.permit.dataset, draft.header)
+        await self._store.save_release(draft, charge, self.permit.dataset.budget)
         self.tell_released()
 
     async def _exchange(self, attempt: int) -> None:
-        """Sketches or histograms cross first. Only sums have links, and follow on those."""
+        """The stored releases cross first. Whatever the method has after that uses the links."""
         self.permit.spend_attempt(wire.ROUND_EXCHANGE)
-        phase, plan = self.phase, self.plan
+        phase = self.phase
+        plan = self.plan
         async with self.links.opened(plan, self.me, wire.ROUND_EXCHANGE, attempt) as links:
-            await exchange(self._site, plan, self.me, self.downloads, self._delivered)
-            if not links:
-                return
-            shared = phase.shared if isinstance(phase, Matched) else None
-
-            async def check_file() -> None:
-                if isinstance(phase, Matched) and isinstance(phase.shared, StreamedTable):
-                    await self._check_file(phase.reading)
-
-            summing = Summing(
-                self._store, self.permit, shared, self.review, check_file, self.tell_released
+            await move_releases(self._site, plan, self.me, self.downloads, self._delivered)
+            exchange = Exchange(
+                plan=plan,
+                me=self.me,
+                dataset=self.permit.dataset,
+                shared=phase.shared if isinstance(phase, Matched) else None,
+                storage=RunStore(self._store, self._run_id),
+                multiplication=OBLIVIOUS,
+                review=self.review,
+                check_file=partial(self._check_streamed_file, phase),
+                announce=self.tell_released,
+                once=partial(self._site.preparations.once, self._run_id),
+                wait=asyncio.sleep,
             )
-            if self.me.holds_response:
-                await self._site.requests.once(self._run_id, summing.prepare)
-            await summing.run(links)
+            await mechanism_of(plan.spec).exchange(exchange, links)
+
+    async def _check_streamed_file(self, phase: Phase) -> None:
+        """A table that stays on disk is read after the offer, so its file may have changed."""
+        if isinstance(phase, Matched) and isinstance(phase.shared, StreamedTable):
+            await self._check_file(phase.reading)
 
     async def _check_file(self, reading: Reading) -> None:
         if await self._site.loader.digest(self.permit.dataset.file) != reading.digest:

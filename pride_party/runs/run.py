@@ -27,7 +27,7 @@ _WITH_PEERS = (wire.ROUND_MATCH, wire.ROUND_EXCHANGE)
 
 
 @dataclass(frozen=True)
-class _Question:
+class _PendingApproval:
     """An offer that has passed the policy, and waits for the owner's answer."""
 
     rounds: Rounds
@@ -42,7 +42,7 @@ class Run:
     ) -> None:
         self._site, self._send, self.run_id = site, send, plan.run_id
         self.record = Record(site.store, plan)
-        self._standing: _Question | Rounds | None = None
+        self._standing: _PendingApproval | Rounds | None = None
         """A question while the owner decides, and the rounds once the site has accepted the run.
 
         It is None while the policy considers the offer, and after a refusal or the run's end.
@@ -60,16 +60,18 @@ class Run:
     @property
     def awaits_owner(self) -> bool:
         """Whether the run waits for approval."""
-        return isinstance(self._standing, _Question)
+        return isinstance(self._standing, _PendingApproval)
 
     @property
     def request(self) -> str:
         """What the owner is asked to approve, as things stand. Empty if nothing is asked."""
-        return self._standing.rounds.request() if isinstance(self._standing, _Question) else ""
+        return (
+            self._standing.rounds.request() if isinstance(self._standing, _PendingApproval) else ""
+        )
 
     def decide(self, decision: Decision) -> bool:
         """Take the owner's `decision`, and say whether the run was waiting for one."""
-        if not isinstance(self._standing, _Question) or self._standing.answer.done():
+        if not isinstance(self._standing, _PendingApproval) or self._standing.answer.done():
             return False
         self._standing.answer.set_result(decision)
         return True
@@ -184,7 +186,9 @@ class Run:
             self.record.run.notes[:] = notes
 
     async def _ask_owner(self, rounds: Rounds) -> None:
-        self._standing = question = _Question(rounds, asyncio.get_running_loop().create_future())
+        self._standing = question = _PendingApproval(
+            rounds, asyncio.get_running_loop().create_future()
+        )
         _log.info("Run %s waits for you: pride-party approve %s", self.run_id, self.run_id)
         self._latest = Report(run_id=self.run_id, round=wire.ROUND_OFFER, awaits_approval=True)
         self._send(self._latest)

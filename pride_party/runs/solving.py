@@ -1,25 +1,17 @@
 """A run's solve, as the work that the worker process is given."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
-from pride_party.analysis import solving
-from pride_party.config import Dataset
-from pride_party.data.table import Table
+from pride_party.analysis.solving import FitJob
+from pride_party.methods.interface.receipts import Receipts
+from pride_party.methods.mechanisms import mechanism_of
 from pride_party.model.gap import Cancelled
-from pride_party.runs.restoring import Receipts
 from pride_protocol.v1.owner_pb2 import Fit
 
 
-def solve_run(
-    shared: Table,
-    receipts: Receipts,
-    party: str,
-    dataset: Dataset,
-    doubts: Sequence[str],
-    cancelled: Cancelled,
-) -> Fit:
-    """The `party`'s own result. Its warnings start with the `doubts` about its file."""
-    received, sums = receipts.load()
-    fit, _ = solving.solve(shared, received, receipts.spec, party, dataset, cancelled, sums=sums)
+def solve_run(job: FitJob, receipts: Receipts, doubts: Sequence[str], cancelled: Cancelled) -> Fit:
+    """The party's own result. Its warnings start with the `doubts` about its file."""
+    fit, _ = mechanism_of(job.spec).fit(receipts, replace(job, cancelled=cancelled))
     fit.warnings[:0] = doubts
     return fit

@@ -3,16 +3,15 @@
 import math
 from collections.abc import Mapping, Sequence
 
-from pride_party.analysis.methods import sending_mechanism
 from pride_party.config import Dataset
 from pride_party.data.source import quoted
 from pride_party.data.table import Column
+from pride_party.methods.mechanisms import mechanism_of, sending_mechanism
 from pride_party.privacy.calibration import epsilon_of
 from pride_party.privacy.charge import Charge
 from pride_party.site.keys import pin
 from pride_party.site.ledger import Ledger
 from pride_party.site.policy import MOST_ATTEMPTS, compares_responses
-from pride_protocol.choices import Method
 from pride_protocol.forecast import forecast
 from pride_protocol.plan import Member, Plan
 from pride_protocol.v1.run_pb2 import ROUND_MATCH
@@ -52,16 +51,14 @@ def describe_request(
     if not names:
         lines += ["You send:   no sketch.", "Cost:       none of the budget, but see below."]
     elif ledger.charge_of(plan.run_id):
-        stored = "sketch that this run has stored"
-        if spec.method == Method.SUMS and charge.cost:
-            stored = "histograms that this run has stored, and the sums that it has paid for"
+        stored = mechanism_of(spec).describe_stored(is_charged=bool(charge.cost))
         paid = "none, as that is already charged" if charge.cost else "UNPROTECTED"
-        lines.append(f"You send:   the {stored}, to {names}.")
+        lines.append(f"You send:   {stored}, to {names}.")
         lines.append(f"Cost:       {paid}. See it with: pride-party sent {plan.run_id}")
     else:
         mechanism = sending_mechanism(spec, dataset)
         lines += [
-            f"You send:   {mechanism.describe(spec, features)}, to {names}.",
+            f"You send:   {mechanism.describe_offer(spec, features)}, to {names}.",
             f"Columns:    {_named(columns)}.",
             f"Cost:       {_cost(plan, dataset, charge, ledger)}",
         ]
@@ -106,8 +103,8 @@ def _outside_budget(
         facts.append(
             "that you have the columns which the question names, and of what kind they are"
         )
-    if plan.spec.method == Method.SUMS and me.holds_response:
-        facts.append("how many features your terms can have, and how many of them are the effect's")
+    if me.holds_response:
+        facts += mechanism_of(plan.spec).told_by_holder()
     if dataset.share_schema and plan.receivers_of(me):
         facts.append("the names, levels and scales of the features that you send")
     if me.holds_response:

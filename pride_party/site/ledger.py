@@ -9,7 +9,7 @@ from fractions import Fraction
 
 from pride_party.config import Budget
 from pride_party.privacy.calibration import epsilon_of, noise_multiplier, total_cost
-from pride_party.privacy.charge import Charge
+from pride_party.privacy.charge import Charge, ChargePart, HolderAllowance
 from pride_protocol.errors import RoundError
 from pride_protocol.spec import MIN_EPSILON
 from pride_protocol.state import transaction
@@ -24,6 +24,12 @@ CREATE TABLE IF NOT EXISTS charges (
 MATCHES_SCHEMA = """
 CREATE TABLE matches (
     run_id TEXT NOT NULL, dataset TEXT NOT NULL, peer TEXT NOT NULL);
+"""
+
+PARTS_SCHEMA = """
+CREATE TABLE charge_parts (
+    run_id TEXT NOT NULL, name TEXT NOT NULL, holder TEXT NOT NULL, share TEXT NOT NULL,
+    is_drawn INTEGER NOT NULL, PRIMARY KEY (run_id, name, holder));
 """
 
 
@@ -56,6 +62,28 @@ class Ledger:
         row = self._database.execute("SELECT * FROM charges WHERE run_id = ?", (run_id,)).fetchone()
         return Charge(*row) if row else None
 
+    def parts(self, run_id: str) -> list[ChargePart]:
+        """What the run's charge has paid for, and what it has set aside."""
+        query = "SELECT name, share, holder, is_drawn FROM charge_parts WHERE run_id = ?"
+        return [
+            ChargePart(name, Fraction(share), holder, bool(is_drawn))
+            for name, share, holder, is_drawn in self._database.execute(query, (run_id,))
+        ]
+
+    def holders_owed(self, run_id: str) -> set[str]:
+        """The holders for which the run's charge has a part that is still to be drawn."""
+        return {part.holder for part in self.parts(run_id) if not part.is_drawn}
+
+    def allowance_for(self, run_id: str, holder: str) -> HolderAllowance:
+        """The noise that the run's charge still pays for, for this `holder`."""
+        charge = self.charge_of(run_id)
+        return HolderAllowance((charge and charge.multiplier) or 0.0, self.parts(run_id), holder)
+
+    def mark_drawn(self, run_id: str, holder: str) -> None:
+        """Note that the `holder`'s parts are used up. The caller has begun a transaction."""
+        query = "UPDATE charge_parts SET is_drawn = 1 WHERE run_id = ? AND holder = ?"
+        self._database.execute(query, (run_id, holder))
+
     def spent(self, dataset: str) -> Fraction:
         """The sum of the `dataset`'s costs."""
         return sum((charge.cost for charge in self.charges(dataset)), Fraction(0))
@@ -74,11 +102,13 @@ class Ledger:
         """Free what the run holds, if anything."""
         self._reserved.pop(run_id, None)
 
-    def charge(self, charge: Charge, budget: Budget) -> None:
+    def charge(self, charge: Charge, budget: Budget, parts: Iterable[ChargePart] = ()) -> None:
         """Check the budget again and spend it. The caller holds the database's write lock."""
         self.unreserve(charge.run_id)
         self._check(charge, budget)
         self._insert_charge(charge)
+        rows = [(charge.run_id, p.name, p.holder, str(p.share), p.is_drawn) for p in parts]
+        self._database.executemany("INSERT INTO charge_parts VALUES (?, ?, ?, ?, ?)", rows)
 
     def enter_past(self, charge: Charge, peers: Iterable[str]) -> None:
         """Enter a release that has been made, whatever the budget, and its match with the `peers`.

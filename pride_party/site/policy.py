@@ -2,14 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 
-from pride_party.analysis.methods import PUBLIC, mechanism_of
 from pride_party.analysis.outcome import loss_of
 from pride_party.analysis.scoring import scorings_for
 from pride_party.analysis.selection import (
     columns_released,
     columns_used,
     has_effect,
-    planned_features,
     select,
     tested_column,
 )
@@ -17,15 +15,15 @@ from pride_party.config import Dataset, PartyConfig
 from pride_party.data.columns.schema import unaccepted
 from pride_party.data.source import fold
 from pride_party.data.table import Column
+from pride_party.methods.interface.mechanism import Offer
+from pride_party.methods.mechanisms import mechanism_of
+from pride_party.methods.releasing import PUBLIC
 from pride_party.privacy.calibration import epsilon_of, total_cost
 from pride_party.privacy.charge import Charge
-from pride_party.privacy.scores import Ranks
 from pride_party.site.ledger import cost_of, largest_epsilon
 from pride_protocol.certificates import fingerprint
-from pride_protocol.choices import Method, Unit
 from pride_protocol.errors import RoundError
 from pride_protocol.plan import Member, Plan
-from pride_protocol.shapes import MOST_SUMS_FEATURES
 from pride_protocol.v1 import run_pb2 as wire
 from pride_protocol.v1.peer_pb2 import SketchHeader
 
@@ -160,17 +158,7 @@ def check_columns(plan: Plan, me: Member, dataset: Dataset, columns: Sequence[Co
                 "Add it to `responses`, or to `exclude`.",
             )
     scorings = scorings_for(columns, dataset, used)
-    if plan.spec.method == Method.SUMS:
-        _check_width(plan, me, dataset, columns)
-    elif plan.spec.unit == Unit.RECORD and plan.receivers_of(me) and not dataset.public:
-        bare = [c.features[0] for c, each in zip(used, scorings, strict=True) if each == Ranks()]
-        if bare:
-            raise RoundError(
-                wire.ERROR_CODE_RANGES_NOT_DECLARED,
-                f"The unit record needs a declared range for every numeric feature. There are "
-                f"{len(bare)} without one, such as {', '.join(bare[:5])}. Add them to `ranges`, "
-                "or to `exclude`. Under log(), a range must lie above 0.",
-            )
+    mechanism_of(plan.spec).check(Offer(plan, me, dataset, columns, used, scorings))
 
 
 def check_rows(dataset: Dataset, rows: int) -> None:
@@ -192,19 +180,6 @@ def check_charge(dataset: Dataset, charge: Charge) -> None:
     if charge.method == PUBLIC and not dataset.public:
         detail = "The run's stored sketch has no noise, and the data set is not `public`."
         raise RoundError(wire.ERROR_CODE_METHOD_NOT_ALLOWED, detail)
-
-
-def _check_width(plan: Plan, me: Member, dataset: Dataset, columns: Sequence[Column]) -> None:
-    selection = select(columns, plan.spec.question.terms_of(me.name), dataset)
-    features = sum(len(column.features) for column in columns_in_run(plan, me, dataset, columns))
-    if (
-        features := sum(planned_features(selection)) if me.holds_response else features
-    ) > MOST_SUMS_FEATURES:
-        raise RoundError(
-            wire.ERROR_CODE_TOO_WIDE,
-            f"This site's terms make up to {features:,} features, and --method sums takes "
-            f"{MOST_SUMS_FEATURES}. Ask for fewer with --terms, or for --method kernel or pride.",
-        )
 
 
 def _check_schema_stays(plan: Plan, me: Member) -> None:

@@ -20,8 +20,8 @@ class Site:
     store: Store
     policy: PolicyFile
     solves: Solves
-    requests: SharedTasks = field(default_factory=SharedTasks)
-    """The requests for sums that are being made. One outlasts its attempt and the end of its run,
+    preparations: SharedTasks = field(default_factory=SharedTasks)
+    """The work that methods are doing once for a run. It outlasts its attempt and the run's end,
     or a coordinator could have it repeated and time it."""
 
     @cached_property

@@ -10,41 +10,23 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from numpy.typing import NDArray
 
-from pride_party.analysis.sketch_format import StoredSketch
 from pride_party.config import Budget
 from pride_party.data.table import DataError
+from pride_party.methods.envelope import Draft, StoredRelease
 from pride_party.privacy.charge import Charge
-from pride_party.site import audit, decisions, ledger, lost_releases, sums_store
 from pride_party.site.audit import AuditLog, Event
 from pride_party.site.decisions import Decisions
+from pride_party.site.follow_ups import FollowUps
 from pride_party.site.kept_matches import KeptMatches
 from pride_party.site.ledger import Ledger
 from pride_party.site.lost_releases import LostReleases
-from pride_party.site.sums_store import SumsStore
+from pride_party.site.migrations import MIGRATIONS
 from pride_protocol.state import open_database, private_folder, settle, transaction, write_private
 from pride_protocol.v1.coordinator_pb2 import Released
 from pride_protocol.v1.owner_pb2 import Fit, Release, SiteRun
 from pride_protocol.v1.peer_pb2 import SketchHeader
 from pride_protocol.v1.run_pb2 import RUN_STATE_DONE, RunState
-
-_SCHEMA = """
-CREATE TABLE IF NOT EXISTS schemas (dataset TEXT PRIMARY KEY, json BLOB NOT NULL);
-CREATE TABLE IF NOT EXISTS runs (run_id TEXT PRIMARY KEY, run BLOB NOT NULL, fit BLOB);
-CREATE TABLE IF NOT EXISTS releases (
-    run_id TEXT PRIMARY KEY, header BLOB NOT NULL, release BLOB NOT NULL);
-CREATE TABLE IF NOT EXISTS receipts (
-    run_id TEXT NOT NULL, sender TEXT NOT NULL, header BLOB NOT NULL, PRIMARY KEY (run_id, sender));
-"""
-
-MIGRATIONS = (
-    _SCHEMA + ledger.SCHEMA + audit.SCHEMA,
-    ledger.MATCHES_SCHEMA + decisions.DECISIONS_SCHEMA,
-    sums_store.SCHEMA,
-    decisions.SCHEMA + lost_releases.SCHEMA,
-)
-"""One for each stored format. Never change one that has been released: add another."""
 
 
 @dataclass(frozen=True)
@@ -68,7 +50,7 @@ class Store:
         self._database = open_database(state / "party.db", MIGRATIONS)
         self.ledger = Ledger(self._database)
         self.audit = AuditLog(self._database)
-        self.sums = SumsStore(self._database, self.audit)
+        self.follow_ups = FollowUps(self._database, self.ledger, self.audit)
         self.decisions = Decisions(self._database)
         self.lost = LostReleases(self._database, self.ledger, self.audit)
         self.matches = KeptMatches(self._sketches)
@@ -127,63 +109,62 @@ class Store:
         blob = self._blob("SELECT fit FROM runs WHERE run_id = ?", run_id)
         return None if blob is None else Fit.FromString(blob)
 
-    async def save_release(
-        self,
-        values: NDArray[np.float32],
-        header: SketchHeader,
-        release: Release,
-        charge: Charge,
-        budget: Budget,
-    ) -> None:
-        """Store a sketch and charge for it, both or neither.
+    async def save_release(self, draft: Draft, charge: Charge, budget: Budget) -> None:
+        """Store a release and charge for it, both or neither.
 
-        Peers are served only what `sent` finds, and it finds a sketch only once the transaction
-        with its charge is on disk. A run gets one sketch: a second is refused before it can
+        Peers are served only what `sent` finds, and it finds a release only once the transaction
+        with its charge is on disk. A run gets one release: a second is refused before it can
         touch the first.
         """
-        data = np.ascontiguousarray(values, "<f4").reshape(-1).view(np.uint8).data
-        header.sha256 = digest = (await asyncio.to_thread(hashlib.sha256, data)).digest()
+        run_id = charge.run_id
+        data = np.ascontiguousarray(draft.values, "<f4").reshape(-1).view(np.uint8).data
+        draft.header.sha256 = digest = (await asyncio.to_thread(hashlib.sha256, data)).digest()
         # A cancelled run's thread may still be writing, so each draw has a file of its own.
-        draft = self.path(charge.run_id, f"draw-{secrets.token_hex(8)}")
-        await asyncio.to_thread(write_private, draft, data)
-        if self.sent(charge.run_id):
-            draft.unlink()
+        file = self.folder(run_id) / f"draw-{secrets.token_hex(8)}"
+        await asyncio.to_thread(write_private, file, data)
+        if self.sent(run_id):
+            file.unlink()
             raise FileExistsError("This run already has a sketch.")
-        settle(draft, self.path(charge.run_id, "sent.f32"))
+        settle(file, self.folder(run_id) / "sent.f32")
         cover = f"ε = {charge.epsilon:g}, δ = {charge.delta:g}" if charge.cost else "unprotected"
         with transaction(self._database):
-            self.ledger.charge(charge, budget)
+            self.ledger.charge(charge, budget, draft.charge_parts)
             self._database.execute(
                 "INSERT INTO releases VALUES (?, ?, ?)",
-                (charge.run_id, header.SerializeToString(), release.SerializeToString()),
+                (run_id, draft.header.SerializeToString(), draft.summary.SerializeToString()),
             )
-            detail = f"{_shape(header)}, {charge.method}, {cover}"
-            self.audit.record(charge.run_id, Event.RELEASE, "", detail, digest)
+            if draft.method_state:
+                query = "INSERT INTO method_states VALUES (?, ?)"
+                self._database.execute(query, (run_id, draft.method_state))
+            detail = f"{draft.description}, {charge.method}, {cover}"
+            self.audit.record(run_id, Event.RELEASE, "", detail, digest)
 
-    def sent(self, run_id: str) -> StoredSketch | None:
+    def sent(self, run_id: str) -> StoredRelease | None:
         """This party's sketch in the run. There is one only once its charge is on disk."""
         blob = self._blob("SELECT header FROM releases WHERE run_id = ?", run_id)
         if blob is None:
             return None
-        return StoredSketch(SketchHeader.FromString(blob), self.path(run_id, "sent.f32"))
+        return StoredRelease(SketchHeader.FromString(blob), self.folder(run_id) / "sent.f32")
 
     def release(self, run_id: str) -> Release | None:
         """The summary of that sketch, for the owner."""
         blob = self._blob("SELECT release FROM releases WHERE run_id = ?", run_id)
         return None if blob is None else Release.FromString(blob)
 
+    def method_state(self, run_id: str) -> bytes:
+        """What the run's method has kept with its release, for the follow-ups."""
+        return self._blob("SELECT state FROM method_states WHERE run_id = ?", run_id) or b""
+
     def lacks(self, released: Released) -> bool:
-        """Whether the charge, or the sums for some holder, of what was `released` are not here."""
+        """Whether the store lacks the charge for what was `released`, or a holder's follow-up."""
         if self.ledger.charge_of(released.run_id) is None:
             return True
-        sent = self.sent(released.run_id)
-        has_sums = bool(sent and sent.header.marginals)
-        return has_sums and not set(released.served) <= set(self.sums.released(released.run_id))
+        return not self.ledger.holders_owed(released.run_id).isdisjoint(released.served)
 
     def save_cohort(self, run_id: str, ids: list[str], file_digest: str) -> None:
         """What a refit needs to line a file up with the run's sketches."""
         cohort = json.dumps({"file_sha256": file_digest, "ids": ids})
-        write_private(self.path(run_id, "cohort.json"), cohort.encode())
+        write_private(self.folder(run_id) / "cohort.json", cohort.encode())
 
     def has_cohort(self, run_id: str) -> bool:
         """Whether the run's shared IDs are stored."""
@@ -204,14 +185,6 @@ class Store:
         """The run's shared IDs, which may have been pruned."""
         return StoredCohort(self._sketches / run_id / "cohort.json")
 
-    def save_file(self, run_id: str, name: str, data: bytes) -> None:
-        """Keep one of the run's files whole, in place of any earlier one of this `name`."""
-        write_private(self.path(run_id, name), data)
-
-    def file(self, run_id: str, name: str) -> bytes | None:
-        """What `save_file` kept, if it is there."""
-        return path.read_bytes() if (path := self.path(run_id, name)).exists() else None
-
     def sketch_bytes(self, run_id: str) -> int:
         """The size of this party's sketch in the run, and of all that has arrived of the others."""
         size = 0
@@ -223,35 +196,28 @@ class Store:
 
     def receipt_path(self, run_id: str, sender: str) -> Path:
         """Where the `sender`'s sketch of the run is kept."""
-        return self.path(run_id, f"from-{sender}.f32")
+        return self.folder(run_id) / f"from-{sender}.f32"
 
-    def save_receipt(self, run_id: str, sender: str, header: SketchHeader) -> None:
-        """Note that the `sender`'s sketch has arrived whole, and log it."""
+    def save_receipt(self, run_id: str, sender: str, header: SketchHeader, shape: str) -> None:
+        """Note that the `sender`'s release has arrived whole, and log it with its `shape`."""
         with transaction(self._database):
             self._database.execute(
                 "INSERT INTO receipts VALUES (?, ?, ?)",
                 (run_id, sender, header.SerializeToString()),
             )
-            self.audit.record(run_id, Event.RECEIPT, sender, _shape(header), header.sha256)
+            self.audit.record(run_id, Event.RECEIPT, sender, shape, header.sha256)
 
-    def received(self, run_id: str, sender: str) -> StoredSketch | None:
+    def received(self, run_id: str, sender: str) -> StoredRelease | None:
         """The `sender`'s sketch of the run, if it has arrived whole."""
         query = "SELECT header FROM receipts WHERE run_id = ? AND sender = ?"
         if (blob := self._blob(query, run_id, sender)) is None:
             return None
-        return StoredSketch(SketchHeader.FromString(blob), self.receipt_path(run_id, sender))
+        return StoredRelease(SketchHeader.FromString(blob), self.receipt_path(run_id, sender))
 
-    def path(self, run_id: str, name: str) -> Path:
-        """Where the run's file of this `name` is kept."""
-        return private_folder(self._sketches / run_id) / name
+    def folder(self, run_id: str) -> Path:
+        """Where the run's files are kept."""
+        return private_folder(self._sketches / run_id)
 
     def _blob(self, query: str, *arguments: str) -> bytes | None:
         row = self._database.execute(query, arguments).fetchone()
         return row[0] if row else None
-
-
-def _shape(header: SketchHeader) -> str:
-    shape = f"{header.rows} × {header.columns}"
-    return (
-        f"{len(header.marginals)} columns for sums, sketch {shape}" if header.marginals else shape
-    )

@@ -9,7 +9,7 @@ from pathlib import Path
 from pride_party.runs.rounds import Rounds
 from pride_party.runs.run import Run
 from pride_party.site.audit import AuditLog
-from pride_party.site.sums_store import SumsStore
+from pride_party.site.follow_ups import FollowUps
 from pride_protocol.plan import round_name
 
 
@@ -41,7 +41,7 @@ def gated(gate, work, step=None):
 
 def gate_sums(gate):
     """Around the transaction that releases sums, and within it. That never yields."""
-    save, record = SumsStore.save_release, AuditLog.record
+    save, record = FollowUps.save_release, AuditLog.record
 
     def wait(point):
         while holds(gate, point):
@@ -57,7 +57,7 @@ def gate_sums(gate):
             wait("within sums")
         record(audit, run_id, event, peer, *others)
 
-    SumsStore.save_release, AuditLog.record = save_between_gates, record_after_gate
+    FollowUps.save_release, AuditLog.record = save_between_gates, record_after_gate
 
 
 if __name__ == "__main__":

@@ -76,7 +76,7 @@ def test_a_restored_state_never_releases_anew_for_a_run(tmp_path, backed_up):
         network.command("lab", "budget", "--recover", "--yes")
         assert network.operator("resume", run_id).failure.limit == wire.LIMIT_RELEASE_LOST
         with network.store("lab") as store:
-            assert (len(store.ledger.charges()), store.sums.released(run_id)) == (1, {})
+            assert (len(store.ledger.charges()), store.follow_ups.released(run_id)) == (1, {})
         assert by_sums(network).state == wire.RUN_STATE_DONE
 
 

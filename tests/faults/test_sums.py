@@ -4,9 +4,9 @@ import asyncio
 
 import pytest
 
+from pride_party.methods.sums import holder
 from pride_party.oblivious.extension import HolderBatch
-from pride_party.runs import summing
-from pride_party.site.sums_store import SumsStore
+from pride_party.site.follow_ups import FollowUps
 from pride_protocol.v1 import run_pb2 as wire
 from pride_protocol.v1.coordinator_pb2 import End, Proceed
 from tests.faults.stage import assert_whole, held_run, three_parties
@@ -49,11 +49,11 @@ def test_a_kill_loses_nothing_and_charges_once(network, victim, party, point):
 
 def test_new_attempts_do_not_repeat_the_holders_rough_fit(tmp_path, monkeypatch):
     """A coordinator could otherwise average the time of many."""
-    fits, make_request = [], summing.make_request
+    fits, make_request = [], holder.make_request
     monkeypatch.setattr(
-        summing, "make_request", lambda *given: fits.append(1) or make_request(*given)
+        holder, "make_request", lambda *given: fits.append(1) or make_request(*given)
     )
-    monkeypatch.setattr(summing, "seconds_for_request", lambda *_: 2)
+    monkeypatch.setattr(holder, "seconds_for_request", lambda *_: 2)
 
     async def check():
         async with hosted_parties(tmp_path, methods=["sums"]) as (rogue, _):
@@ -65,7 +65,7 @@ def test_new_attempts_do_not_repeat_the_holders_rough_fit(tmp_path, monkeypatch)
             await asyncio.to_thread(wait_until, lambda: fits)
             await rogue.step(plan, wire.ROUND_EXCHANGE)
             with rogue.network.store("clinic") as store:
-                while not store.sums.received(plan.run_id):  # noqa: ASYNC110
+                while not store.follow_ups.received(plan.run_id):  # noqa: ASYNC110
                     await asyncio.sleep(0.02)
 
     asyncio.run(check())
@@ -76,7 +76,7 @@ def test_new_attempts_do_not_repeat_the_holders_rough_fit(tmp_path, monkeypatch)
 def test_a_failed_check_ends_the_run_for_good(tmp_path, monkeypatch, is_guarded):
     """A new offer starts from the store alone, as after a restart."""
     if not is_guarded:
-        monkeypatch.setattr(SumsStore, "save_failed_check", lambda *_: None)
+        monkeypatch.setattr(FollowUps, "save_failed_check", lambda *_: None)
 
     async def check():
         async with hosted_parties(tmp_path, methods=["sums"]) as (rogue, _):
@@ -87,7 +87,7 @@ def test_a_failed_check_ends_the_run_for_good(tmp_path, monkeypatch, is_guarded)
                 failure = (await rogue.step(plan, wire.ROUND_EXCHANGE))["clinic"].failure
             assert (failure.code, failure.peer) == (wire.ERROR_CODE_BAD_PEER, "lab")
             with rogue.network.store("clinic") as store:
-                assert not store.sums.released(plan.run_id)
+                assert not store.follow_ups.released(plan.run_id)
                 assert "failed the check" in store.audit.entries(plan.run_id)[-1].detail
             await rogue.tell("clinic", end=End(run_id=plan.run_id, state=wire.RUN_STATE_FAILED))
             return (await rogue.ask("clinic", offer=plan)).failure.code

@@ -7,7 +7,7 @@ from distributed.security import Security
 
 from pride_protocol.v1.run_pb2 import RUN_STATE_DONE, RUN_STATE_FAILED
 from tests.harness import Network, write_csv
-from tests.party.analysis.test_cluster import local_cluster
+from tests.party.methods.test_cluster import local_cluster
 
 ROWS, COLUMNS = 8192, 2048
 

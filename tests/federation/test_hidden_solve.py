@@ -8,8 +8,8 @@ from contextlib import closing
 
 import pytest
 
-from pride_party.analysis import solving
 from pride_party.daemon import process
+from pride_party.methods.sketches import mechanisms
 from pride_party.owner.client import refit_request
 from pride_party.runs import cohort, run
 from pride_protocol.errors import PrideError
@@ -22,20 +22,20 @@ PARTIES = ("clinic", "lab")
 class HeldSolves:
     def __init__(self):
         self.may_end, self.started, self.were_cancelled = threading.Event(), 0, []
-        self._solve = solving.solve
+        self._solve = mechanisms.solve
 
-    def __call__(self, *arguments, **options):
+    def __call__(self, job, adjustment):
         self.started += 1
-        cancelled = arguments[-1]
+        cancelled = job.cancelled
         while not (self.may_end.wait(0.01) or cancelled()):
             pass
         self.were_cancelled.append(cancelled())
-        return self._solve(*arguments, **options)
+        return self._solve(job, adjustment)
 
 
 @pytest.fixture
 def held(monkeypatch):
-    monkeypatch.setattr(solving, "solve", solves := HeldSolves())
+    monkeypatch.setattr(mechanisms, "solve", solves := HeldSolves())
     yield solves
     solves.may_end.set()
 

@@ -40,7 +40,7 @@ def released(request, tmp_path_factory):
     if archive.returncode:
         pytest.skip("the history is absent")
     with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-        files.extractall(folder := tmp_path_factory.mktemp("released"), filter="data")
+        files.extractall(folder := tmp_path_factory.mktemp(request.param), filter="data")
     return folder
 
 
@@ -65,7 +65,8 @@ def test_sites_can_upgrade_one_at_a_time(tmp_path, released, old):
 
         assert_pooled("only_a", "a")
         assert_pooled("only_b", "b")
-        if old == ["coordinator", "a"]:  # An old hub insists on comparing.
+        if old == ["coordinator", "a"] and released.name.startswith(RELEASES[0]):
+            # A hub of that release insists on comparing.
             status = network.run("study", penalty=0.1, **EXACT)
             assert "compare_responses = true" in network.site_error("b", status)
             network.configure("b", {"study": studies["b"] | {"compare_responses": True}})

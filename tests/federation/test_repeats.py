@@ -5,8 +5,9 @@ import threading
 
 import pytest
 
+from pride_party.methods.sums import holder
 from pride_party.owner.client import own
-from pride_party.runs import rounds, summing
+from pride_party.runs import rounds
 from pride_party.site import decisions
 from pride_party.site.policy import MOST_ATTEMPTS
 from pride_protocol.v1 import run_pb2 as wire
@@ -34,7 +35,7 @@ async def offer_again(rogue, plan):
 
 
 def test_a_request_for_sums_is_made_once_however_often_its_run_is_ended(tmp_path, monkeypatch):
-    made, may_end, make_request = [], threading.Event(), summing.make_request
+    made, may_end, make_request = [], threading.Event(), holder.make_request
 
     def held(*arguments):
         made.append(arguments)
@@ -65,7 +66,7 @@ def test_a_request_for_sums_is_made_once_however_often_its_run_is_ended(tmp_path
             (e.event, e.detail) == ("transfer", "opened a link") for e in store.audit.entries()
         )
 
-    monkeypatch.setattr(summing, "make_request", held)
+    monkeypatch.setattr(holder, "make_request", held)
     try:
         asyncio.run(check())
     finally:
@@ -123,7 +124,7 @@ def test_a_release_that_is_cut_short_is_not_computed_without_limit(tmp_path, mon
                 asked.append((await offer_again(rogue, plan)).awaits_approval)
             assert asked == [False] * 5 + [True]
 
-    monkeypatch.setattr(rounds, "make_sketch", held)
+    monkeypatch.setattr(rounds, "make_release", held)
     asyncio.run(check())
 
 

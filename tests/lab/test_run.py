@@ -73,7 +73,7 @@ def test_no_process_is_left_behind(run, number, tmp_path):
         children = psutil.Process(lab.pid).children(recursive=True)
         lab.send_signal(number)
         assert "Traceback" not in lab.stderr.read()
-    assert len(children) == 3
+    assert len(children) >= 4  # Three daemons, and the workers that they have started.
     if number == signal.SIGKILL:
         wait_until(lambda: all(map(has_ended, children)))
     else:

@@ -3,7 +3,7 @@ import pytest
 
 from pride_lab import figures
 from pride_lab.simulation import simulate
-from tests.harness import assert_one_error, command, output_json, write_csv
+from tests.harness import assert_one_error, command, distance, output_json, pooled_fit, write_csv
 
 PNG = b"\x89PNG"
 
@@ -18,7 +18,11 @@ def test_a_sweep_shows_the_error_falling_as_epsilon_grows(tmp_path):
     arguments = ["sweep", pooled_file(tmp_path), "--id", "id", "--response", "y", "--lambda", 1]
     shown = output_json(command("lab", *arguments, "--epsilon", "0.1,1000", "--json", cwd=tmp_path))
     errors = shown["errors"]
-    assert errors["pooled"] == [0, 0]
+    table = np.loadtxt(arguments[1], delimiter=",", skiprows=1)
+    x, y = table[:, 2:], table[:, 1]
+    pooled = pooled_fit(x, y, "squared", 1)[0]
+    alone = np.concatenate([pooled_fit(half, y, "squared", 1)[0] for half in np.hsplit(x, 2)])
+    assert errors["local"] == pytest.approx([distance(alone, pooled) ** 2] * 2, rel=1e-3)
     for method in ("pride", "kernel"):
         assert errors[method][1] < min(errors[method][0], errors["local"][0]) / 2
     assert (tmp_path / "sweep.png").read_bytes().startswith(PNG)

@@ -6,7 +6,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from pride_party.owner import display, result_text
 from pride_party.owner.report import charts
-from pride_party.owner.report.methods import methods_text
+from pride_party.owner.report.paragraph import methods_text
 from pride_party.owner.result_data import effect_rows, rows_of, spec_of, verdict_of
 from pride_protocol.choices import Verdict
 from pride_protocol.v1.owner_pb2 import RefitResponse

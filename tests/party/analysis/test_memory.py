@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 
 from pride_lab.study import Study
-from pride_party.analysis.solving import solve
+from pride_party.analysis.solving import FitJob, solve
 from pride_party.config import Dataset
 from pride_party.data.alignment import Alignment
+from pride_party.methods.sketches.fit import SketchAdjustment
 from pride_party.model import threads
 from tests.harness import confounded, make_spec
 
@@ -42,7 +43,8 @@ def test_a_solve_with_cross_validation_takes_less_than_another_table(rows, width
     table, dataset = study.parties[0], Dataset(file="unread.csv", id="id")
     received = Study([study.parties[1]] * 2).exchange(spec)[0]
     small = table.aligned(Alignment.of(range(20)))
-    solve(small, {}, spec, "clinic", dataset)  # Loads compiled code.
-    (fit, _), peak = peak_bytes(lambda: solve(table, received, spec, "clinic", dataset))
+    alone, adjusted = SketchAdjustment({}, True), SketchAdjustment(received, True)
+    solve(FitJob(small, spec, "clinic", dataset), alone)  # Loads compiled code.
+    (fit, _), peak = peak_bytes(lambda: solve(FitJob(table, spec, "clinic", dataset), adjusted))
     assert fit.converged
     assert peak < table.cells.nbytes

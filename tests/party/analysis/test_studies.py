@@ -29,11 +29,14 @@ def test_without_noise_each_study_has_its_pooled_estimate_and_standard_error(stu
 
 
 @pytest.mark.slow
-def test_runs_called_adjusted_are_seldom_wrong_and_most_are_at_epsilon_5(studies, monkeypatch):
+@pytest.mark.parametrize("method", ["pride", "sums"])
+def test_runs_called_adjusted_are_seldom_wrong_and_most_are_at_epsilon_5(
+    studies, monkeypatch, method
+):
     random = np.random.default_rng(0)
     monkeypatch.setattr(noise, "random_words", lambda count: random.integers(0, 2**63, count))
     answers = {
-        e: [s.answer(method="pride", epsilon=e) for s in studies.values() for _ in range(4)]
+        e: [s.answer(method=method, epsilon=e) for s in studies.values() for _ in range(4)]
         for e in (1, 3, 5)
     }
     adjusted = [a for some in answers.values() for a in some if a.verdict == "adjusted"]

@@ -8,8 +8,7 @@ import pytest
 
 from benchmarks.confounder import confounded
 from pride_lab.simulation import simulate
-from pride_lab.study import Study, relative_error
-from pride_party.analysis import solving
+from pride_lab.study import Study, build_model, relative_error
 from pride_party.privacy import moments, noise, projection, release
 from pride_party.privacy.charge import Allowance
 from pride_party.privacy.scores import Ranks
@@ -28,7 +27,7 @@ def spec_of(**options):
 
 
 def first_party(study, spec):
-    return solving.build_model(
+    return build_model(
         study.parties[0].encode(), study.outcome(spec), study.exchange(spec)[0], spec
     )
 
@@ -145,9 +144,11 @@ def test_the_parts_of_a_release_with_moments_cost_no_more_than_the_run(monkeypat
         return sketch
 
     monkeypatch.setattr(release, "add_noise", counted)
+    drawn, sample = [], release.discrete_gaussian
+    monkeypatch.setattr(release, "discrete_gaussian", lambda *a: drawn.append(a) or sample(*a))
     table = confounded(3000, 0, shape="lognormal")[0].parties[1]
     sketch = moments.release_with_moments(table.cells, [Ranks()] * 5, Allowance(0.9), share)
-    assert len(costs) == 67
+    assert len(drawn) == len(costs)  # So no noise was drawn beside those parts.
     assert 0.999 < sum(costs) * 0.9**2 <= 1
     moved = replace(table, cells=np.where(np.arange(5) == 0, np.nan, table.cells * 1e9))
     assert (

@@ -26,10 +26,8 @@ def test_estimates_and_standard_errors_are_those_of_statsmodels(digits):
     (table,), events, times = survival(300, (3,), digits)
     expected = PHReg(times, table, events, ties="efron").fit()
     model = Model(table, [], Cox.of(Outcome(events, time=times)))
-    assert model.fit(0).weights / model.deviations == pytest.approx(expected.params, rel=1e-5)
-    assert model.infer(0).standard_errors / model.deviations == pytest.approx(
-        expected.bse, rel=1e-5
-    )
+    assert model.fit(0).weights / model.sds == pytest.approx(expected.params, rel=1e-5)
+    assert model.infer(0).standard_errors / model.sds == pytest.approx(expected.bse, rel=1e-5)
 
 
 @pytest.mark.parametrize(("rows", "columns"), [(200, 4), (30, 50)])

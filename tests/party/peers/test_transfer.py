@@ -12,14 +12,15 @@ import pytest
 
 from pride_party.config import Budget
 from pride_party.daemon.peer_servicer import PeerServicer
+from pride_party.methods.envelope import Draft
 from pride_party.peers.sink import Sink
 from pride_party.peers.transfer import Download, deliver, fetch
 from pride_party.privacy.charge import Charge
+from pride_party.privacy.release import Noisy
 from pride_protocol.errors import RoundError
 from pride_protocol.names import Address
 from pride_protocol.plan import Member, Plan
 from pride_protocol.transport import listening, new_server
-from pride_protocol.v1.owner_pb2 import Release
 from pride_protocol.v1.peer_pb2 import SketchHeader, SketchPart
 from pride_protocol.v1.peer_pb2_grpc import add_PeerServiceServicer_to_server
 from pride_protocol.v1.run_pb2 import (
@@ -60,7 +61,7 @@ class Pair:
     async def release(self, values):
         charge = Charge("run", "study", "", "pride", "cell", 1.0, 1e-6, 4.3)
         header = SketchHeader(rows=len(values), columns=values.shape[1], features=300, slopes=[1])
-        await self.sender.store.save_release(values, header, Release(), charge, Budget())
+        await self.sender.store.save_release(Draft(header, Noisy(values, 1, 1)), charge, Budget())
 
     async def move(self, dialler, download):
         if dialler == "receiver":

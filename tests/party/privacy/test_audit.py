@@ -6,18 +6,21 @@ Clopper and Pearson's intervals. δ is large because an audit of this size sees 
 """
 
 import functools
-from dataclasses import replace
+from unittest.mock import patch
 
 import numpy as np
 import pytest
 from scipy import stats
 
-from pride_party.analysis.methods import charge_for, make_sketch
-from pride_party.analysis.sums_release import Releaser
+from pride_lab.study import draft_alone
 from pride_party.config import Dataset
 from pride_party.data.table import Column, Table
+from pride_party.methods.sums.contributor import noisy_release, stored_scorer
 from pride_party.privacy import release
+from pride_party.privacy.calibration import noise_multiplier
+from pride_party.privacy.charge import HolderAllowance
 from pride_party.privacy.scores import GRID, Declared
+from pride_party.privacy.sums import SumsQuery
 from tests.harness import make_spec, sketch_of
 
 pytestmark = pytest.mark.audit
@@ -54,18 +57,25 @@ def _known_projection(monkeypatch):
     monkeypatch.setattr(release, "draw_projection", functools.cache(release.draw_projection))
 
 
-def sums_of(table, spec, dataset, count):
-    """For a holder that gives the first row the largest numbers, and each other row zeros."""
-    charge, weights = charge_for("run", spec, dataset), [3, 4, 1]
-    terms = make_sketch(table, spec, dataset, charge, "lab")[2].sums
-    releaser = Releaser(terms, weights, release.Unit(spec.unit), charge.multiplier)
-    first = releaser.scores.of(table.cells[:1])
-    exact = releaser.scores.for_bit(first, weights[0])[0], np.outer([-128, -32], first)
-    found = (releaser.release(*exact) for _ in range(count))
-    return np.array(
+def sums_of(table, spec, dataset):
+    """The counts behind all histograms, the sums and the products, each in units of its noise.
+
+    The holder gives the first row the largest numbers, and each other row zeros.
+    """
+    draft, weights = draft_alone(table, spec, dataset, "lab"), [3, 4, 1]
+    scorer = stored_scorer(draft.summary.sums.columns)
+    first = scorer.of(table.cells[:1])
+    found = noisy_release(
+        SumsQuery(scorer, weights, release.Unit(spec.unit)),
+        scorer.for_bit(first, weights[0])[0],
+        np.outer([-128, -32], first),
+        HolderAllowance(noise_multiplier(EPSILON, DELTA), draft.charge_parts, "holder"),
+    )
+    return np.concatenate(
         [
-            np.r_[np.divide(r.sums, r.sums_sigma), np.divide(r.products, r.products_sigma or 1)]
-            for r in found
+            *(piece.values.ravel() / piece.sigma for piece in draft.pieces),
+            np.divide(found.sums, found.sums_sigma),
+            np.divide(found.products, found.products_sigma or 1),
         ]
     )
 
@@ -76,15 +86,17 @@ def lower_bound(case, count=RELEASES):
     spec = make_spec("study", epsilon=EPSILON, delta=DELTA, **options)
     others = 9 * np.random.default_rng(0).normal(size=(39 if "kernel" in case else 3, len(columns)))
 
-    def releases(first_row, spec=spec, count=PILOT + count):
+    def released(first_row):
         table = Table([""] * (len(others) + 1), columns, np.vstack([first_row, others]), {})
         if spec.method == "sums":
-            return sums_of(table, spec, dataset, count)
-        return np.array([sketch_of(table, spec, dataset).values.ravel() for _ in range(count)])
+            return sums_of(table, spec, dataset)
+        return sketch_of(table, spec, dataset).values.ravel()
 
-    low, high = (releases(row, replace(spec, epsilon=1e9), 1)[0] for row in first_rows)
+    with patch.object(release, "discrete_gaussian", lambda sigma, n: np.zeros(n, np.int64)):
+        low, high = map(released, first_rows)
     null, alternative, known = (
-        releases(row) @ (high - low) for row in [*first_rows, first_rows[0]]
+        np.array([released(row) @ (high - low) for _ in range(PILOT + count)])
+        for row in [*first_rows, first_rows[0]]
     )
     # The second test subtracts a release of a known table, which cancels any noise that is reused.
     return max(bound_from(null, alternative), bound_from(null - known, alternative - known))
@@ -109,7 +121,7 @@ def bound_from(null, alternative):
 def test_the_release_stays_below_its_claim(case):
     found = lower_bound(case)
     print(f"\n{case}: ε ≥ {found:.2f}, claimed {EPSILON}")
-    assert 0.15 * EPSILON < found < EPSILON
+    assert 0.3 * EPSILON < found < EPSILON
 
 
 def halve_the_noise(monkeypatch):
@@ -124,6 +136,14 @@ def skip_the_clipping(monkeypatch):
         return np.rint((cells - self.centre) / self.scale * GRID).astype(np.int64)
 
     monkeypatch.setattr(Declared, "score", score)
+
+
+def leave_the_histograms_exact(monkeypatch):
+    """They alone have thousands of entries."""
+    sample = release.discrete_gaussian
+    monkeypatch.setattr(
+        release, "discrete_gaussian", lambda sigma, n: sample(sigma, n) * (n < 1000)
+    )
 
 
 def reuse_the_noise(monkeypatch):
@@ -141,6 +161,8 @@ def reuse_the_noise(monkeypatch):
     [
         *((plant, "declared") for plant in (halve_the_noise, skip_the_clipping, reuse_the_noise)),
         (halve_the_noise, "sums of a category"),
+        (halve_the_noise, "sums"),
+        (leave_the_histograms_exact, "sums"),
     ],
 )
 def test_the_audit_catches_a_planted_fault(plant, case, monkeypatch):

@@ -14,7 +14,7 @@ from pride_party.privacy import noise, randomness, release
 from pride_party.privacy.charge import Allowance
 from pride_party.privacy.noise import MAX_SIGMA, discrete_gaussian
 
-LEVEL = 1e-9
+LEVEL_SCORE = 1e-9
 DRAWS = 400_000
 
 
@@ -34,18 +34,18 @@ def fit_of(draws, sigma):
 @pytest.mark.parametrize("sigma", [32, 64, 96, 992, 2**26 + 32, 3 * 2**53, MAX_SIGMA])
 def test_draws_follow_the_discrete_gaussian_and_not_one_five_percent_off(sigma):
     draws = discrete_gaussian(sigma, DRAWS)
-    assert fit_of(draws, sigma) > LEVEL
-    assert fit_of(draws, sigma * 1.05) < LEVEL
-    assert fit_of(draws, sigma * 0.95) < LEVEL
+    assert fit_of(draws, sigma) > LEVEL_SCORE
+    assert fit_of(draws, sigma * 1.05) < LEVEL_SCORE
+    assert fit_of(draws, sigma * 0.95) < LEVEL_SCORE
 
 
 def test_the_low_bits_are_uniform_unlike_those_of_rounded_floats():
     def evenness(draws):
         return stats.chisquare(np.bincount(draws % 64, minlength=64)).pvalue
 
-    assert evenness(discrete_gaussian(MAX_SIGMA, DRAWS)) > LEVEL
+    assert evenness(discrete_gaussian(MAX_SIGMA, DRAWS)) > LEVEL_SCORE
     rounded = np.random.default_rng(0).normal(0, MAX_SIGMA, DRAWS).astype(np.int64)
-    assert evenness(rounded) < LEVEL
+    assert evenness(rounded) < LEVEL_SCORE
 
 
 def test_draws_are_uncorrelated_unlike_a_stream_that_repeats():
@@ -63,8 +63,8 @@ def test_a_release_has_the_noise_that_it_states():
     sketch = release.add_noise(product, Allowance(1.7))
     assert 1.7 <= sketch.sigma / sketch.sensitivity < 1.7 + 1e-5
     residuals = (sketch.values.ravel().astype(float) - 64) / sketch.sigma
-    assert stats.kstest(residuals, "norm").pvalue > LEVEL
-    assert stats.kstest(residuals / 0.95, "norm").pvalue < LEVEL
+    assert stats.kstest(residuals, "norm").pvalue > LEVEL_SCORE
+    assert stats.kstest(residuals / 0.95, "norm").pvalue < LEVEL_SCORE
 
 
 def test_the_variance_has_nine_to_spare():
@@ -80,8 +80,8 @@ def test_the_coin_that_keeps_a_draw_has_its_exact_probability_and_not_a_nearby_o
         keep, at = noise._keeps(400, 3, 4, first, words, at)
         kept += keep
     exponent = 0.75 * (800 + 0.75) / 2048
-    assert stats.binomtest(kept, 50_000, np.exp(-exponent)).pvalue > LEVEL
-    assert stats.binomtest(kept, 50_000, 1 - exponent).pvalue < LEVEL
+    assert stats.binomtest(kept, 50_000, np.exp(-exponent)).pvalue > LEVEL_SCORE
+    assert stats.binomtest(kept, 50_000, 1 - exponent).pvalue < LEVEL_SCORE
 
 
 def test_the_table_reaches_its_far_end_through_its_low_bits():
@@ -101,7 +101,7 @@ def test_nothing_seeds_the_noise():
     assert after_seeding() != after_seeding()
     functions = (randomness.random_words, noise.discrete_gaussian, release.add_noise)
     names = {name for function in functions for name in inspect.signature(function).parameters}
-    assert names == {"count", "sigma", "product", "allowance", "share"}
+    assert names == {"count", "sigma", "product", "allowance", "share", "part"}
 
 
 def test_no_noise_is_drawn_if_the_system_has_no_randomness(monkeypatch):

@@ -12,6 +12,7 @@ from pride_party.data.source import Source
 from pride_party.data.table import Column, Table
 from pride_party.privacy import release
 from pride_protocol.errors import RoundError
+from pride_protocol.question import Question
 from tests.harness import make_spec, sketch_of
 from tests.party.privacy.test_sensitivity import draw_column, reach_of, with_cells
 
@@ -29,9 +30,11 @@ def product(monkeypatch):
     """It stands in for the noise, and keeps the last exact product."""
     kept = []
 
-    def keep(exact, allowance):
+    def keep(exact, allowance, part="sketch"):
         kept.append(exact)
-        return release.Sketch(exact.values, float(allowance.spend(1)) + allowance.multiplier, 1)
+        return release.Noisy(
+            exact.values, float(allowance.spend(1, "sketch")) + allowance.multiplier, 1
+        )
 
     def of(table, terms, ranges="none", **options):
         dataset = Dataset(file="unread.csv", id="id", ranges=RANGES[ranges])
@@ -41,6 +44,7 @@ def product(monkeypatch):
         return kept.pop()
 
     monkeypatch.setattr(release, "add_noise", keep)
+    monkeypatch.setattr(Question, "check_releasable", lambda *_: None)  # The plan's own check.
     return of
 
 

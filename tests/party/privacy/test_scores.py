@@ -4,7 +4,7 @@ from scipy.stats import norm
 
 from pride_party.privacy.charge import Allowance
 from pride_party.privacy.noise import MAX_SIGMA
-from pride_party.privacy.projection import Identity, Srht
+from pride_party.privacy.projection import NoProjection, Srht
 from pride_party.privacy.release import Product, Unit, add_noise, project
 from pride_party.privacy.scores import GRID, Bounds, Category, Declared, Ranks, Scores, score_table
 
@@ -64,7 +64,7 @@ def test_a_sum_or_a_noise_that_could_overflow_is_refused_whatever_the_cells():
     with pytest.raises(OverflowError):
         project(
             Scores(list, (1, 4), (Bounds(2**60, 0, 0, 0, False),)),
-            Identity(4),
+            NoProjection(4),
             Unit.CELL,
         )
     with pytest.raises(OverflowError):
@@ -74,7 +74,7 @@ def test_a_sum_or_a_noise_that_could_overflow_is_refused_whatever_the_cells():
 def test_the_unit_record_refuses_ranks():
     scores = score_table(np.zeros((3, 2)), [Declared(0, 1, 0, 1), Ranks()])
     with pytest.raises(ValueError, match="ranks"):
-        project(scores, Identity(2), Unit.RECORD)
+        project(scores, NoProjection(2), Unit.RECORD)
 
 
 @pytest.mark.parametrize("rows", [1, 2, 7, 500, 8192, 8193])

@@ -11,7 +11,7 @@ from pride_party.data.alignment import Alignment
 from pride_party.data.table import Column, Table
 from pride_party.privacy import moments, release, scores
 from pride_party.privacy.kernel import kernel_product
-from pride_party.privacy.projection import Identity, Srht
+from pride_party.privacy.projection import NoProjection, Srht
 from pride_party.privacy.release import Unit, project
 from pride_party.privacy.scores import Category, Declared, Ranks, score_table
 from tests.harness import make_spec, sketch_of
@@ -42,7 +42,7 @@ def draw_column(random, rows):
 
 def draw_projection(random, columns):
     if random.random() < 0.3:
-        return Identity(columns)
+        return NoProjection(columns)
     size = 2 ** math.ceil(math.log2(columns))
     kept = random.permutation(size)[: random.integers(1, columns)]
     return Srht(random.choice([-1, 1], columns), np.arange(columns), kept)
@@ -131,7 +131,7 @@ def test_ranks_keep_their_bound_on_every_small_column():
             table = np.array([[0, *others]], float).T
             values = [np.nan, *np.arange(-0.5, rows - 1, 0.5)]
             furthest = max(
-                furthest, reach(with_cells(table, 0, values), kinds, Identity(1), Unit.CELL)
+                furthest, reach(with_cells(table, 0, values), kinds, NoProjection(1), Unit.CELL)
             )
     assert furthest > 0.999
 
@@ -143,7 +143,7 @@ def test_a_million_rows_that_are_mostly_tied(kind):
     table[:60_000, 0] = random.normal(size=60_000)
     table[60_000:300_000] = 1
     tables = with_cells(table, 0, [np.nan, -1e300, 0, 1, 2, 1e300])
-    assert reach(tables, [kind], Identity(kind.width), Unit.CELL) > 0.9
+    assert reach(tables, [kind], NoProjection(kind.width), Unit.CELL) > 0.9
 
 
 @pytest.mark.parametrize("schema", [name for name in SCHEMAS if Ranks() not in SCHEMAS[name]])
@@ -185,4 +185,4 @@ def test_the_search_catches_a_bound_that_leaves_out_the_other_rows(monkeypatch):
     monkeypatch.setattr(scores, "_max_rank_change", lambda rows: 4 * 2**24)
     tables = with_cells(np.arange(23.0)[:, None], 0, [-1e300, 1e300])
     with pytest.raises(AssertionError):
-        reach(tables, [Ranks()], Identity(1), Unit.CELL)
+        reach(tables, [Ranks()], NoProjection(1), Unit.CELL)

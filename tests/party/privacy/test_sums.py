@@ -6,21 +6,28 @@ from fractions import Fraction
 import numpy as np
 import pytest
 
-from pride_party.analysis.methods import charge_for, make_sketch
-from pride_party.analysis.sums_release import Audience, Releaser
+from pride_lab.in_memory import plan_for
 from pride_party.config import Dataset
 from pride_party.data.table import Column, Table
+from pride_party.methods.releasing import charge_for, make_release
+from pride_party.methods.sums.contributor import noisy_release, stored_scorer
 from pride_party.privacy import moments, release, sums
+from pride_party.privacy.charge import HolderAllowance
 from pride_party.privacy.release import Product, Unit
-from pride_party.privacy.sums import Levels, Number, Scores
+from pride_party.privacy.sums import CategoricalScoring, NumericScoring, RowScorer
 from tests.harness import make_spec
 from tests.party.privacy.test_sensitivity import reach_of
 
 SCHEMAS = {
-    "numbers": [Number(0, 3, 0.1), Number(-1e9, 1e9, 1e9), Number(1, 1 + 1e-9, 1), Number()],
-    "two levels": [Levels(2)] * 2,
-    "categories": [Levels(5), Levels(3)],
-    "mixed": [Levels(4), Number(0, 1, 0.5), Levels(2)],
+    "numbers": [
+        NumericScoring(0, 3, 0.1),
+        NumericScoring(-1e9, 1e9, 1e9),
+        NumericScoring(1, 1 + 1e-9, 1),
+        NumericScoring(),
+    ],
+    "two levels": [CategoricalScoring(2)] * 2,
+    "categories": [CategoricalScoring(5), CategoricalScoring(3)],
+    "mixed": [CategoricalScoring(4), NumericScoring(0, 1, 0.5), CategoricalScoring(2)],
 }
 NUMBERS = [np.nan, 1e308, -1e308, np.inf, 0.0, 0.36, 1.0, 2.0]
 WEIGHTS = [3, 4, 1, 2]
@@ -40,9 +47,10 @@ def parts(scores, row, unit):
 
 
 def search(schema, unit):
-    scores, random = Scores(SCHEMAS[schema]), np.random.default_rng(0)
+    scores, random = RowScorer(SCHEMAS[schema]), np.random.default_rng(0)
     choices = [
-        [np.nan, *range(s.count)] if isinstance(s, Levels) else NUMBERS for s in scores.scorings
+        [np.nan, *range(s.count)] if isinstance(s, CategoricalScoring) else NUMBERS
+        for s in scores.scorings
     ]
     if unit is Unit.RECORD:
         rows = [*itertools.product(*(cells[1:3] for cells in choices))]
@@ -73,26 +81,28 @@ def test_no_choice_of_bits_passes_the_largest_number():
     values = [
         np.dot(bits, sums.place_values([1])[0]) for bits in itertools.product((0, 1), repeat=6)
     ]
-    assert sorted(values) == [*range(-sums.LARGEST, sums.LARGEST)]
+    assert sorted(values) == [*range(-sums.ROUNDED_LIMIT, sums.ROUNDED_LIMIT)]
 
 
 @pytest.mark.parametrize(
     ("name", "fault"),
     [
         ("change", lambda scores, unit: max(scoring.change for scoring in scores.scorings)),
-        ("sums_sensitivity", lambda scores, weights, unit: 2 * 2 * sums.GRID * 31 * 5),
-        ("products_sensitivity", lambda scores, unit: 3 * sums.GRID**2),
+        ("sums_sensitivity", lambda scores, weights, unit: 2 * 2 * sums.SCORE_STEPS * 31 * 5),
+        ("products_sensitivity", lambda scores, unit: 3 * sums.SCORE_STEPS**2),
     ],
 )
 def test_the_search_catches_a_bound_that_is_too_small(monkeypatch, name, fault):
-    monkeypatch.setattr(Scores, name, fault)
+    monkeypatch.setattr(RowScorer, name, fault)
     with pytest.raises(AssertionError):
         search("numbers", Unit.RECORD)
 
 
 @pytest.mark.parametrize("unit", Unit)
-@pytest.mark.parametrize("audience", [Audience(), Audience(3, needs_sketch=True)])
-def test_all_parts_for_all_holders_together_cost_no_more_than_the_run(monkeypatch, unit, audience):
+@pytest.mark.parametrize(("holders", "later"), [("a", []), ("abc", ["registry"])])
+def test_all_parts_for_all_holders_together_cost_no_more_than_the_run(
+    monkeypatch, unit, holders, later
+):
     """Each part's cost is taken from its σ, and from what a neighbour really changes in it."""
     products, sigmas, add_noise, sigma_for = [], [], release.add_noise, release.sigma_for
     monkeypatch.setattr(release, "add_noise", lambda p, *a: products.append(p) or add_noise(p, *a))
@@ -104,9 +114,15 @@ def test_all_parts_for_all_holders_together_cost_no_more_than_the_run(monkeypatc
     dataset = Dataset(file="unread.csv", id="id", ranges={"c": {"min": 0, "max": 2}})
     spec = make_spec("study", method="sums", epsilon=2, unit=unit.value)
     charge = charge_for("run", spec, dataset)
-    summary = make_sketch(table, spec, dataset, charge, "lab", audience=audience)[2]
-    for _ in range(audience.holders):
-        Releaser(summary.sums, WEIGHTS, unit, charge.multiplier)
+    plan = plan_for(spec, [*holders, "lab", *later], [*holders])
+    draft = make_release(table, plan, plan.member("lab"), dataset, charge)
+    assert bool(draft.sketch) == bool(later)
+    scorer = stored_scorer(draft.summary.sums.columns)
+    with_bit = scorer.for_bit(scores := scorer.of(table.cells[:1]), WEIGHTS[0])[0]
+    for holder in holders:
+        allowance = HolderAllowance(charge.multiplier, draft.charge_parts, holder)
+        query = sums.SumsQuery(scorer, WEIGHTS, unit)
+        noisy_release(query, with_bit, np.outer(WEIGHTS[1:], scores), allowance)
     assert 0.99 < sum(Fraction(s, sigma) ** 2 for s, sigma in sigmas) / charge.cost <= 1
 
     changed = 1 if unit is Unit.CELL else 3

@@ -7,12 +7,13 @@ import numpy as np
 import pytest
 
 from pride_party.config import Budget
+from pride_party.methods.envelope import Draft
 from pride_party.privacy.calibration import noise_multiplier
 from pride_party.privacy.charge import Charge
+from pride_party.privacy.release import Noisy
 from pride_party.site.ledger import cost_of, largest_epsilon
 from pride_party.site.store import Store
 from pride_protocol.errors import RoundError
-from pride_protocol.v1.owner_pb2 import Release
 from pride_protocol.v1.peer_pb2 import SketchHeader
 
 BUDGET = Budget(epsilon=3, delta=1e-6)
@@ -30,8 +31,8 @@ def charge(run_id, epsilon, dataset="study"):
 
 
 def release(store, run_id, epsilon, value=0.0):
-    sketch = np.full((2, 2), value, np.float32), SketchHeader(rows=2, columns=2)
-    asyncio.run(store.save_release(*sketch, Release(), charge(run_id, epsilon), BUDGET))
+    draft = Draft(SketchHeader(rows=2, columns=2), Noisy(np.full((2, 2), value, np.float32), 1, 1))
+    asyncio.run(store.save_release(draft, charge(run_id, epsilon), BUDGET))
 
 
 def test_releases_fit_for_as_long_as_their_composition_does(store):

@@ -1,0 +1,82 @@
+"""How a method's release is put into words for the site's owner."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from pride_protocol.choices import Unit
+from pride_protocol.spec import RunSpec
+from pride_protocol.v1.owner_pb2 import Release
+from pride_protocol.v1.peer_pb2 import SketchHeader
+
+
+@dataclass(frozen=True)
+class Export:
+    """What `pride-party sent` writes beside a release's values, and what it says of both."""
+
+    details: dict[str, object]
+    lines: list[str]
+
+
+class Description(ABC):
+    """The sentences that differ between methods. None of them reads a cell."""
+
+    @abstractmethod
+    def describe_offer(self, spec: RunSpec, features: int) -> str:
+        """What a party with so many `features` would send, for the owner who must approve it."""
+
+    def describe_protection(self, spec: RunSpec) -> str:
+        """What the release hides. An unprotected method says instead why it hides nothing."""
+        return {
+            Unit.CELL: "any one of a person's values in those columns, but not what others imply",
+            Unit.RECORD: "all of any one person's values in those columns",
+        }[spec.unit]
+
+    @abstractmethod
+    def describe_stored(self, is_charged: bool) -> str:
+        """What a resumed run still sends, once its release is stored."""
+
+    @abstractmethod
+    def told_by_holder(self) -> list[str]:
+        """What the exchange tells others of a holder, outside the budget."""
+
+    @abstractmethod
+    def describe_shape(self, header: SketchHeader) -> str:
+        """The audit log's words for a release with this `header`."""
+
+    @abstractmethod
+    def describe_release(self, summary: Release) -> str:
+        """A sentence for a result, on the site's own release with this `summary`."""
+
+    @abstractmethod
+    def form_of(self, summary: Release) -> str:
+        """The `form` of that release in a result's JSON."""
+
+    def describe_for_paper(self, spec: RunSpec, peers: Sequence[str]) -> list[str]:
+        """The sentences of a Methods paragraph on the noisy releases of these `peers`."""
+        each = " from each" * (len(peers) > 1)
+        hidden = {
+            Unit.CELL: "any one value of one person in those columns",
+            Unit.RECORD: "all of one person's values in those columns",
+        }[spec.unit]
+        return [
+            f"The columns of {' and '.join(peers)} entered only through one release{each}, "
+            f"which is (ε = {spec.epsilon:g}, δ = {spec.delta:g})-differentially private for "
+            f"{hidden}. That guarantee does not cover who is in the study, the "
+            "response, or the site's own columns in these estimates."
+        ]
+
+    @abstractmethod
+    def export(
+        self,
+        header: SketchHeader,
+        follow_ups: Mapping[str, bytes],
+        sent_to: str,
+        values_file: Path,
+        details_file: Path,
+    ) -> Export:
+        """All that left beside the values: in the `header`, and in the `follow_ups` by holder.
+
+        `sent_to` is a sentence that names the receivers.
+        """

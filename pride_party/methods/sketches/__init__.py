@@ -1,0 +1,1 @@
+"""The methods in which a party sends each holder one sketch, and nothing after it."""

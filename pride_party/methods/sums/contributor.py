@@ -1,0 +1,183 @@
+"""The contributor's side of a transfer: it scores its rows, multiplies, and adds the noise."""
+
+import asyncio
+import os
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pride_party.analysis.selection import released_table
+from pride_party.data.table import DataError
+from pride_party.methods.interface.exchange import Exchange, PeerLink
+from pride_party.methods.interface.storage import FollowUp
+from pride_party.methods.sums import messages
+from pride_party.oblivious.base import ProtocolError
+from pride_party.oblivious.extension import CheckFailedError
+from pride_party.oblivious.multiplication import Words, receive_exactly
+from pride_party.privacy.charge import HolderAllowance
+from pride_party.privacy.release import Unit
+from pride_party.privacy.scores import Integers
+from pride_party.privacy.sums import (
+    CategoricalScoring,
+    NumericScoring,
+    RowScorer,
+    SumsQuery,
+    place_values,
+)
+from pride_protocol.shapes import MOST_SUMS_FEATURES
+from pride_protocol.v1.owner_pb2 import ScoredColumn, SumsTerms
+from pride_protocol.v1.peer_pb2 import SumsRelease, SumsReply, SumsRequest
+
+
+class SumsContributor:
+    """One party's answers to all its holders, in one attempt at the exchange."""
+
+    def __init__(self, exchange: Exchange) -> None:
+        self._exchange = exchange
+        self._storage = exchange.storage
+        self._scores: NDArray[np.int16] | None = None
+        self._scoring_turn = asyncio.Lock()
+
+    async def serve(self, link: PeerLink) -> None:
+        """Answer the holder at the other end of the `link`, if this party has promised it sums."""
+        sent = self._storage.sent()
+        if not (sent and messages.promises_sums(sent.header)):
+            return
+        try:
+            request = await messages.receive_message(link, SumsRequest)
+            if not request.nonce:  # The holder has its sums.
+                return
+            if stored := self._storage.follow_ups_sent().get(link.peer.name):
+                reply = SumsReply(stored=SumsRelease.FromString(stored))
+                await link.send(reply.SerializeToString())
+            else:
+                await self._transfer(link, request)
+        finally:  # The link may break after the release.
+            self._exchange.announce()
+
+    async def _transfer(self, link: PeerLink, request: SumsRequest) -> None:
+        """Multiply with the holder's columns, store the noisy release, and only then send it."""
+        plan = self._exchange.plan
+        holder = link.peer.name
+        _check_request(request, len(plan.members))
+        if not (allowance := self._storage.allowance_for(holder)).shares:
+            raise ProtocolError("it asked for sums that have not been paid for")
+        query = SumsQuery(stored_scorer(self._columns), list(request.weights), Unit(plan.spec.unit))
+        scores = await self._scored_rows(query.scorer)
+        word_bytes = query.word_bytes(len(scores), allowance)
+        reply = SumsReply(nonce=os.urandom(messages.NONCE_BYTES), word_bytes=word_bytes)
+        await link.send(reply.SerializeToString())
+
+        me = self._exchange.me.name
+        context = messages.transfer_context(plan.run_id, holder, me, request, reply)
+        try:
+            bit_masks, column_masks = await self._multiply(link, context, query, scores, word_bytes)
+        except CheckFailedError:
+            self._storage.save_failed_check(holder)
+            raise
+        if await receive_exactly(link, len(messages.STORED)) != messages.STORED:
+            raise ProtocolError("it did not ask for the release")
+        self._exchange.review()
+
+        def draw(allowance: HolderAllowance) -> FollowUp:
+            with_bit = -bit_masks[0].astype(np.int64)
+            with_columns = -column_masks.astype(np.int64)
+            release = noisy_release(query, with_bit, with_columns, allowance, word_bytes)
+            release.context = context
+            return messages.as_follow_up(release)
+
+        await link.send(self._storage.release_follow_up(holder, draw))
+
+    async def _multiply(
+        self,
+        link: PeerLink,
+        context: bytes,
+        query: SumsQuery,
+        scores: NDArray[np.int16],
+        word_bytes: int,
+    ) -> tuple[Words, Words]:
+        """The masks of the sums with the holder's bit, and of those with its rounded columns."""
+        bit_weight, *column_weights = query.weights
+        with_bit, with_columns = messages.transfer_shapes(
+            len(scores), query.scorer, query.weights, word_bytes
+        )
+        side = await self._exchange.multiplication.contributor(link, context)
+        bit_masks = await side.multiply(
+            with_bit,
+            np.ones((1, 1), np.int64),
+            lambda rows: query.scorer.for_bit(scores[rows], bit_weight),
+        )
+        column_masks = await side.multiply(
+            with_columns, place_values(column_weights), lambda rows: scores[rows].astype(np.int64)
+        )
+        return bit_masks, column_masks
+
+    @cached_property
+    def _columns(self) -> Sequence[ScoredColumn]:
+        """The columns and the ranges that the first release has fixed."""
+        return SumsTerms.FromString(self._storage.method_state()).columns
+
+    async def _scored_rows(self, scorer: RowScorer) -> NDArray[np.int16]:
+        """Each row's scores, which are made once for all holders."""
+        exchange = self._exchange
+        async with self._scoring_turn:
+            if self._scores is None:
+                table = released_table(
+                    exchange.table, exchange.plan.spec, exchange.me.name, exchange.dataset
+                )
+                if [c.features for c in table.columns] != [list(c.features) for c in self._columns]:
+                    raise DataError(
+                        "The data set's columns are no longer those of the run's ranges. Put the "
+                        "settings back, or start a new run."
+                    )
+                scores = await asyncio.to_thread(scorer.of, table.blocks)
+                await exchange.check_file()
+                self._scores = scores
+            return self._scores
+
+
+def stored_scorer(columns: Sequence[ScoredColumn]) -> RowScorer:
+    """The scorer for these `columns`, with the ranges that the first release has fixed."""
+    return RowScorer(
+        [
+            CategoricalScoring(c.levels) if c.levels else NumericScoring(c.low, c.high, c.centre)
+            for c in columns
+        ]
+    )
+
+
+def noisy_release(
+    query: SumsQuery,
+    with_bit: Integers,
+    with_columns: Integers,
+    allowance: HolderAllowance,
+    word_bytes: int = 8,
+) -> SumsRelease:
+    """Add the noise to the sums `with_bit` and `with_columns`, or to their negated masks.
+
+    `with_bit` has the scores' sums and then their products' sums. The result is reduced to the
+    word, because a carry beyond it would depend on the sums.
+    """
+    score_count = len(query.scorer.column_of)
+    exact_sums = np.vstack([with_bit[:score_count], with_columns])
+    noisy = query.add_noise(exact_sums, with_bit[score_count:], allowance)
+    noisy.sums[1:] = noisy.sums[1:].astype(f"i{word_bytes}")
+    return SumsRelease(
+        sums=noisy.sums.ravel().tolist(),
+        products=noisy.products.tolist(),
+        sums_sigma=noisy.sums_sigma,
+        products_sigma=noisy.products_sigma,
+        weights=query.weights,
+    )
+
+
+def _check_request(request: SumsRequest, members: int) -> None:
+    """Refuse a `request` that no honest holder in a run of so many `members` could make."""
+    if not (
+        len(request.nonce) == messages.NONCE_BYTES
+        and 2 <= len(request.weights) <= 2 * MOST_SUMS_FEATURES * members
+        and all(1 <= weight <= messages.MOST_WEIGHT for weight in request.weights)
+    ):
+        raise ProtocolError("its request for sums is malformed")

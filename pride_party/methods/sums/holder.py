@@ -1,0 +1,155 @@
+"""The holder's side of a transfer: it stores its request, multiplies, and takes off the masks."""
+
+import asyncio
+import io
+import os
+import time
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Self
+
+import numpy as np
+
+from pride_party.methods.envelope import StoredRelease
+from pride_party.methods.interface.exchange import Exchange, PeerLink
+from pride_party.methods.interface.receipts import Receipts
+from pride_party.methods.sketches.header import as_received
+from pride_party.methods.sums import messages
+from pride_party.methods.sums.request import (
+    REQUEST_FILE,
+    Request,
+    make_request,
+    seconds_for_request,
+)
+from pride_party.oblivious.base import ProtocolError
+from pride_party.privacy.sums import RowScorer
+from pride_protocol.errors import RoundError
+from pride_protocol.v1.peer_pb2 import SumsRelease, SumsReply, SumsRequest
+from pride_protocol.v1.run_pb2 import ERROR_CODE_STORAGE
+
+
+class SumsHolder:
+    """One holder's requests to all its contributors, in one attempt at the exchange."""
+
+    def __init__(
+        self, exchange: Exchange, request: Request, releases: Mapping[str, StoredRelease]
+    ) -> None:
+        """The `releases` are those that all senders have made first, in the order of the plan."""
+        self._exchange = exchange
+        self._storage = exchange.storage
+        self._request = request
+        self._releases = releases
+
+    @classmethod
+    async def prepared(cls, exchange: Exchange) -> Self:
+        """The holder with the run's one request, which is made now unless it is stored."""
+        releases = Receipts.of(exchange.storage, exchange.plan, exchange.me).releases
+        await exchange.once(partial(_store_request, exchange, releases))
+        return cls(exchange, Request.load(exchange.storage.folder), releases)
+
+    async def ask(self, link: PeerLink) -> None:
+        """Get and store the sums of the peer at the other end of the `link`, if it has any."""
+        sender = link.peer.name
+        header = self._releases[sender].header
+        if not messages.promises_sums(header):
+            return
+        if sender in self._storage.follow_ups_received():
+            await link.send(SumsRequest().SerializeToString())
+            return
+        request = await asyncio.to_thread(self._request_to, sender)
+        scorer = messages.scorer_of(header)
+        release = await self._transfer(link, request, scorer)
+        if not (masked := self._storage.file(_masked_file(sender))):
+            detail = (
+                f"{sender} has made its release, but this site's half of those sums is not in its "
+                "state folder. Start a new run."
+            )
+            raise RoundError(ERROR_CODE_STORAGE, detail)
+        unmasked = _unmasked(release, masked, scorer, request.weights)
+        self._storage.save_follow_up_from(sender, messages.as_follow_up(unmasked))
+
+    def _request_to(self, sender: str) -> Request:
+        """The request, with the sketches of all contributors before the `sender` added."""
+        earlier = [*self._releases.values()][: [*self._releases].index(sender)]
+        return self._request.with_sketches(
+            (each.load(), each.header.sigma)
+            for each in earlier
+            if messages.promises_sums(each.header)
+        )
+
+    async def _transfer(self, link: PeerLink, request: Request, scorer: RowScorer) -> SumsRelease:
+        """The contributor's release. The masked sums of its attempt are on disk before it comes."""
+        asked = SumsRequest(nonce=os.urandom(messages.NONCE_BYTES), weights=request.weights)
+        await link.send(asked.SerializeToString())
+        reply = await messages.receive_message(link, SumsReply)
+        if reply.HasField("stored"):
+            return reply.stored
+        if len(reply.nonce) != messages.NONCE_BYTES or reply.word_bytes not in (4, 8):
+            raise ProtocolError("its reply to the request for sums is malformed")
+        exchange = self._exchange
+        context = messages.transfer_context(
+            exchange.plan.run_id, exchange.me.name, link.peer.name, asked, reply
+        )
+        with_bit, with_columns = messages.transfer_shapes(
+            len(request.fitted), scorer, request.weights, reply.word_bytes
+        )
+        side = await exchange.multiplication.holder(link, context)
+        masked = io.BytesIO()
+        np.savez(
+            masked,
+            context=np.frombuffer(context, np.uint8),
+            of_bit=await side.multiply(with_bit, request.fitted[:, None].view(np.uint8)),
+            of_numbers=await side.multiply(with_columns, request.rounded.view(np.uint8)),
+        )
+        self._storage.save_file(_masked_file(link.peer.name), masked.getvalue())
+        await link.send(messages.STORED)
+        return await messages.receive_message(link, SumsRelease)
+
+
+async def _store_request(exchange: Exchange, releases: Mapping[str, StoredRelease]) -> None:
+    """Make and store the holder's request. Any cells take the same work, and a wait guards that."""
+    shared = exchange.table
+    if exchange.storage.file(REQUEST_FILE):
+        return
+    exact = {
+        name: as_received(each.load(), each.header)
+        for name, each in releases.items()
+        if not messages.promises_sums(each.header)
+    }
+    started = time.monotonic()
+    request = await asyncio.to_thread(
+        make_request, shared, exact, exchange.plan.spec, exchange.me.name, exchange.dataset
+    )
+    await exchange.wait((started - time.monotonic()) % seconds_for_request(*request.rounded.shape))
+    # Only now, or a peer could break the link to skip the wait.
+    exchange.storage.save_file(REQUEST_FILE, request.to_bytes())
+
+
+def _masked_file(sender: str) -> str:
+    return f"masked-{sender}.npz"
+
+
+def _unmasked(
+    release: SumsRelease, masked: bytes, scorer: RowScorer, weights: Sequence[int]
+) -> SumsRelease:
+    """The noisy sums: the `release` plus the holder's `masked` sums of the same attempt."""
+    stored = np.load(io.BytesIO(masked))
+    if stored["context"].tobytes() != release.context:
+        raise ProtocolError("its sums are not from the transfer that this site has stored")
+    score_count = len(scorer.column_of)
+    bit_sums, products = np.split(stored["of_bit"][0].astype(np.int64), [score_count])
+    column_sums = stored["of_numbers"]
+    if (
+        len(release.sums) != bit_sums.size + column_sums.size
+        or len(release.products) != products.size
+        or list(release.weights) != list(weights)
+        or not (release.sums_sigma and bool(release.products_sigma) == bool(release.products))
+    ):
+        raise ProtocolError("its sums have the wrong shape")
+    sent = np.array(release.sums, np.int64).reshape(-1, score_count)
+    with_columns = (sent[1:] + column_sums.astype(np.int64)).astype(f"i{column_sums.itemsize}")
+    unmasked = SumsRelease()
+    unmasked.CopyFrom(release)
+    unmasked.sums[:] = np.vstack([sent[0] + bit_sums, with_columns]).ravel().tolist()
+    unmasked.products[:] = (np.array(release.products, np.int64) + products).tolist()
+    return unmasked

@@ -1,0 +1,78 @@
+"""Which refits stored sums can serve: the same rows and response, with the same or fewer terms."""
+
+import math
+from collections.abc import Iterable, Mapping
+
+from pride_party.data.source import fold, listing
+from pride_party.data.table import DataError
+from pride_party.methods.interface.receipts import RefitScope
+from pride_party.methods.sums.messages import feature_count
+from pride_party.methods.sums.request import Request
+from pride_protocol.spec import RunSpec
+from pride_protocol.terms import Function, term_text
+from pride_protocol.v1.peer_pb2 import SketchHeader
+
+_NEW_RUN = "Sums hold only what the run asked for, so that needs a new run."
+
+
+def sums_refits(contributors: Iterable[str]) -> RefitScope:
+    """What a refit on these `contributors`' sums may change: neither the outcome nor the rows."""
+    options = frozenset({"loss", "penalty", "solver", "effect", "terms"})
+    return RefitScope(options, _NEW_RUN, peers_with_terms=frozenset(contributors))
+
+
+def check_asked(request: Request) -> None:
+    """Refuse sums whose `request` could not be made, and so was sent as zeros."""
+    if request.fault:
+        remedy = "Free some memory" if request.fault == "MemoryError" else "Report this fault"
+        raise DataError(
+            f"This site could not prepare its request for sums ({request.fault}). It asked for "
+            f"zeros, so that no peer could tell. {remedy}, and start a new run."
+        )
+
+
+def check_served(asked: Mapping[str, float], now: Mapping[str, float], response: str) -> None:
+    """Refuse own features whose fingerprints `now` are not among those that the run `asked` for."""
+    if new := [name for name in now if name and name not in asked]:
+        hint = " A factor of numbers may have 10 values, and a column in `categories` more."
+        has_level = any("=" in name for name in new)
+        raise DataError(f"The run has no sums for {listing(new)}. {_NEW_RUN}{hint * has_level}")
+    same = {
+        name for name in now if math.isclose(now[name], asked[name], rel_tol=1e-11, abs_tol=1e-7)
+    }
+    if changed := [name or response for name in now if name not in same]:
+        raise DataError(
+            f"The values of {listing(changed)} have changed since the run. Put them back, or start "
+            "a new run."
+        )
+
+
+def features_kept(run: RunSpec, spec: RunSpec, peer: str, header: SketchHeader) -> list[int]:
+    """The places, among the features of the `peer` that sent this `header`, of its terms now."""
+    if run.question.terms.get(peer) == spec.question.terms.get(peer):
+        return list(range(header.features))
+    released, places, start = run.question.terms_of(peer), {}, 0
+    if not (header.names or (released and len(released) == len(header.marginals))):
+        raise DataError(
+            f"The names of the columns of {peer} are not known here. It would have to share its "
+            "schema, or the run would have to name them in --terms."
+        )
+    for number, marginal in enumerate(header.marginals):
+        own = [*range(start, start := start + feature_count(marginal))]
+        if header.names:
+            label = header.names[own[0]]
+            if marginal.levels:
+                label = label.partition("=")[0]
+            elif marginal.is_spline:  # Its two features are numbered.
+                label = label[:-1]
+        else:
+            label = term_text((released or ())[number]).replace("`", "")
+        places[fold(label)] = own
+        if marginal.is_spline:
+            places[fold(label[len(f"{Function.SPLINE}(") : -1])] = own[:1]
+    wanted = [term_text(term).replace("`", "") for term in spec.question.terms_of(peer) or ()]
+    if unknown := [label for label in wanted if fold(label) not in places]:
+        raise DataError(
+            f"{peer} released no term {listing(unknown)}. Name some of: {listing([*places], 20)}."
+        )
+    return sorted({place for label in wanted for place in places[fold(label)]}) or [*range(start)]
