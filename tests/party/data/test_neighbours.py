@@ -21,7 +21,7 @@ from pride_party.config import Dataset
 from pride_party.data.columns.schema import Schema
 from pride_party.data.reader import read_table
 from pride_party.data.table import DataError
-from pride_party.privacy.scores import LEVEL, score_table
+from pride_party.privacy.scores import LEVEL_SCORE, score_table
 
 FORMATS = ["csv", "gzip", "unquoted", "row names", "parquet", "typed parquet", "xlsx"]
 IN_A_PROCESS = ["sav", "dta", "xport"]
@@ -165,7 +165,7 @@ def assert_within_sensitivity(first, second, dataset, case):
     assert (~same).sum() <= 1, case
     kinds = scorings_for(first.columns, dataset)
     before, after = score_table(first.cells, kinds), score_table(second.cells, kinds)
-    bound = max(before.max_change, math.sqrt(2) * LEVEL if before.categories else 0)
+    bound = max(before.max_change, math.sqrt(2) * LEVEL_SCORE if before.categories else 0)
     assert np.linalg.norm((before.values - after.values).astype(float)) <= bound, case
 
 
