@@ -35,17 +35,21 @@ class Coefficients:
     frame: pl.DataFrame
     """A row for each feature, with the columns of `pride-party coefficients --csv`."""
     verdict: str | None = None
-    """One of "adjusted", "partly adjusted" or "not adjusted". The first release stored none."""
+    """How far the fit is adjusted for the peers' columns: "adjusted", "partly adjusted" or "not
+    adjusted". It is None in a result that PrIDE's first release stored."""
     verdict_reason: str = ""
     peer_features: dict[str, list[str] | None] = field(default_factory=dict)
     """What the fit was adjusted for at each peer, or None if it does not share its schema."""
     peer_frame: pl.DataFrame = field(default_factory=pl.DataFrame)
-    """Like `frame`, for those of the peers' coefficients that are known."""
+    """A row for each of the peers' coefficients that is known, with the columns of `frame`."""
 
 
 @dataclass(frozen=True)
 class Predictions:
-    """`cross_validated` is the `metric` on held-out rows, or None if the rows are too few."""
+    """A fit's prediction for each shared ID.
+
+    `cross_validated` is the `metric` on held-out rows, or None if the rows are too few.
+    """
 
     ids: list[str]
     values: NDArray[np.float64]
@@ -80,7 +84,7 @@ class Party:
         solver: str | None = None,
         **question: Any,
     ) -> Coefficients:
-        """Fit again on a run's sketches. The run's stored result stays as it is.
+        """Fit again on a run's releases. The run's stored result stays as it is.
 
         An option that is None stays as in the run.
 
@@ -129,7 +133,8 @@ class Party:
 def _coefficients(result: GetCoefficientsResponse) -> Coefficients:
     if not result.HasField("fit"):
         raise PrideError("This party does not hold the response, so it has no coefficients.")
-    frame, fit = pl.DataFrame(result_data.table_rows(result), infer_schema_length=None), result.fit
+    frame = pl.DataFrame(result_data.table_rows(result), infer_schema_length=None)
+    fit = result.fit
     values, standardized = (frame[k].cast(pl.Float64).to_numpy() for k in ("value", "standardized"))
     return Coefficients(
         frame["feature"].to_list(),

@@ -54,6 +54,8 @@ class Budget(Settings):
 
 
 class Range(Settings):
+    """A numeric column's declared range, and optionally the centre and the scale of its scores."""
+
     min: Number
     max: Number
     centre: Number | None = None
@@ -65,7 +67,7 @@ class Range(Settings):
         return self
 
     def declared(self) -> Declared:
-        """By default the range becomes −2 to 2, like ranks."""
+        """The scoring for this range. By default it maps the range to −2 to 2, like ranks."""
         centre = self.min / 2 + self.max / 2 if self.centre is None else self.centre
         scale = (self.max - self.min) / 4 if self.scale is None else self.scale
         return Declared(self.min, self.max, centre, scale)
@@ -73,6 +75,8 @@ class Range(Settings):
 
 @dataclass(frozen=True)
 class Peer:
+    """An entry of `peers`: a party's name, and the fingerprint of its key if that is pinned."""
+
     name: str
     fingerprint: str | None
 
@@ -89,6 +93,7 @@ class Peer:
 
 
 def _for_all_columns(value: object) -> object:
+    """Read a plain list as the entry for the pattern "*", which covers all columns."""
     return {"*": value} if isinstance(value, list) else value
 
 
@@ -122,6 +127,7 @@ def _scheduler(url: str) -> str:
 
 
 Spelling = Annotated[str, BeforeValidator(_number_as_text)]
+"""A level or a code for a missing value, as text. TOML may give it as a number."""
 
 
 class PolicySettings(Settings):
@@ -151,6 +157,8 @@ class PolicySettings(Settings):
 
 
 class Dataset(PolicySettings):
+    """One section of `[datasets]`: a file, how to read it, and the policy for it."""
+
     file: PathSetting
     id: str
     name: NameSetting | None = None
@@ -216,20 +224,28 @@ class Dataset(PolicySettings):
 
     @property
     def source(self) -> Source:
-        """An exposure is read like a response, and so is never a feature."""
+        """The settings for reading the file.
+
+        An exposure is read like a response, and so is never a feature.
+        """
         settings = {f.name: getattr(self, f.name) for f in fields(Source) if f.name != "stored"}
         settings["responses"] = tuple(dict.fromkeys([*self.responses, *self.exposures.values()]))
         return Source(**settings)
 
 
 def _overlaid(inherited: object, own: object) -> object:
-    """Tables merge by key, so a `budget` that names only its δ keeps the inherited ε."""
+    """A section's `own` value over the `inherited` one.
+
+    Tables merge by key, so a `budget` that names only its δ keeps the inherited ε.
+    """
     if not (isinstance(inherited, dict) and isinstance(own, dict)):
         return own
     return inherited | {key: _overlaid(inherited.get(key), value) for key, value in own.items()}
 
 
 class PartyConfig(Settings):
+    """A party's whole configuration file. docs/reference.md explains each key."""
+
     coordinator: AddressSetting
     listen: AddressSetting | None = None
     advertise: AddressSetting | None = None
@@ -245,7 +261,8 @@ class PartyConfig(Settings):
     @model_validator(mode="before")
     @classmethod
     def _hand_down_the_policy(cls, document: dict[str, object]) -> dict[str, object]:
-        policy, sections = document.get("policy"), document.get("datasets")
+        policy = document.get("policy")
+        sections = document.get("datasets")
         if not (isinstance(policy, dict) and isinstance(sections, dict)):
             return document
         merged = {name: _overlaid(policy, section) for name, section in sections.items()}
@@ -271,17 +288,20 @@ class PartyConfig(Settings):
         return {dataset.name or section: dataset for section, dataset in self.datasets.items()}
 
     def section_named(self, name: str) -> str | None:
-        """The key in `datasets` of the one that the federation calls `name`."""
+        """The key in `datasets` of the data set that the federation calls `name`."""
         return next(
             (s for s, dataset in self.datasets.items() if (dataset.name or s) == name), None
         )
 
     def proxy_for(self, target: Address) -> Proxy | None:
-        """The setting holds for every `target`. Without it, the environment decides."""
+        """The proxy for a connection to the `target`: the setting, or else the environment's."""
         return self.proxy or Proxy.from_environment(target)
 
     def check_owner_listen(self) -> None:
-        """Not a validator, so that the commands which only read the state folder still work."""
+        """Refuse an `owner_listen` beyond loopback, unless `allow_remote_owner` is set.
+
+        This is not a validator, so that the commands which only read the state folder still work.
+        """
         if not (self.owner_listen.is_loopback or self.allow_remote_owner):
             raise PrideError(
                 f"`owner_listen` is {self.owner_listen}, which would offer results that are not "

@@ -8,7 +8,13 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_M_TRIM_THRESHOLD = -1
+"""The number in glibc's malloc.h of the `mallopt` parameter for how many free bytes a
+heap keeps."""
+
+_M_MMAP_THRESHOLD = -3
+"""The number in glibc's malloc.h of the `mallopt` parameter for the size from which an allocation
+is mapped on its own, and so goes back to the system when it is freed."""
 
 
 def ensure_cache(fallback: Path) -> None:

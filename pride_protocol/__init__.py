@@ -1,4 +1,4 @@
-"""What both sides share: the stubs, run parameters, errors, certificates and channels."""
+"""What parties and the coordinator share: stubs, parameters, errors, certificates and channels."""
 
 import os
 

@@ -11,6 +11,7 @@ Result = TypeVar("Result")
 
 @cache
 def _loop() -> asyncio.AbstractEventLoop:
+    """The one event loop, in a background thread, on which `wait_for` runs coroutines."""
     loop = asyncio.new_event_loop()
     threading.Thread(target=loop.run_forever, name="pride", daemon=True).start()
     return loop

@@ -1,8 +1,8 @@
 """What a run needs of its members, so that sites can upgrade one at a time.
 
 A capability is the name of a field of `RunSpec`, or of one of its enum values, that the first
-release lacks. Both what a run needs and what a daemon has are read off the protos, so a new
-parameter is in both by itself.
+release of PrIDE lacks. What a run needs and what a daemon has are both read off the protos, so a
+new parameter appears in both without further code.
 
 Protobuf ignores fields that it does not know, and one such field might narrow a release. So a
 daemon refuses a run with a need that it lacks, or with a field that it does not read. The first
@@ -17,16 +17,18 @@ from pride_protocol.errors import UsageError
 from pride_protocol.v1 import run_pb2 as wire
 
 OPTIONAL_COMPARISON = "optional_comparison"
-"""No run needs this one. A hub that has it lets holders keep their responses out of the match."""
+"""The capability of a hub to let holders keep their responses out of the match. No run needs it."""
 
 KEPT_MATCHES = "kept_matches"
-"""No run needs this one either. It adds a step to the match, if all members have it."""
+"""The capability to use an earlier run's match again. No run needs it, but it adds a step to the
+match if all members have it."""
 
 RELAY = "relay"
-"""A member without it finds a plan invalid if any pair in it needs the relay."""
+"""The capability to use the relay. A member without it finds a plan invalid if any pair in that
+plan needs the relay."""
 
 NO_PENALTY = "no_penalty"
-"""λ = 0, which is a new value of an old field."""
+"""The capability to fit with λ = 0, which is a new value of an old field."""
 
 FIRST_RELEASE = frozenset(
     {
@@ -37,9 +39,11 @@ FIRST_RELEASE = frozenset(
         *("UNIT_CELL", "UNIT_RECORD", "SOLVER_AUTO", "SOLVER_SDCA", "SOLVER_NEWTON"),
     }
 )
-"""What every daemon has. It never grows."""
+"""The fields and enum values of PrIDE's first release, which every daemon has. Never add to it."""
 
 _BOOKKEEPING = frozenset({"needs", "method_with_needs"})
+"""The fields of `RunSpec` that carry its needs, and are not capabilities themselves."""
+
 _UNKNOWN_PARAMETER = "The run has a parameter that this version of PrIDE lacks. Upgrade it."
 
 
@@ -62,7 +66,8 @@ def write_needs(spec: wire.RunSpec) -> None:
             used.update(field.enum_type.values_by_number[number].name for number in numbers)
     if needs := used - FIRST_RELEASE:
         spec.needs[:] = sorted(needs)
-        spec.method_with_needs, spec.method = spec.method, wire.METHOD_UNSPECIFIED
+        spec.method_with_needs = spec.method
+        spec.method = wire.METHOD_UNSPECIFIED
 
 
 def check_understood(spec: wire.RunSpec) -> None:
@@ -78,8 +83,8 @@ def check_understood(spec: wire.RunSpec) -> None:
 def check_nothing_dropped(received: wire.RunSpec, kept: wire.RunSpec) -> None:
     """Refuse a `received` spec with a field that the protos know, but the code has not `kept`.
 
-    The method may have moved to its other field, and a method without noise drops ε. Two fields
-    are left out where they only repeat a default.
+    Four fields may be absent. The method may have moved to its other field, a method without noise
+    drops ε, and `missing` and `cross_validate` are left out where they only repeat a default.
     """
     before, after = ({field.name for field, _ in spec.ListFields()} for spec in (received, kept))
     if before - after - _BOOKKEEPING - {"method", "epsilon", "missing", "cross_validate"}:

@@ -1,4 +1,4 @@
-"""Keys and X.509 certificates. A certificate names a holder and a role, never an address."""
+"""Keys and X.509 certificates. A certificate has a name and a role, never an address."""
 
 import hashlib
 from dataclasses import dataclass
@@ -13,23 +13,31 @@ from cryptography.hazmat.primitives.asymmetric.types import CertificatePublicKey
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
 PEM = serialization.Encoding.PEM
+
 LIFETIME = timedelta(days=365)
+"""How long a certificate is valid, unless its issuer states another time."""
+
 AUTHORITY_LIFETIME = 30 * LIFETIME
+"""How long an authority's own certificate is valid, and also a site's owner credential."""
 
 
 class Role(StrEnum):
+    """What a certificate allows its subject to do."""
+
     COORDINATOR = "coordinator"
     OPERATOR = "operator"
-    """Starts and watches runs."""
+    """An operator starts and watches runs."""
     PARTY = "party"
     INVITEE = "invitee"
-    """May join once, and do nothing else."""
+    """An invitee may join once, and do nothing else."""
     OWNER = "owner"
-    """Counts only from the site's own authority, which no other listener trusts."""
+    """An owner is certified only by the site's own authority, which no other listener trusts."""
 
 
 @dataclass(frozen=True)
 class Identity:
+    """The name and the role that a certificate states."""
+
     name: str
     role: Role
 
@@ -48,6 +56,7 @@ class Identity:
 
 
 COORDINATOR = Identity("coordinator", Role.COORDINATOR)
+"""The identity that a coordinator's certificate must state for a client to accept it."""
 
 
 @dataclass(frozen=True)
@@ -64,6 +73,8 @@ class Credentials:
 
 @dataclass(frozen=True, repr=False)
 class Authority:
+    """A certificate authority: its self-signed certificate and its private key, in PEM."""
+
     certificate: bytes
     key: bytes
 
@@ -72,7 +83,7 @@ class Authority:
         """A new authority, with a certificate that it signs itself."""
         key = new_key()
         public = _private_key(key).public_key()
-        label = f"PrIDE authority {_fingerprint(public)[:16]}"
+        label = f"PrIDE authority {_key_fingerprint(public)[:16]}"
         name = x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, label)])
         builder = _builder(name, name, public, AUTHORITY_LIFETIME).add_extension(
             x509.BasicConstraints(ca=True, path_length=0), critical=True
@@ -80,7 +91,7 @@ class Authority:
         return cls(builder.sign(_private_key(key), hashes.SHA256()).public_bytes(PEM), key)
 
     def issue(self, identity: Identity, lifetime: timedelta = LIFETIME) -> Credentials:
-        """Make a key and certify it, for a holder on this machine or for an invitation."""
+        """Make a key and certify it, for use on this machine or for an invitation."""
         key = new_key()
         certificate = self.certify(signing_request(identity.name, key), identity, lifetime)
         return Credentials(self.certificate, certificate, key)
@@ -121,12 +132,12 @@ def signing_request(name: str, key: bytes) -> bytes:
 
 
 def fingerprint(certificate: bytes) -> str:
-    """SHA-256 of the certified public key, in hex. A new certificate for a key keeps it."""
-    return _fingerprint(x509.load_pem_x509_certificate(certificate).public_key())
+    """The SHA-256 of the certified public key, in hex. A renewed certificate has the same one."""
+    return _key_fingerprint(x509.load_pem_x509_certificate(certificate).public_key())
 
 
 def single(pem: bytes) -> bytes:
-    """The first certificate alone, so that no second one is trusted along with it."""
+    """The first certificate in the `pem` alone, so that no second one is trusted along with it."""
     return x509.load_pem_x509_certificate(pem).public_bytes(PEM)
 
 
@@ -140,7 +151,7 @@ def is_due(certificate: bytes) -> bool:
     return expiry(certificate) - datetime.now(UTC) < LIFETIME / 2
 
 
-def _fingerprint(key: CertificatePublicKeyTypes) -> str:
+def _key_fingerprint(key: CertificatePublicKeyTypes) -> str:
     encoded = key.public_bytes(
         serialization.Encoding.DER, serialization.PublicFormat.SubjectPublicKeyInfo
     )

@@ -14,32 +14,42 @@ from pride_protocol.shapes import MOST_SUMS_FEATURES
 from pride_protocol.terms import Function
 from pride_protocol.v1 import run_pb2 as wire
 
-_Member = TypeVar("_Member", bound=StrEnum)
+_ChoiceEnum = TypeVar("_ChoiceEnum", bound=StrEnum)
 
 
 class Unit(StrEnum):
+    """The unit of privacy: one cell of one person, or that person's whole record at one party."""
+
     CELL = "cell"
     RECORD = "record"
 
 
 class Solver(StrEnum):
+    """The algorithm of a fit. SDCA is stochastic dual coordinate ascent."""
+
     AUTO = "auto"
     SDCA = "sdca"
     NEWTON = "newton"
 
 
 class Missing(StrEnum):
+    """What a holder does about a missing value in its terms: impute the mean, or drop the row."""
+
     MEAN = "mean"
     DROP = "drop"
 
 
 class Verdict(StrEnum):
+    """How far a fit is adjusted for the peers' columns, given the noise in their releases."""
+
     ADJUSTED = "adjusted"
     PARTLY_ADJUSTED = "partly adjusted"
     NOT_ADJUSTED = "not adjusted"
 
 
 class Loss(StrEnum):
+    """The loss that a holder of the response minimizes, which decides the kind of regression."""
+
     SQUARED = "squared"
     LOGISTIC = "logistic"
     POISSON = "poisson"
@@ -57,15 +67,18 @@ _RATIOS = {Loss.LOGISTIC: "odds ratio", Loss.POISSON: "rate ratio", Loss.COX: "h
 
 @dataclass(frozen=True, kw_only=True)
 class MethodRules:
+    """What the coordinator and every party must know of one method."""
+
     releases: bool
     """Whether parties send anything to the holders of the response."""
     adds_noise: bool
     """Whether the method takes ε and δ."""
     is_protected: bool
-    """Whether its release keeps the guarantee, and is charged to the budget."""
+    """Whether the method's release keeps the privacy guarantee, and is charged to the budget."""
     units: tuple[Unit, ...]
+    """The units of privacy that a run by this method may name."""
     caveat: str
-    """What every description of the run must add."""
+    """A warning that every description of the run must add, or an empty text."""
     has_links: bool = False
     """Whether each holder talks to each contributor on a link, once it has their releases."""
     has_width: bool = True
@@ -78,6 +91,8 @@ class MethodRules:
 
 
 class Method(StrEnum):
+    """The way in which parties release their columns to the holders of the response."""
+
     PRIDE = "pride"
     KERNEL = "kernel"
     SUMS = "sums"
@@ -87,7 +102,7 @@ class Method(StrEnum):
 
     @property
     def rules(self) -> MethodRules:
-        """A method without any is an error."""
+        """The method's entry in `METHOD_RULES`. Raise `UsageError` if it has none."""
         if self not in METHOD_RULES:
             raise UsageError(f"This version of PrIDE has no rules for the method {self}.")
         return METHOD_RULES[self]
@@ -143,8 +158,8 @@ def choice_to_wire(choice: StrEnum) -> Any:
     return getattr(wire, name).Value(f"{name.upper()}_{choice.name}")
 
 
-def choice_from_wire(choices: type[_Member], number: int) -> _Member:
-    """The one of the `choices` that has this `number` in the protos. Any other is an error."""
+def choice_from_wire(choices: type[_ChoiceEnum], number: int) -> _ChoiceEnum:
+    """The member of `choices` with this `number` in the protos. An unknown number is an error."""
     try:
         return choices[getattr(wire, choices.__name__).Name(number).partition("_")[2]]
     except (KeyError, ValueError):

@@ -13,7 +13,10 @@ class UsageError(PrideError):
 
 
 class RoundError(PrideError):
-    """A party cannot finish a round. All but the detail leaves the site."""
+    """A party's failure to finish a round.
+
+    The `code`, the `peer` and the `limit` go to the coordinator. The `detail` stays at the site.
+    """
 
     def __init__(
         self,
@@ -23,12 +26,15 @@ class RoundError(PrideError):
         limit: wire.Limit.ValueType = wire.LIMIT_UNSPECIFIED,
     ) -> None:
         super().__init__(detail)
-        self.code, self.peer, self.limit = code, peer, limit
+        self.code = code
+        self.peer = peer
+        self.limit = limit
 
 
 _ASK = "Its owner sees the details with: pride-party runs"
+"""The closing sentence for a failure whose details stay at the site."""
 
-_CATALOGUE = {
+_MESSAGES_BY_CODE = {
     wire.ERROR_CODE_INVALID_PLAN: f"{{party}} found the run's parameters invalid. {_ASK}",
     wire.ERROR_CODE_UNKNOWN_DATASET: '{party} does not offer a data set named "{dataset}". '
     "See what each party offers with: pride-coordinator parties",
@@ -82,8 +88,9 @@ _CATALOGUE = {
     "which is the most for --method sums. Choose fewer with --terms, or use --method kernel or "
     "pride.",
 }
+"""The template of the message for each error code, which `explain` fills in."""
 
-_LIMITS = {
+_MESSAGES_BY_LIMIT = {
     wire.LIMIT_MIN_EPSILON: "This run costs less than the least that {party} allows for one run. "
     f"Try a larger --epsilon. {_ASK}",
     wire.LIMIT_MAX_PEER_IDS: "A party's list of IDs is longer than {party} allows. Shorten it, or "
@@ -97,10 +104,11 @@ _LIMITS = {
     wire.LIMIT_ATTEMPTS: "{party} has tried this round as often as it allows. Have the owners run "
     "`pride-party check`. Any further attempt needs the approval of the owner of {party}.",
 }
+"""The template for a failure that names a party's limit. It replaces that of the error code."""
 
 
 def code_name(code: wire.ErrorCode.ValueType) -> str:
-    """As the docs spell it. A newer party may send a code that this version does not know."""
+    """An error code as the docs spell it. An unknown code, from a newer party, is "internal"."""
     known = code if code in wire.ErrorCode.values() else wire.ERROR_CODE_INTERNAL
     return wire.ErrorCode.Name(known).removeprefix("ERROR_CODE_").lower()
 
@@ -112,9 +120,9 @@ def _method_name(number: wire.Method.ValueType) -> str:
 
 def explain(failure: wire.Failure, spec: wire.RunSpec) -> str:
     """Put a failure into words, using nothing but the failure and the run's parameters."""
-    template = _CATALOGUE.get(failure.code, f"{{party}} had an internal error. {_ASK}")
+    template = _MESSAGES_BY_CODE.get(failure.code, f"{{party}} had an internal error. {_ASK}")
     asked = {"--terms": spec.terms.get(failure.party), "--where": spec.where.get(failure.party)}
-    return _LIMITS.get(failure.limit, template).format(
+    return _MESSAGES_BY_LIMIT.get(failure.limit, template).format(
         party=failure.party,
         peer=failure.peer,
         dataset=spec.dataset,

@@ -14,27 +14,42 @@ from pride_protocol.choices import Method, Unit, Verdict
 from pride_protocol.spec import RunSpec
 
 MODERATE_CORRELATION = 0.3
-"""The confounder for which a share is stated. More of a stronger one comes through."""
+"""The correlations of the moderate confounder for which a share is stated. More of the adjustment
+for a stronger confounder comes through."""
 
-_ADJUSTED_SHARE, _PARTLY_ADJUSTED_SHARE = 0.78, 0.3
-"""These are the shares at which the error of a correlation is about 0.11 and 0.27."""
+_ADJUSTED_SHARE = 0.78
+"""The least share of the adjustment for the verdict "adjusted". It is the share at which the
+standard error of a correlation is about 0.11."""
 
-_EPSILONS = (1.0, 3.0, 5.0, 10.0)
+_PARTLY_ADJUSTED_SHARE = 0.3
+"""The least share of the adjustment for the verdict "partly adjusted". It is the share at which the
+standard error of a correlation is about 0.27."""
+
+_FORECAST_EPSILONS = (1.0, 3.0, 5.0, 10.0)
+"""The values of ε at which `forecasts` compares the methods."""
 
 _RANGE_OF_SCORES = 4
-"""In their standard deviations. It is about the sensitivity to one cell."""
+"""The width of the range of a column's scores, in their standard deviations. It is about the
+sensitivity of a sketch to one cell."""
 
 _LARGEST_EPSILON = 500
-"""Beyond it, e^ε leaves the floats, and the noise hardly matters."""
+"""The ε at which a forecast caps a run's own, so that e^ε cannot overflow a float. At that ε the
+noise hardly matters."""
 
 
 def share_through(noise: float) -> float:
-    """Of the adjustment for a moderate confounder, if `noise` is the error of a correlation."""
+    """The share of the adjustment for a moderate confounder that comes through the noise.
+
+    `noise` is the standard error that the noise gives a correlation.
+    """
     return float(1 / (1 + min(noise / MODERATE_CORRELATION, 1e9) ** 2) ** 2)
 
 
 def verdict_on(share: float, is_complete: bool) -> Verdict:
-    """`is_complete` says that nothing but noise stands between the fit and the pooled one."""
+    """The verdict on a fit that recovers this `share` of the adjustment.
+
+    `is_complete` says that nothing but noise stands between the fit and the pooled one.
+    """
     if share < _PARTLY_ADJUSTED_SHARE:
         return Verdict.NOT_ADJUSTED
     return Verdict.ADJUSTED if is_complete and share >= _ADJUSTED_SHARE else Verdict.PARTLY_ADJUSTED
@@ -42,6 +57,8 @@ def verdict_on(share: float, is_complete: bool) -> Verdict:
 
 @dataclass(frozen=True)
 class Forecast:
+    """The share of the adjustment, and the verdict, to be expected of a run with this `spec`."""
+
     spec: RunSpec
     share: float
     verdict: Verdict
@@ -51,28 +68,35 @@ class Forecast:
 
 
 def forecast(spec: RunSpec, rows: int, features: Sequence[int]) -> Forecast:
-    """For a protected method, if each sender has so many `features` that are about normal."""
-    multiplier = _multiplier(min(spec.epsilon or math.inf, _LARGEST_EPSILON), spec.delta)
-    releases = [_release(spec, rows, max(n, 1), multiplier, len(features)) for n in features]
+    """Forecast a run by a protected method, on so many shared `rows`.
+
+    `features` has each sender's number of features, which are taken to be about normal.
+    """
+    multiplier = _approximate_multiplier(
+        min(spec.epsilon or math.inf, _LARGEST_EPSILON), spec.delta
+    )
+    releases = [
+        _release_quality(spec, rows, max(n, 1), multiplier, len(features)) for n in features
+    ]
     share = min(share_through(noise) for noise, _ in releases)
     return Forecast(spec, share, verdict_on(share, all(whole for _, whole in releases)))
 
 
 def forecasts(spec: RunSpec, rows: int, features: Sequence[int]) -> list[Forecast]:
-    """For each protected method at a few ε, with the other parameters as in the `spec`."""
+    """A forecast for each protected method at a few ε, with the `spec`'s other parameters."""
     return [
         forecast(replace(spec, method=method, epsilon=epsilon, tau_subs=None), rows, features)
         for method in (Method.SUMS, Method.PRIDE, Method.KERNEL)
         if spec.unit in method.rules.units and spec.loss in method.rules.losses
         if max(features) <= method.rules.most_features
-        for epsilon in _EPSILONS
+        for epsilon in _FORECAST_EPSILONS
     ]
 
 
-def _release(
+def _release_quality(
     spec: RunSpec, rows: int, features: int, multiplier: float, senders: int
 ) -> tuple[float, bool]:
-    """The error of a correlation, and whether the release has all that intervals rest on."""
+    """The standard error of a correlation, and whether the release has all that intervals need."""
     if spec.method == Method.SUMS:
         multiplier *= math.sqrt(features if spec.unit == Unit.RECORD else 1)
         shares = shapes.SumsShares.of(rows, multiplier, 1, True, features > 1, senders > 1)
@@ -81,7 +105,8 @@ def _release(
         return math.sqrt(_RANGE_OF_SCORES * multiplier / math.sqrt(rows) / features), False
     width = shapes.automatic_width(rows, features, multiplier)
     width = spec.tau_subs.of(features) if spec.tau_subs else width
-    sensitivity, spent = float(_RANGE_OF_SCORES), 0.0
+    sensitivity = float(_RANGE_OF_SCORES)
+    spent = 0.0
     if spec.unit == Unit.RECORD:
         sensitivity = 2 * math.sqrt(features + math.sqrt(2 * features))
     elif width == features:
@@ -89,12 +114,16 @@ def _release(
     return sensitivity * multiplier * math.sqrt(width / features / rows / (1 - spent)), spent > 0
 
 
-def _multiplier(epsilon: float, delta: float) -> float:
-    """σ/Δ in plain floats, which is close enough to forecast. No noise is drawn with it."""
+def _approximate_multiplier(epsilon: float, delta: float) -> float:
+    """The noise multiplier σ/Δ for (ε, δ), by bisection in plain floats.
+
+    That is close enough for a forecast. No noise is drawn with it.
+    """
     low, high = 1e-3, 1e9
     while high > low * 1.0001:
         middle = math.sqrt(low * high)
-        half, shift = 1 / (2 * middle), epsilon * middle
+        half = 1 / (2 * middle)
+        shift = epsilon * middle
         near, far = (math.erfc((shift + side) / math.sqrt(2)) / 2 for side in (-half, half))
         low, high = (low, middle) if near - math.exp(epsilon) * far <= delta else (middle, high)
     return high

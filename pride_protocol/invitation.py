@@ -12,12 +12,18 @@ from pride_protocol.errors import PrideError, UsageError
 from pride_protocol.names import Address
 
 INVITATION_LIFETIME = timedelta(days=7)
+"""How long an invitee's certificate is valid."""
+
 _PREFIX = "pride1-"
+"""The start of every encoded invitation, by which `decode` finds it in a text."""
 
 
 @dataclass(frozen=True)
 class Invitation:
-    """Its key is good for the one call that joins. The party's own key is made at the site."""
+    """The coordinator's address, and a credential that is good for the one call that joins.
+
+    The party's own key is not in it, but is made at the site.
+    """
 
     coordinator: Address
     credentials: Credentials
@@ -27,7 +33,7 @@ class Invitation:
         return Identity.of(self.credentials.certificate).name
 
     def check_date(self) -> None:
-        """The coordinator's TLS refuses an old invitation anyway, but cannot say why."""
+        """Refuse an expired invitation. The coordinator's TLS would too, but could not say why."""
         if (end := expiry(self.credentials.certificate)) < datetime.now(UTC):
             raise PrideError(
                 f"This invitation expired on {end:%Y-%m-%d}. Ask the coordinator's operator for "
@@ -42,7 +48,10 @@ class Invitation:
 
     @classmethod
     def decode(cls, text: str) -> Self:
-        """Line breaks that a mail program added do no harm, and zlib's checksum catches damage."""
+        """Read an invitation from the `text` that `encode` gave.
+
+        Line breaks that a mail program added do no harm, and zlib's checksum catches damage.
+        """
         try:
             packed = base64.urlsafe_b64decode("".join(text.split()).partition(_PREFIX)[2] + "==")
             address, *pems = json.loads(zlib.decompress(packed))

@@ -15,16 +15,23 @@ from pride_protocol.transport import cannot_listen
 if TYPE_CHECKING:
     from prometheus_client import Metric
 
-_MOST_CALLERS, _SECONDS = 8, 5
+_MOST_CALLERS = 8
+"""The most connections that may be open at once. Further ones are closed without a wait, so that
+idle callers cannot use up the open files."""
+
+_REQUEST_SECONDS = 5
+"""How long a caller may take to send its request, in seconds."""
 
 
 @dataclass(frozen=True)
 class Measure:
+    """One metric and its present value."""
+
     name: str
-    """Without the prefix pride_. One that ends in _total is a counter, and any other a gauge."""
+    """The name less its prefix pride_. A counter's ends in _total, and any other is a gauge."""
     meaning: str
     value: float | Mapping[str, float]
-    """One number, or one for each value of the `label`."""
+    """The metric's one number, or a number for each value of the `label`."""
     label: str = ""
 
 
@@ -45,7 +52,9 @@ async def serving_metrics(
         callers.add(writer)
         try:
             with suppress(OSError, EOFError, asyncio.LimitOverrunError):
-                async with asyncio.timeout(_SECONDS if len(callers) <= _MOST_CALLERS else 0):
+                async with asyncio.timeout(
+                    _REQUEST_SECONDS if len(callers) <= _MOST_CALLERS else 0
+                ):
                     await reader.readuntil(b"\r\n\r\n")
                     writer.write(_page(measure()))
         finally:
@@ -61,6 +70,7 @@ async def serving_metrics(
 
 
 def _page(measures: Iterable[Measure]) -> bytes:
+    """The whole HTTP response, with the `measures` in Prometheus' text format."""
     from prometheus_client import CollectorRegistry, generate_latest  # Slow to load.
 
     class Collector:
@@ -75,7 +85,8 @@ def _page(measures: Iterable[Measure]) -> bytes:
 def _family(measure: Measure) -> "Metric":
     from prometheus_client import Metric
 
-    name, value = f"pride_{measure.name}", measure.value
+    name = f"pride_{measure.name}"
+    value = measure.value
     kind = "counter" if name.endswith("_total") else "gauge"
     family = Metric(name.removesuffix("_total"), measure.meaning, kind)
     for key, number in value.items() if isinstance(value, Mapping) else [("", value)]:

@@ -7,13 +7,18 @@ from typing import Self
 
 from pride_protocol.errors import UsageError
 
-_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]{0,39}")
+_PARTY_OR_DATASET_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]{0,39}")
+
 _ADDRESS = re.compile(r"(?:\[([0-9A-Fa-f:.]+)\]|([A-Za-z0-9._-]{1,253})):([0-9]{1,5})")
+"""HOST:PORT. The groups are an IPv6 host without its brackets, any other host, and the port."""
 
 
 def check_name(name: str, kind: str) -> str:
-    """Names go into certificates and file names, so they are plain."""
-    if not _NAME.fullmatch(name):
+    """The `name`, if it may name a party or a data set. `kind` says which, for the error.
+
+    Names go into certificates and file names, so only plain characters are allowed.
+    """
+    if not _PARTY_OR_DATASET_NAME.fullmatch(name):
         raise UsageError(
             f"{name[:60]!r} cannot name a {kind}. Use up to 40 letters, digits, hyphens and "
             "underscores, starting with a letter or digit."
@@ -30,6 +35,8 @@ def check_column(name: str, option: str) -> str:
 
 @dataclass(frozen=True)
 class Address:
+    """A host, by its name or its IP address, and a TCP port."""
+
     host: str
     port: int
 
@@ -56,7 +63,7 @@ class Address:
 
     @property
     def is_wildcard(self) -> bool:
-        """Whether it means "every interface", which can be listened on but not dialled."""
+        """Whether the host means "every interface", which can be listened on but not dialled."""
         try:
             return ipaddress.ip_address(self.host).is_unspecified
         except ValueError:

@@ -27,7 +27,7 @@ class Option:
     """How a description of the run states the option, with {} for its value."""
     metavar: str | None = "COLUMN"
     in_run: str = ""
-    """A sentence on its defaults in a new run."""
+    """A sentence on the option's defaults in a new run."""
     in_refit: str = ""
     """A sentence on what is special to a refit."""
 
@@ -63,15 +63,15 @@ class Option:
 
 @dataclass(frozen=True, kw_only=True)
 class OutcomeOption(Option):
-    """A further column of the outcome. A holder must list it among its `responses`."""
+    """An option that names a further column of the outcome, which must be a listed response."""
 
     loss: Loss
-    """The one loss that takes it."""
+    """The one loss that takes this option."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class ChoiceOption(Option):
-    """One of a few `choices`, which are also an enum of the protos."""
+    """An option whose value is one of a few `choices`, which are also an enum of the protos."""
 
     choices: type[StrEnum]
     metavar: str | None = None
@@ -88,7 +88,7 @@ class ChoiceOption(Option):
 
 @dataclass(frozen=True, kw_only=True)
 class PartyOption(Option):
-    """A text for each of some parties, such as its terms."""
+    """An option with a text for each of some parties, such as that party's terms."""
 
     example: str
     joiner: str
@@ -123,7 +123,10 @@ class PartyOption(Option):
         return dict(field)
 
     def to_refit(self, given: ByParty | None) -> list[str]:
-        """Each text may lack a party's name, and is then the site's own. An empty one clears it."""
+        """What a user has `given`, as the texts of a field of the message `RefitRequest`.
+
+        A text without a party's name is the site's own. An empty text clears the option.
+        """
         if isinstance(given, Mapping):
             return [f"{party}={text}" for party, text in given.items()]
         return [given] if isinstance(given, str) else list(given or ())

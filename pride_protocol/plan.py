@@ -11,15 +11,16 @@ from pride_protocol.spec import RunSpec
 from pride_protocol.v1 import run_pb2 as wire
 
 MAX_MEMBERS = 256
+"""The most parties that one run may have."""
 
 APPROVAL_DAYS = 14
-"""How long an owner has to approve a run."""
+"""How long an owner has to approve a run, in days."""
 
 OFFER_SECONDS = (APPROVAL_DAYS + 1) * 24 * 3600
-"""The longest wait for all members to accept a run."""
+"""The longest wait for all members to accept a run, in seconds: a day more than an owner has."""
 
 ROUND_SECONDS = 48 * 3600
-"""The longest of the other rounds."""
+"""The longest time that a round after the offer may take, in seconds."""
 
 ROUNDS = (
     wire.ROUND_OFFER,
@@ -28,32 +29,36 @@ ROUNDS = (
     wire.ROUND_EXCHANGE,
     wire.ROUND_SOLVE,
 )
+"""The rounds of a run, in their order."""
 
 
 def round_name(number: wire.Round.ValueType) -> str:
-    """As messages and JSON spell it."""
+    """The name of a round, as messages and JSON spell it."""
     return wire.Round.Name(number).removeprefix("ROUND_").lower()
 
 
 def state_name(number: wire.RunState.ValueType) -> str:
-    """As messages and JSON spell it."""
+    """The name of a run's state, as messages and JSON spell it."""
     return wire.RunState.Name(number).removeprefix("RUN_STATE_").lower()
 
 
 def is_run_id(text: str) -> bool:
-    """A run's ID names a folder at each site, so it is plain."""
+    """Whether the `text` may be a run's ID. That names a folder at each site, so it is plain."""
     return re.fullmatch(r"[a-z0-9][a-z0-9-]{0,63}", text) is not None
 
 
 @dataclass(frozen=True)
 class Member:
+    """One party in a run's plan. Its `address` is None if it only dials out."""
+
     name: str
     address: Address | None
     holds_response: bool
     certificate: bytes
     relay: bool = False
-    """Whether it and the coordinator both allow the relay."""
+    """Whether this member and the coordinator both allow the relay."""
     keeps_matches: bool = False
+    """Whether this member's version can use an earlier run's match again."""
 
     @property
     def identity(self) -> Identity:
@@ -80,7 +85,7 @@ def listener(first: Member, second: Member) -> Member | None:
     """Which of two members the other one dials. None if neither can be reached.
 
     This is the one rule for who dials whom: the `first` if it listens, or else the `second` if it
-    does, or else the `first` through the relay. For a sketch, its sender comes first.
+    does, or else the `first` through the relay. For a release, its sender comes first.
     """
     relayed = first if first.relay and second.relay else None
     return next((member for member in (first, second) if member.address), relayed)
@@ -88,6 +93,8 @@ def listener(first: Member, second: Member) -> Member | None:
 
 @dataclass(frozen=True)
 class Plan:
+    """All that a party is asked to accept for a run. Making an invalid one raises `UsageError`."""
+
     run_id: str
     spec: RunSpec
     members: tuple[Member, ...]
@@ -109,7 +116,7 @@ class Plan:
         self._check_question()
 
     def _pairs(self) -> list[tuple[Member, Member]]:
-        """All that talk to each other, in the exchange or in the match."""
+        """The pairs of members that talk to each other, in the exchange or in the match."""
         pairs = [(sender, holder) for holder in self.holders for sender in self.senders_to(holder)]
         return pairs + [(self.hub, spoke) for spoke in self.ring[1:]]
 
@@ -147,7 +154,10 @@ class Plan:
 
     @property
     def terms(self) -> object:
-        """What a party accepts. Addresses may change, and certificates as long as keys do not."""
+        """The part of the plan that a party accepts, and that must stay equal throughout the run.
+
+        Addresses may change, and so may certificates as long as their keys do not.
+        """
         keys = [(m.name, m.holds_response, fingerprint(m.certificate)) for m in self.members]
         return self.run_id, self.spec, keys
 
@@ -175,7 +185,7 @@ class Plan:
         return next((member for member in self.members if member.name == name), None)
 
     def linked_to(self, member: Member, step: wire.Round.ValueType) -> list[Member]:
-        """Those with which this `member` has a link in the round `step`.
+        """The members with which this `member` has a link in the round `step`.
 
         In the match, the hub has one with each spoke. In the exchange of a method that has links, a
         holder has one with each sender.
@@ -190,12 +200,12 @@ class Plan:
         return listener(*sorted((one, other), key=self.ring.index))
 
     def receivers_of(self, sender: Member) -> list[Member]:
-        """The only members that may have this member's sketch."""
+        """The only members that may have the `sender`'s release."""
         if not self.spec.method.rules.releases:
             return []
         return [member for member in self.holders if member != sender]
 
     def senders_to(self, receiver: Member) -> list[Member]:
-        """The members whose sketches this member gets."""
+        """The members whose releases the `receiver` gets."""
         gets_sketches = receiver.holds_response and self.spec.method.rules.releases
         return [member for member in self.members if gets_sketches and member != receiver]

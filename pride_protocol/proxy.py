@@ -13,17 +13,24 @@ from pride_protocol.errors import UsageError
 from pride_protocol.names import Address
 
 _URL = re.compile(r"(?:(\w+)://)?(?:(.*)@)?([^@/]+)/?")
+"""A proxy's URL. The groups are the scheme, the login, and the host with its port."""
+
 _PROXY_VARIABLES = ("grpc_proxy", "https_proxy", "HTTPS_PROXY", "http_proxy")
+"""The environment variables that can name a proxy, in order of precedence."""
+
 _BYPASS_VARIABLES = ("no_grpc_proxy", "no_proxy", "NO_PROXY")
+"""The environment variables that can list hosts to reach directly, in order of precedence."""
 
 
 @dataclass(frozen=True)
 class Proxy:
+    """An HTTP CONNECT proxy for outbound connections."""
+
     address: Address
     login: str = field(default="", repr=False)
     """USER:PASSWORD, if the proxy needs one."""
     origin: str = "`proxy`"
-    """The setting or the variable that names it."""
+    """The setting or the environment variable that names this proxy."""
 
     @classmethod
     def parse(cls, text: str, origin: str = "`proxy`") -> Self:
@@ -41,7 +48,7 @@ class Proxy:
 
     @classmethod
     def from_environment(cls, target: Address) -> Self | None:
-        """The one that the usual variables give for the `target`. Loopback never has one."""
+        """The proxy that the environment gives for the `target`, if any. Loopback has none."""
         bypassed = next(filter(None, map(os.environ.get, _BYPASS_VARIABLES)), "")
         if target.is_loopback or any(_covers(entry, target) for entry in bypassed.split(",")):
             return None
@@ -55,11 +62,11 @@ class Proxy:
 
     @property
     def header(self) -> str:
-        """The line that gives the login, by HTTP's Basic scheme."""
+        """The HTTP header that gives the login, by the Basic scheme."""
         return f"Proxy-Authorization:Basic {base64.b64encode(self.login.encode()).decode()}"
 
     def explain(self, details: str, target: Address) -> str | None:
-        """The proxy's part in the gRPC error with these `details`, if it has one."""
+        """A message for the gRPC error with these `details`, or None if the proxy had no part."""
         if answer := re.search(r"proxy returned response code (\d+)", details):
             said = f"The proxy at {self} answered {answer[1]} to the request for {target}."
             if answer[1] in ("401", "407"):
@@ -83,7 +90,8 @@ class Proxy:
 
 def _covers(entry: str, target: Address) -> bool:
     """Whether one `entry` of no_proxy, which is *, a domain or a network, has the `target`."""
-    entry, host = entry.strip().lower(), target.host.lower()
+    entry = entry.strip().lower()
+    host = target.host.lower()
     with suppress(ValueError):
         return ipaddress.ip_address(host) in ipaddress.ip_network(entry, strict=False)
     domain = entry.removesuffix(f":{target.port}").lstrip("*.")

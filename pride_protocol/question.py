@@ -104,7 +104,10 @@ class Question:
 
     @classmethod
     def _with_defaults(cls, values: dict[str, Any]) -> Self:
-        """Filling in the mean would bias an effect, so with one the default is to drop rows."""
+        """The question with these `values`, and defaults for the other options.
+
+        Imputing the mean would bias an effect, so with an effect the default is to drop rows.
+        """
         defaults: dict[str, Any] = {"missing": Missing.DROP} if "effect" in values else {}
         return cls(**defaults | values)
 
@@ -132,15 +135,15 @@ class Question:
         return {name: column for name in OUTCOME_OPTIONS if (column := getattr(self, name))}
 
     def terms_of(self, party: str) -> tuple[Term, ...] | None:
-        """None stands for all of the `party`'s columns."""
+        """The `party`'s parsed terms. None stands for all of its columns."""
         return parse_terms(self.terms[party]) if party in self.terms else None
 
     def test_of(self, party: str) -> tuple[Comparison, ...]:
-        """What holds in the `party`'s subgroup."""
+        """The comparisons that define the `party`'s subgroup. There are none for all rows."""
         return parse_test(self.where[party]) if party in self.where else ()
 
     def effect_among(self, parties: Collection[str]) -> tuple[str | None, str]:
-        """The party that the effect names, if it is one of these, and the column's name."""
+        """The effect's party, or None unless it names one of the `parties`, and its column."""
         party, _, name = self.effect.partition(":")
         return (party, name) if name and party in parties else (None, self.effect)
 
@@ -169,5 +172,7 @@ OPTIONS: dict[str, Option] = {
 }
 """Each option of a question, by its name."""
 
-OUTCOME_OPTIONS = {name: o for name, o in OPTIONS.items() if isinstance(o, OutcomeOption)}
+OUTCOME_OPTIONS = {
+    name: option for name, option in OPTIONS.items() if isinstance(option, OutcomeOption)
+}
 """The options that name a further column of the outcome."""

@@ -55,6 +55,7 @@ def _name(value: str) -> str:
 
 
 def _beside_configuration(path: Path, info: ValidationInfo) -> Path:
+    """Resolve a relative `path` against the folder of the configuration file."""
     return Path(info.context or ".") / path.expanduser()
 
 
@@ -64,7 +65,7 @@ ProxySetting = Annotated[Proxy, PlainValidator(_proxy)]
 NameSetting = Annotated[str, AfterValidator(_name)]
 PathSetting = Annotated[Path, AfterValidator(_beside_configuration)]
 
-Model = TypeVar("Model", bound=Settings)
+_SettingsModel = TypeVar("_SettingsModel", bound=Settings)
 
 
 def settings_text(path: Path) -> str:
@@ -73,7 +74,7 @@ def settings_text(path: Path) -> str:
     return path.read_text(encoding="utf-16" if is_wide else "utf-8-sig")
 
 
-def read_settings(path: Path, model: type[Model], init_command: str) -> Model:
+def read_settings(path: Path, model: type[_SettingsModel], init_command: str) -> _SettingsModel:
     """Read the TOML at `path` as a `model`. If it is absent, the error names the `init_command`."""
     try:
         document = tomllib.loads(settings_text(path))
@@ -91,10 +92,11 @@ def read_settings(path: Path, model: type[Model], init_command: str) -> Model:
     except ValidationError as error:
         # A misspelt key also makes the real one missing, and the misspelling is the cause.
         first = min(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
-        raise PrideError(f"{path}: {_describe(first, model)}") from None
+        raise PrideError(f"{path}: {_problem_text(first, model)}") from None
 
 
-def _describe(problem: ErrorDetails, model: type[Settings]) -> str:
+def _problem_text(problem: ErrorDetails, model: type[Settings]) -> str:
+    """One of pydantic's validation errors, as a sentence with its remedy."""
     key = ".".join(part for part in problem["loc"] if isinstance(part, str) and part != "[key]")
     if problem["type"] == "missing":
         return f"the setting `{key}` is missing. Add it."

@@ -1,46 +1,83 @@
 """The form that a release takes. It follows from the sender's shape and the noise alone.
 
-A `multiplier` is s, the noise's standard deviation over the sensitivity.
+A `multiplier` is the noise multiplier s: the noise's standard deviation over the sensitivity. The
+moments are the noisy ranges and correlations that go with a sketch of many rows.
 """
 
 import math
 from dataclasses import dataclass
 
-_MOST_KERNEL_ROWS, _KERNEL_ROWS_PER_FEATURE = 5000, 50
-"""The first keeps a kernel within 50 MB. Beyond the second, a sketch has the less noise."""
+_MOST_KERNEL_ROWS = 5000
+"""The most rows for which a party sends a kernel. It keeps the kernel within 50 MB."""
 
-_LEAST_AUTO_WIDTH, _MOST_AUTO_WIDTH, _MOST_AUTO_CELLS = 8, 1024, 2**28
-"""Fewer columns mix too many features. More cost time and memory, and add little."""
+_KERNEL_ROWS_PER_FEATURE = 50
+"""The most rows per feature for which a party sends a kernel. With more, a sketch has
+less noise."""
+
+_LEAST_AUTO_WIDTH = 8
+"""The fewest columns of an automatic width. Fewer would mix too many features in each column."""
+
+_MOST_AUTO_WIDTH = 1024
+"""The most columns of an automatic width. More would cost time and memory, and add little."""
+
+_MOST_AUTO_CELLS = 2**28
+"""The most cells, as rows times columns, to which the balanced width may bring a sketch. That is 1
+GiB of float32, and bounds the time and the memory."""
 
 _WIDTH_DIVISOR = 7
-"""In the rule for the automatic width. It was chosen on the accuracy panel."""
+"""The c in the automatic width √(rows · features) / (c · s²). It was chosen on the
+accuracy panel."""
 
 _MOST_MOMENT_FEATURES = 512
-"""The correlations travel in a sketch's header, which must stay within one message."""
+"""The most features for which moments are released. Their correlations travel in a sketch's header,
+which must stay within one message."""
 
-_LEAST_MOMENT_ROWS, _MOMENT_ROWS_PER_FEATURE = 200, 30
-"""With fewer, a histogram shows no range, and the receiver cannot use the correlations."""
+_LEAST_MOMENT_ROWS = 200
+"""The fewest rows for which moments are released. With fewer, a histogram shows no range."""
 
-_AMPLE_ROWS, _AMPLE_ROWS_PER_FEATURE = 1500, 170
-"""Times s, the histograms stand out from their noise at their least share of the cost. Times s and
-the number of features, the correlations do."""
+_MOMENT_ROWS_PER_FEATURE = 30
+"""The fewest rows per feature for which moments are released. With fewer, the receiver cannot use
+the correlations."""
 
-_LEAST_MOMENT_SHARE, _MOST_MOMENT_SHARE = 0.15, 0.45
+_AMPLE_ROWS = 1500
+"""The rows, per unit of s, from which the histograms stand out from their noise at the moments'
+least share of the cost."""
+
+_AMPLE_ROWS_PER_FEATURE = 170
+"""The rows, per feature and per unit of s, from which the correlations stand out from their noise
+at the moments' least share of the cost."""
+
+_LEAST_MOMENT_SHARE = 0.15
+"""The share of a run's cost that the moments get when the rows are ample."""
+
+_MOST_MOMENT_SHARE = 0.45
+"""The largest share of a run's cost for the moments. If they would need more, none are released."""
 
 MOST_SUMS_FEATURES = 50
 """The most features that a party may have under `sums`. A transfer's bytes grow with the product of
 the two sides' features."""
 
-_HISTOGRAM_ROWS, _LEAST_HISTOGRAM_SHARE, _MOST_HISTOGRAM_SHARE = 200, 0.25, 0.45
-"""Under sums, the share for ranges and histograms is the first times s over the rows. The tails
-that a histogram misses cost about as much as the noise in the sums, so it never gets little."""
+_HISTOGRAM_ROWS = 200
+"""The c in c · s / rows, which under `sums` is the share of the cost for ranges and histograms."""
 
-_SKETCH_SHARE, _PRODUCTS_SHARE = 0.6, 0.15
-"""Each is of what the parts before it leave."""
+_LEAST_HISTOGRAM_SHARE = 0.25
+"""The least share of the cost for ranges and histograms under `sums`. It is not small, because the
+tails that a histogram misses cost about as much accuracy as the noise in the sums."""
 
-_ERROR_OF_SUMS = 25
-"""Times s over the rows, the error of a correlation from sums that get the whole cost. It is the
-sensitivity 2, times 2 for a main column's weight, times 2.5 for the range at either side."""
+_MOST_HISTOGRAM_SHARE = 0.45
+"""The largest share of the cost for ranges and histograms under `sums`, however few the rows."""
+
+_SKETCH_SHARE = 0.6
+"""The share for a contributor's sketch under `sums`, of the cost that the histograms leave."""
+
+_PRODUCTS_SHARE = 0.15
+"""The share for the products between a contributor's own columns, of the cost that is left for one
+holder. That holder's sums get the rest."""
+
+_SUMS_CORRELATION_ERROR_FACTOR = 25
+"""The c in c · s / rows, which is the standard error of a correlation from sums that get the whole
+cost. It is the product of the sensitivity 2, of 2 for a main column's weight, and of 2.5 for the
+range at either side."""
 
 
 def favours_kernel(rows: int, features: int) -> bool:
@@ -76,15 +113,22 @@ def automatic_width(rows: int, features: int, multiplier: float) -> int:
 
 @dataclass(frozen=True)
 class SumsShares:
-    """How a contributor's cost is divided. Each is a multiple of 2⁻²⁰, so they add exactly."""
+    """The shares into which a contributor's cost is divided under `sums`.
+
+    Each share is a multiple of 2⁻²⁰, so that they add exactly.
+    """
 
     histograms: float
+    """The share for the ranges and histograms, which all holders get."""
     sketch: float
+    """The share for a sketch of the contributor's columns, or 0 if it sends none."""
     sums: float
+    """The share for each holder's sums."""
     products: float
-    """The last two are for each holder."""
+    """The share for each holder's products between the contributor's own columns."""
     correlation_error: float
-    """What that leaves, for columns that are about normal and a holder that fits all rows."""
+    """The standard error of a correlation at these shares, for columns that are about normal and a
+    holder that fits all rows."""
 
     @classmethod
     def of(
@@ -96,13 +140,18 @@ class SumsShares:
         has_pairs: bool,
         has_sketch: bool,
     ) -> "SumsShares":
-        """Under `record`, the `multiplier` includes the root of the number of columns."""
+        """The shares of a contributor with so many shared `rows`, and so many `holders` to serve.
+
+        Under the unit `record`, the `multiplier` includes the root of the number of columns. The
+        flags say whether the contributor has a numeric column, has two or more columns, and sends a
+        sketch.
+        """
         wanted = _HISTOGRAM_ROWS * multiplier / rows
         histograms = has_numbers * min(max(wanted, _LEAST_HISTOGRAM_SHARE), _MOST_HISTOGRAM_SHARE)
         sketch = has_sketch * _SKETCH_SHARE * (1 - histograms)
-        each = (1 - histograms - sketch) / holders
-        products = has_pairs * _PRODUCTS_SHARE * each
-        shares = (histograms, sketch, each - products, products)
+        per_holder = (1 - histograms - sketch) / holders
+        products = has_pairs * _PRODUCTS_SHARE * per_holder
+        shares = (histograms, sketch, per_holder - products, products)
         exact = [math.floor(share * 2**20) / 2**20 for share in shares]
-        error = _ERROR_OF_SUMS * multiplier / rows / math.sqrt(exact[2])
+        error = _SUMS_CORRELATION_ERROR_FACTOR * multiplier / rows / math.sqrt(exact[2])
         return cls(exact[0], exact[1], exact[2], exact[3], error)

@@ -14,12 +14,12 @@ import typer
 from pride_protocol.option_kinds import ChoiceOption, Option, PartyOption
 from pride_protocol.question import OPTIONS
 
-_Function = TypeVar("_Function", bound=Callable[..., Any])
+_Decorated = TypeVar("_Decorated", bound=Callable[..., Any])
 
 
 def question_flags(
     before: str, is_refit: bool = False, only: Collection[str] = OPTIONS
-) -> Callable[[_Function], _Function]:
+) -> Callable[[_Decorated], _Decorated]:
     """Add a flag for each option, or `only` for some. The help has them `before` that parameter."""
 
     def annotation(option: Option) -> object:
@@ -30,14 +30,14 @@ def question_flags(
             kind = list[str]
             metavar = f"[PARTY=]{metavar}" if is_refit else f"PARTY={metavar}"
             example = repr(option.example if is_refit else f"clinic={option.example}")
-        flag = typer.Option(metavar=metavar, help=_explained(option, example, is_refit))
+        flag = typer.Option(metavar=metavar, help=_help_text(option, example, is_refit))
         return Annotated[kind | None, flag]
 
     annotations = {name: annotation(OPTIONS[name]) for name in only}
     return lambda command: _with_keywords(command, annotations, before)
 
 
-def question_keywords(is_refit: bool = False) -> Callable[[_Function], _Function]:
+def question_keywords(is_refit: bool = False) -> Callable[[_Decorated], _Decorated]:
     """Add a keyword for each option, and describe it at the end of the docstring's `Args`."""
     annotations: dict[str, object] = {}
     lines = []
@@ -48,10 +48,10 @@ def question_keywords(is_refit: bool = False) -> Callable[[_Function], _Function
             by_party = Mapping[str, str]
             annotations[name] = str | by_party | None if is_refit else by_party | None
             example = repr(option.example if is_refit else {"clinic": option.example})
-        line = f"{name}: {_explained(option, example, is_refit)}"
+        line = f"{name}: {_help_text(option, example, is_refit)}"
         lines.append(textwrap.fill(line, 92, initial_indent=" " * 4, subsequent_indent=" " * 8))
 
-    def decorate(method: _Function) -> _Function:
+    def decorate(method: _Decorated) -> _Decorated:
         decorated = _with_keywords(method, annotations, before="question")
         decorated.__doc__ = "\n".join([inspect.getdoc(method) or "", *lines])
         return decorated
@@ -59,7 +59,7 @@ def question_keywords(is_refit: bool = False) -> Callable[[_Function], _Function
     return decorate
 
 
-def _explained(option: Option, example: str, is_refit: bool) -> str:
+def _help_text(option: Option, example: str, is_refit: bool) -> str:
     meaning = (
         f"{option.meaning.removesuffix('.')}, such as {example}." if example else option.meaning
     )
@@ -67,8 +67,8 @@ def _explained(option: Option, example: str, is_refit: bool) -> str:
 
 
 def _with_keywords(
-    function: _Function, annotations: Mapping[str, object], before: str
-) -> _Function:
+    function: _Decorated, annotations: Mapping[str, object], before: str
+) -> _Decorated:
     """The `function` with these keywords in place of `**question`. Any other is a `TypeError`."""
     keyword = inspect.Parameter.KEYWORD_ONLY
     signature = inspect.signature(function)
@@ -87,4 +87,4 @@ def _with_keywords(
         return function(*arguments, **keywords)
 
     checked.__signature__ = signature  # type: ignore[attr-defined]
-    return cast(_Function, checked)
+    return cast(_Decorated, checked)

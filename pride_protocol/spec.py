@@ -18,7 +18,11 @@ from pride_protocol.names import check_column, check_name
 from pride_protocol.question import OUTCOME_OPTIONS, Question
 from pride_protocol.v1 import run_pb2 as wire
 
-MIN_EPSILON, MAX_EPSILON = 1e-6, 1e9
+MIN_EPSILON = 1e-6
+"""The least ε that a run or a budget may state."""
+
+MAX_EPSILON = 1e9
+"""The largest ε that a run may state, and the largest finite one of a budget."""
 
 
 def parse_penalty(text: str) -> float | None:
@@ -30,12 +34,18 @@ def parse_penalty(text: str) -> float | None:
 
 
 def default_method(effect: str | None) -> Method:
-    """Sums estimate an `effect` far better than a sketch does, but give no row-by-row values."""
+    """The method of a run that names none: `sums` with an `effect`, and otherwise `pride`.
+
+    Sums estimate an effect far better than a sketch does, but give no row-by-row values.
+    """
     return Method.SUMS if effect else Method.PRIDE
 
 
 def default_penalty(effect: str | None) -> float | None:
-    """An `effect` is to be estimated, and a penalty would bias it. None stands for cv."""
+    """The λ of a run that names none: 0 with an `effect`, which a penalty would bias.
+
+    Without an effect it is None, which stands for cross-validation.
+    """
     return 0.0 if effect else None
 
 
@@ -47,7 +57,7 @@ def _checked_penalty(penalty: float) -> float:
 
 @dataclass(frozen=True)
 class Width:
-    """τ_subs: a number of columns, or a percentage of the sender's features."""
+    """A sketch's width τ_subs: a number of columns, or a percentage of the sender's features."""
 
     amount: float
     percent: bool = False
@@ -59,7 +69,7 @@ class Width:
 
     @classmethod
     def parse(cls, text: str) -> Self | None:
-        """None stands for auto."""
+        """Read the value of --tau-subs. None stands for auto."""
         if text == "auto":
             return None
         try:
@@ -85,6 +95,8 @@ class Width:
 
 @dataclass(frozen=True)
 class RunSpec:
+    """The parameters of a run. Making invalid ones raises `UsageError`."""
+
     dataset: str
     response: str
     loss: Loss = Loss.SQUARED
@@ -93,8 +105,9 @@ class RunSpec:
     epsilon: float | None = None
     delta: float = 1e-6
     tau_subs: Width | None = None
+    """The width of each sketch. If it is None, each sender chooses its own."""
     penalty: float | None = None
-    """Where `tau_subs` or `penalty` is None, each party chooses its own."""
+    """The ridge penalty λ. If it is None, each holder chooses its own by cross-validation."""
     solver: Solver = Solver.AUTO
     question: Question = field(default_factory=Question)
 
@@ -114,9 +127,10 @@ class RunSpec:
         solver: str = Solver.AUTO,
         **question: Any,
     ) -> Self:
-        """The run for these options as a user gives them. An effect changes the defaults for None.
+        """The parameters for these options as a user gives them.
 
-        The `question` has the options of `Question`.
+        The `question` has the options of `Question`. If `method` or `penalty` is None, its default
+        depends on whether the question has an effect.
         """
         asked = Question.from_options(**question)
         return cls(
@@ -206,7 +220,7 @@ class RunSpec:
         return ", ".join(terms) + (f" ({rules.caveat})" if rules.caveat else "")
 
     def to_wire(self) -> wire.RunSpec:
-        """The message, which also says what the run needs of its members."""
+        """The parameters as a message, which also says what the run needs of its members."""
         message = wire.RunSpec(
             dataset=self.dataset,
             response=self.response,

@@ -35,7 +35,10 @@ def open_private(path: Path, mode: str) -> BinaryIO:
 
 
 def write_private(path: Path, data: bytes | memoryview) -> None:
-    """Afterwards the file is whole and on disk. After a crash it is whole or as it was."""
+    """Write a file that only its owner can read, atomically and durably.
+
+    On return the file is whole and on disk. After a crash it is whole or as it was.
+    """
     draft = path.with_name(path.name + ".draft")
     try:
         with open_private(draft, "wb") as file:
@@ -46,7 +49,7 @@ def write_private(path: Path, data: bytes | memoryview) -> None:
 
 
 def settle(draft: Path, path: Path) -> None:
-    """Give a finished file its name, durably."""
+    """Rename the finished `draft` to `path`, and put both its bytes and its name on disk."""
     _sync(draft)
     draft.replace(path)
     _sync(path.parent)
@@ -118,6 +121,7 @@ def run_statements(database: sqlite3.Connection, sql: str) -> None:
 
 
 def _format_of(database: sqlite3.Connection, path: Path, newest: int) -> int:
+    """The number of the database's stored format. One above the `newest` is an error."""
     version: int = database.execute("PRAGMA user_version").fetchone()[0]
     if version > newest:
         raise PrideError(f"{path} was written by a newer PrIDE. Upgrade PrIDE to open it.")
@@ -126,7 +130,7 @@ def _format_of(database: sqlite3.Connection, path: Path, newest: int) -> int:
 
 @contextmanager
 def transaction(database: sqlite3.Connection) -> Iterator[None]:
-    """All or nothing, with the write lock held from the first read."""
+    """A transaction that commits all or nothing, with the write lock held from the first read."""
     database.execute("BEGIN IMMEDIATE")
     with database:
         yield
@@ -134,7 +138,7 @@ def transaction(database: sqlite3.Connection) -> Iterator[None]:
 
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
-    """Keep a second daemon out. The system drops the lock if this one dies."""
+    """Lock a state `folder` against a second daemon. The system drops the lock if this one dies."""
     with open_private(folder / "lock", "ab") as file:
         try:
             fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)

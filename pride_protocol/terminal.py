@@ -90,7 +90,7 @@ def start_daemon_process() -> None:
 
 
 def tell(message: str) -> None:
-    """Say something that is not the command's result."""
+    """Print a `message` that is not the command's result, on standard error."""
     print(message, file=sys.stderr, flush=True)
 
 
@@ -100,15 +100,18 @@ def print_json(value: object) -> None:
 
 
 def format_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    """Plain aligned columns, which no terminal's width cuts short. Numbers go to the right."""
+    """A table in plain aligned columns, which no terminal's width cuts short.
+
+    A column with numbers is aligned to the right.
+    """
     body = list(rows)
     numeric = [any(isinstance(row[i], int | float) for row in body) for i in range(len(header))]
     lines = [list(header), *([_cell(value) for value in row] for row in body)]
     widths = [max(map(cell_len, column)) for column in zip(*lines, strict=True)]
 
     def pad(text: str, width: int, right: bool) -> str:
-        gap = " " * (width - cell_len(text))
-        return gap + text if right else text + gap
+        padding = " " * (width - cell_len(text))
+        return padding + text if right else text + padding
 
     return "\n".join("  ".join(map(pad, line, widths, numeric)).rstrip() for line in lines)
 
@@ -119,7 +122,10 @@ def _cell(value: object) -> str:
 
 
 def csv_text(rows: Sequence[Mapping[str, object]]) -> str:
-    """Text that a spreadsheet would run as a formula gets an apostrophe, and stays text."""
+    """The `rows` as CSV, with the first row's keys as the header.
+
+    Text that a spreadsheet would run as a formula gets an apostrophe, and stays text.
+    """
 
     def safe(value: object) -> object:
         risky = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
@@ -132,7 +138,10 @@ def csv_text(rows: Sequence[Mapping[str, object]]) -> str:
 
 
 def write_output(path: Path, text: str) -> None:
-    """Readable by its owner only. A CSV file gets the mark by which Excel knows UTF-8."""
+    """Write a command's output to `path`. A new file is readable by its owner only.
+
+    A CSV file that is not ASCII gets the byte order mark by which Excel knows UTF-8.
+    """
     with open_private(path, "wb") as file:
         file.write(
             text.encode("utf-8-sig" if path.suffix == ".csv" and not text.isascii() else "utf-8")

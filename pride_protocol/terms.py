@@ -12,19 +12,38 @@ from enum import StrEnum
 
 from pride_protocol.errors import UsageError
 
-MOST_CHARACTERS, MOST_PATTERNS, MOST_COMPARISONS = 10_000, 20, 10
-"""For one party. Each pattern or comparison is a pass over the names of all its columns."""
+MOST_CHARACTERS = 10_000
+"""The most characters in one party's terms, or in the test of its subgroup."""
+
+MOST_PATTERNS = 20
+"""The most patterns in one party's terms. Each costs a pass over the names of all its columns."""
+
+MOST_COMPARISONS = 10
+"""The most comparisons in one party's test. Each costs a pass over the names of all its columns."""
 
 MOST_ATOMS = 3
+"""The most columns in one interaction."""
 
 _LONGEST_NAME = 200
+"""The most characters in a column's name or in a pattern."""
 
 _PLAIN_NAME = re.compile(r"[\w.]+")
-_NAME = re.compile(r"`([^`]+)`|([\w.*?]+)")
-_FUNCTION = re.compile(r"(\w+) *\(")
+"""A column's name that needs no backticks, and is no pattern."""
+
+_NAME_OR_PATTERN = re.compile(r"`([^`]+)`|([\w.*?]+)")
+"""A name in backticks, or else a plain name or a pattern with * and ?."""
+
+_FUNCTION_START = re.compile(r"(\w+) *\(")
 _OPERATOR = re.compile(r"[<>!=]=|[<>=]")
+
 _VALUE = re.compile(r"""`([^`]*)`|"([^"]*)"|'([^']*)'|([^ &|<>=!"'`()]+)""")
-_PLUS, _COLON, _CLOSE, _AND, _END = map(re.compile, (r"\+", ":", r"\)", r"&&?|(?i:and) ", "$"))
+"""The value in a comparison: in any of three kinds of quotes, or bare."""
+
+_PLUS = re.compile(r"\+")
+_COLON = re.compile(":")
+_CLOSE = re.compile(r"\)")
+_AND = re.compile(r"&&?|(?i:and) ")
+_END = re.compile("$")
 
 _ADVICE = {
     "--terms": "Join terms by +, as in: age + log(income) + spline(bmi) + factor(site) + age:sex. "
@@ -32,9 +51,12 @@ _ADVICE = {
     "--where": 'Write a test such as "age >= 65", or "sex == F and age < 40". Put an unusual name '
     "in backticks, and such a level in quotes.",
 }
+"""The sentences that end each syntax error, by the option that has the error."""
 
 
 class Function(StrEnum):
+    """A function that a term may apply to a column."""
+
     LOG = "log"
     SPLINE = "spline"
     FACTOR = "factor"
@@ -56,14 +78,16 @@ class Atom:
 
 
 Term = tuple[Atom, ...]
-"""Several atoms make an interaction."""
+"""One term of a model: a single atom, or the interaction of several."""
 
 
 @dataclass(frozen=True)
 class Comparison:
+    """One condition of a subgroup's test, such as age >= 65."""
+
     name: str
     operator: str
-    """One of == != < <= > >=."""
+    """The operator, which is one of == != < <= > >=."""
     value: str
 
     @property
@@ -81,7 +105,7 @@ def term_text(term: Term) -> str:
 
 
 class _Reader:
-    """It only moves forward, so its time is in proportion to the text."""
+    """A cursor in an option's text. It only moves forward, so parsing takes linear time."""
 
     def __init__(self, text: str, option: str) -> None:
         if len(text) > MOST_CHARACTERS:
@@ -89,11 +113,14 @@ class _Reader:
                 f"{option} has {len(text):,} characters for one party, and the limit is "
                 f"{MOST_CHARACTERS:,}. Shorten it."
             )
-        self._text, self._option, self._place = text.strip(), option, 0
+        self._text = text.strip()
+        self._option = option
+        self._place = 0
         if not self._text.isprintable():
             raise UsageError(f"{option} has a line break or a control character. Take it out.")
 
     def take(self, token: re.Pattern[str]) -> re.Match[str] | None:
+        """Skip spaces, and consume the `token` if it comes next."""
         while self._text.startswith(" ", self._place):
             self._place += 1
         if found := token.match(self._text, self._place):
@@ -101,6 +128,7 @@ class _Reader:
         return found
 
     def expect(self, token: re.Pattern[str], wanted: str) -> re.Match[str]:
+        """Consume the `token`, or raise an error that says what was `wanted`."""
         if found := self.take(token):
             return found
         rest = self._text[self._place :]
@@ -108,7 +136,7 @@ class _Reader:
         raise self.fault(f"needs {wanted} {place}")
 
     def name(self) -> Atom:
-        quoted, plain = self.expect(_NAME, "a column's name").groups()
+        quoted, plain = self.expect(_NAME_OR_PATTERN, "a column's name").groups()
         if len(quoted or plain) > _LONGEST_NAME:
             raise self.fault(f"has a name of more than {_LONGEST_NAME} characters")
         return Atom(quoted or plain, is_pattern=not (quoted or _PLAIN_NAME.fullmatch(plain)))
@@ -141,11 +169,12 @@ def _term(reader: _Reader) -> Term:
 
 
 def _atom(reader: _Reader) -> Atom:
-    if not (call := reader.take(_FUNCTION)):
+    if not (call := reader.take(_FUNCTION_START)):
         return reader.name()
     if call[1] not in set(Function):
         raise reader.fault(f"has {call[1][:30]}(), and its functions are {', '.join(Function)}")
-    inner, function = reader.name(), Function(call[1])
+    inner = reader.name()
+    function = Function(call[1])
     reader.expect(_CLOSE, "a )")
     if inner.is_pattern and function != Function.LOG:
         raise reader.fault(f"has a pattern in {function}()")

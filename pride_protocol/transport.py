@@ -24,24 +24,27 @@ from pride_protocol.plan import Member
 from pride_protocol.proxy import Proxy
 
 PROTOCOL = 1
-"""It changes only if an older side could misread a newer one."""
+"""The version of the wire protocol. It changes only if an older side could misread a newer one."""
 
 CALL_SECONDS = 20
-"""The deadline of a call that does no heavy work."""
+"""The deadline of a call that does no heavy work, in seconds."""
 
 CHUNK_BYTES = 10**6
-"""With its framing, a chunk stays below 1 MiB. Just above that, it crosses more slowly."""
+"""The most bytes of data in one message of a stream. With its framing, such a chunk stays below 1
+MiB. Just above that, it crosses more slowly."""
 
 Context = grpc.aio.ServicerContext[Any, Any]
 
 _log = logging.getLogger("pride")
 
 SILENCE_SECONDS = 180
-"""How long a call may stand still while its peer can be reached. A ping waits behind all data that
-is under way, which is up to about 5 MB for each call, or 40 s at 1 Mbit/s."""
+"""How long a call between peers may stand still while the peer can be reached, in seconds. A ping
+waits behind all data that is under way, which is up to about 5 MB for each call, or 40 s at 1
+Mbit/s."""
 
 _PING_SECONDS = 8
-"""The same for any other call. None of those has much under way."""
+"""How long a ping may go unanswered on a connection that is not between peers, in seconds. None of
+those connections has much data under way for a ping to wait behind."""
 
 
 class RefusalError(PrideError):
@@ -54,6 +57,8 @@ class RefusalError(PrideError):
 
 @dataclass(frozen=True)
 class Caller:
+    """Who makes a call, by the certificate that TLS has verified: its identity and its key."""
+
     identity: Identity
     fingerprint: str
 
@@ -63,10 +68,11 @@ class Health:
 
     def __init__(self) -> None:
         self.servicer = standard_health.aio.HealthServicer()
-        self._services, self.is_serving = {""}, True
+        self._services = {""}
+        self.is_serving = True
 
     async def set(self, is_serving: bool) -> None:
-        """Give this answer for the server and for each of its services."""
+        """Say whether the server, and each of its services, `is_serving`."""
         self.is_serving = is_serving
         status = HealthCheckResponse.SERVING if is_serving else HealthCheckResponse.NOT_SERVING
         for service in self._services:
@@ -125,7 +131,10 @@ def dial_peer(
 
 
 async def connect(channel: grpc.aio.Channel, seconds: float) -> None:
-    """Try for so many `seconds`, and let a try that is under way finish. Raise the last failure."""
+    """Wait for the `channel` to connect, or raise the last failure.
+
+    It tries for so many `seconds`, and lets a try that is then under way finish.
+    """
     try:
         await asyncio.wait_for(channel.channel_ready(), seconds)
     except TimeoutError:  # Only a call tells why.
@@ -145,7 +154,10 @@ def new_server(ping_seconds: int = _PING_SECONDS) -> grpc.aio.Server:
 
 
 def _keepalive(ping_seconds: int) -> list[tuple[str, int | str]]:
-    """Pings come from gRPC's own threads, so a long computation does not silence them."""
+    """The options that end a connection whose ping goes unanswered for `ping_seconds`.
+
+    Pings come from gRPC's own threads, so a long computation does not silence them.
+    """
     return [
         ("grpc.keepalive_time_ms", 4_000),
         ("grpc.keepalive_timeout_ms", 1_000 * ping_seconds),
@@ -170,7 +182,8 @@ async def listening(
         credentials.authority,
         require_client_auth=True,
     )
-    service, health = f"pride.v1.{service}", health or Health()
+    service = f"pride.v1.{service}"
+    health = health or Health()
     await health.add(service)
     add_HealthServicer_to_server(health.servicer, server)
     reflection.enable_server_reflection(
@@ -188,7 +201,10 @@ async def listening(
 
 
 def cannot_listen(address: Address, setting: str) -> PrideError:
-    """The error for the `address` of this `setting`. gRPC hides the reason, so it asks again."""
+    """The error for a failure to listen on the `address` of this `setting`.
+
+    gRPC hides the reason, so this tries to bind the address itself.
+    """
     reason, remedy = "address already in use", "Stop the program that uses the port"
     try:
         with socket.socket(socket.AF_INET6 if ":" in address.host else socket.AF_INET) as probe:

@@ -52,7 +52,8 @@ def check(
                 store.save_schema(name, replace(fresh, accepted=True).to_json())
             report.warnings[:0] = _policy_warnings(name, settings, store)
             reports[name] = report
-    findings, loose = asyncio.run(diagnose(settings)), loose_settings(settings)
+    findings = asyncio.run(diagnose(settings))
+    loose = loose_settings(settings)
     if as_json:
         datasets = {name: report.to_json() for name, report in reports.items()}
         network = [{"subject": f.subject, "ok": f.ok, "detail": f.detail} for f in findings]
@@ -90,6 +91,7 @@ def _verdict(report: "Inspection", accept: bool) -> str:
 
 
 def _policy_warnings(name: str, config: PartyConfig, store: Store) -> list[str]:
+    """Warnings on the budget and the pins of the data set in the section `name`."""
     dataset = config.datasets[name]
     found = same_file_warnings(name, config)
     retired = {charge.dataset for charge in store.ledger.charges()} - config.datasets.keys()

@@ -36,7 +36,7 @@ from pride_protocol.terminal import (
 from pride_protocol.v1.run_pb2 import ROUND_SOLVE, RUN_STATE_RUNNING
 
 
-def _open(config: PartyConfig) -> closing[Store]:
+def _open_store(config: PartyConfig) -> closing[Store]:
     owner_credentials(config.state)  # A mistyped `state` must not pass for an empty ledger.
     return closing(Store(config.state))
 
@@ -53,7 +53,7 @@ def budget(
     if yes and not recover:
         raise UsageError("--yes answers --recover. Give both, or neither.")
     settings = PartyConfig.read(config)
-    with _open(settings) as store:
+    with _open_store(settings) as store:
         if recover:
             _recover(store, settings, yes, tell if as_json else print)
         lack = store.lost.describe()
@@ -78,6 +78,7 @@ def budget(
 
 
 def _recover(store: Store, config: PartyConfig, yes: bool, say: Callable[[str], None]) -> None:
+    """Show the lost releases, and charge them to the budget once the owner has confirmed."""
     from pride_party.owner.recovery import arrears, arrears_text  # Loads Numba.
 
     if not (owed := arrears(store, config)):
@@ -104,23 +105,23 @@ def sent(
     config: Config = CONFIG,
 ) -> None:
     """Write out exactly the sketch that the peers received."""
-    with _open(PartyConfig.read(config)) as store:
+    with _open_store(PartyConfig.read(config)) as store:
         if (run := store.run(run_id)) is None:
             raise PrideError(f"This party has no run {run_id!r}. See its runs: pride-party audit")
-        if (sketch := store.sent(run_id)) is None:
+        if (release := store.sent(run_id)) is None:
             raise PrideError(f"This party released nothing in run {run_id}, so there is no sketch.")
         follow_ups = store.follow_ups.released(run_id)
         receivers = {e.peer for e in store.audit.entries(run_id) if e.event == Event.DOWNLOAD}
-    if not sketch.path.exists():
+    if not release.path.exists():
         raise PrideError(f"The sketch of run {run_id} was pruned. `audit` still has its checksum.")
-    if hashlib.sha256(sketch.path.read_bytes()).digest() != sketch.header.sha256:
-        raise PrideError(f"{sketch.path} has changed since it was sent. Restore it from a backup.")
+    if hashlib.sha256(release.path.read_bytes()).digest() != release.header.sha256:
+        raise PrideError(f"{release.path} has changed since it was sent. Restore it from a backup.")
     with open_private(out, "wb") as file:
-        np.save(file, sketch.load())
+        np.save(file, release.load())
     sent_to = f"Sent to: {', '.join(sorted(receivers)) or 'nobody'}."
     beside = out.with_suffix(".moments.json")
     description = description_of(RunSpec.from_wire(run.plan.spec))
-    export = description.export(sketch.header, follow_ups, sent_to, out, beside)
+    export = description.export(release.header, follow_ups, sent_to, out, beside)
     if export.details:
         write_output(beside, json.dumps(export.details))
     print(*export.lines, sep="\n")
@@ -133,7 +134,7 @@ def audit(
     as_json: JsonFlag = False,
 ) -> None:
     """Show or export every offer, decision, match, release and download."""
-    with _open(PartyConfig.read(config)) as store:
+    with _open_store(PartyConfig.read(config)) as store:
         entries = store.audit.entries(run_id)
     if run_id and not entries:
         raise PrideError(f"The log has no run {run_id!r}. Leave out RUN_ID to see all of it.")
@@ -156,7 +157,7 @@ def prune(
 ) -> None:
     """Delete old runs' sketches and matches. Their results, the ledger and the audit log stay."""
     limit = datetime.now(UTC) - timedelta(days)
-    with _open(PartyConfig.read(config)) as store:
+    with _open_store(PartyConfig.read(config)) as store:
         # A peer can tell what was pruned, so that must not depend on how a solve has gone.
         ended = [r for r in store.runs() if r.state != RUN_STATE_RUNNING or r.round == ROUND_SOLVE]
         sizes = [

@@ -37,7 +37,10 @@ NewSolver = Annotated[Solver | None, Option("--solver", help="Default: the run's
 CsvFlag = Annotated[bool, Option("--csv", help="Print only CSV on standard output.")]
 Out = Annotated[Path | None, Option(metavar="FILE", help="Write CSV, or JSON if it ends in .json.")]
 
-_FREE = "This used what the site had already received. It cost no privacy, and no peer heard of it."
+_REFIT_IS_FREE = (
+    "This used what the site had already received. It cost no privacy, and no peer heard of it."
+)
+"""The closing remark of each command that refits."""
 
 
 def coefficients(
@@ -70,7 +73,7 @@ def refit(
     request = refit_request(run_id, penalty, loss, response, solver, **question)
     found = ask_after_solve(config, run_id, lambda owner: owner.refit(request))
     _show_result(found.result, as_json, as_csv, out)
-    tell(_FREE)
+    tell(_REFIT_IS_FREE)
 
 
 @question_flags(before="penalty", is_refit=True)
@@ -89,11 +92,12 @@ def predictions(
     request = refit_request(run_id, penalty, loss, response, predict=True, **question)
     reply = ask_after_solve(config, run_id, lambda owner: owner.refit(request))
     found = reply.predictions
-    rows, error = display.prediction_rows(found), found.error if found.HasField("error") else None
+    rows = display.prediction_rows(found)
+    error = found.error if found.HasField("error") else None
     whole = {"metric": found.metric, "cross_validated": error, "predictions": rows}
     if not _export(whole, rows, as_json, as_csv, out):
         print(format_table(list(rows[0]), [list(row.values()) for row in rows]))
-    tell(f"{refit_text(reply.result.fit)} {display.error_text(found)} {_FREE}".strip())
+    tell(f"{refit_text(reply.result.fit)} {display.error_text(found)} {_REFIT_IS_FREE}".strip())
 
 
 @question_flags(before="penalty", is_refit=True)
@@ -112,27 +116,30 @@ def report(
     from pride_party.owner.report.page import render  # Loads Jinja2.
 
     request = refit_request(run_id, penalty, loss, response, predict=True, **question)
-    is_refit, gap = request != refit_request(run_id, predict=True), ""
+    is_refit = request != refit_request(run_id, predict=True)
+    no_validation = ""
     try:
         found = ask_after_solve(config, run_id, lambda owner: owner.refit(request))
         if changes := found.result.fit.changes:
-            gap = f"A refit now differs from it, because {' and '.join(changes)}."
+            no_validation = f"A refit now differs from it, because {' and '.join(changes)}."
     except PrideError as error:
         if is_refit:
             raise
-        gap = str(error)
-    if gap and not is_refit:
+        no_validation = str(error)
+    if no_validation and not is_refit:
         stored = ask_after_solve(config, run_id, lambda owner: owner.result(run_id))
         found = RefitResponse(result=stored)
-    gap = f"The stored result is shown without a new validation. {gap}" * bool(gap and not is_refit)
-    write_output(out, render(found, gap))
+    no_validation = f"The stored result is shown without a new validation. {no_validation}" * bool(
+        no_validation and not is_refit
+    )
+    write_output(out, render(found, no_validation))
     print(f"Wrote {out}. Its coefficients are not differentially private, so share it with care.")
 
 
 def _show_result(
     result: GetCoefficientsResponse, as_json: bool, as_csv: bool, out: Path | None
 ) -> bool:
-    """Whether the output was for a program, or had no fit."""
+    """Print or export the `result`. Say whether the output was for a program, or had no fit."""
     rows = table_rows(result)
     if (as_csv or (out and out.suffix != ".json")) and not rows:
         raise PrideError("This party does not hold the response, so it has no coefficients.")
@@ -154,6 +161,7 @@ def _export(
     as_csv: bool,
     out: Path | None,
 ) -> bool:
+    """Write the `whole` as JSON or the `rows` as CSV, if asked to. Say whether either was asked."""
     if as_json and as_csv:
         raise UsageError("Give one of --json and --csv.")
     if out:

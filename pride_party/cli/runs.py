@@ -21,7 +21,8 @@ from pride_protocol.v1.run_pb2 import ROUND_SOLVE, RUN_STATE_RUNNING
 Answer = TypeVar("Answer")
 
 _SHORT_SOLVE_SECONDS = 3
-"""Most solves end within this, and a person does not yet wonder at the wait."""
+"""How long a command waits for a solve in silence, in seconds. Most solves end within this, and a
+person does not yet wonder at the wait."""
 
 
 def ask(config: Path, question: Callable[[Owner], Awaitable[Answer]]) -> Answer:
@@ -50,6 +51,7 @@ def ask_after_solve(
 
 
 def _solving(found: Sequence[SiteRun]) -> list[str]:
+    """The IDs of the runs whose solve is under way."""
     return [r.plan.run_id for r in found if (r.state, r.round) == (RUN_STATE_RUNNING, ROUND_SOLVE)]
 
 
@@ -100,7 +102,10 @@ def runs(config: Config = CONFIG, as_json: JsonFlag = False) -> None:
 
 
 async def _runs_after_short_solves(owner: Owner) -> Sequence[SiteRun]:
-    """A long solve is listed as running, because its owner may want its ID to stop it."""
+    """The party's runs, after a short wait for any solves to end.
+
+    A long solve is listed as running, because its owner may want its ID to stop it.
+    """
     deadline = time.monotonic() + _SHORT_SOLVE_SECONDS
     while _solving(found := await owner.runs()) and time.monotonic() < deadline:  # noqa: ASYNC110
         await asyncio.sleep(0.05)

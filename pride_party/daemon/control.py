@@ -25,22 +25,36 @@ from pride_protocol.v1.coordinator_pb2_grpc import CoordinatorServiceStub
 
 _log = logging.getLogger("pride")
 
-_FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 3.0
-_GRACE_SECONDS = 30
-"""How long runs are kept without a coordinator. One that comes back later can restore them."""
+_FIRST_PAUSE_SECONDS = 0.1
+"""The pause before the first try to reach the coordinator again, in seconds. Each try
+doubles it."""
 
-_RIVAL_PAUSE = 30
-"""After another daemon has taken this one's place. At once, the two would take turns for ever."""
+_LONGEST_PAUSE_SECONDS = 3.0
+"""The longest pause between two tries to reach the coordinator, in seconds."""
+
+_KEEP_RUNS_SECONDS = 30
+"""How long a party keeps its runs without a coordinator, in seconds. A coordinator that comes back
+later can restore them."""
+
+_RIVAL_PAUSE_SECONDS = 30
+"""The pause after another daemon with this party's key has taken its place, in seconds. If each
+reconnected at once, the two would take turns for ever."""
 
 _MOST_TUNNELS = 256
-"""That peers have asked for. A dishonest coordinator could otherwise use up the open files."""
+"""The most tunnels that a party keeps open at its peers' request. Without a limit, a dishonest
+coordinator could use up the open files."""
 
 
 class Control:
+    """A party's end of the control stream, and the runs that the coordinator has offered on it."""
+
     def __init__(self, site: Site, health: Health) -> None:
-        self._site, self._health = site, health
+        self._site = site
+        self._health = health
         self._outbox = asyncio.Queue[wire.ConnectRequest]()
-        self._pause, self._lost, self._trouble = _FIRST_PAUSE, 0.0, ""
+        self._pause = _FIRST_PAUSE_SECONDS
+        self._lost_at = 0.0
+        self._latest_failure = ""
         self._tunnels: set[asyncio.Task[None]] = set()
         self.runs: dict[str, Run] = {}
         self.peer_service: Address | None = None
@@ -52,14 +66,14 @@ class Control:
             while True:
                 self._outbox = asyncio.Queue()
                 self.announce(address)
-                await self._try()
+                await self._follow_one_connection()
                 await self._health.set(False)
-                if self._pause == _FIRST_PAUSE:
-                    self._lost = time.monotonic()
-                if time.monotonic() > self._lost + _GRACE_SECONDS:
+                if self._pause == _FIRST_PAUSE_SECONDS:
+                    self._lost_at = time.monotonic()
+                if time.monotonic() > self._lost_at + _KEEP_RUNS_SECONDS:
                     await self._end_all(run_pb2.ERROR_CODE_COORDINATOR_STOPPED)
                 await asyncio.sleep(self._pause)
-                self._pause = min(2 * self._pause, _LONGEST_PAUSE)
+                self._pause = min(2 * self._pause, _LONGEST_PAUSE_SECONDS)
         finally:
             for task in self._tunnels:
                 task.cancel()
@@ -86,8 +100,10 @@ class Control:
         else:
             self._outbox.put_nowait(wire.ConnectRequest(released=news))
 
-    async def _try(self) -> None:
-        site, outbox, address = self._site, self._outbox, self._site.config.coordinator
+    async def _follow_one_connection(self) -> None:
+        site = self._site
+        outbox = self._outbox
+        address = self._site.config.coordinator
         proxy = site.config.proxy_for(address)
 
         async def requests() -> AsyncIterator[wire.ConnectRequest]:
@@ -107,23 +123,24 @@ class Control:
                     "%s Stop one of the two: each copy of a state folder spends the whole budget.",
                     reason,
                 )
-                self._pause = _RIVAL_PAUSE
-            elif str(reason) != self._trouble:
+                self._pause = _RIVAL_PAUSE_SECONDS
+            elif str(reason) != self._latest_failure:
                 _log.warning("%s This party keeps trying.", reason)
-            self._trouble = str(reason)
+            self._latest_failure = str(reason)
 
     async def _obey(self, instruction: wire.ConnectResponse) -> None:
         match instruction.WhichOneof("body"):
             case "past_release":
-                self._compare(instruction.past_release)
+                self._note_past_release(instruction.past_release)
             case "welcome":
                 if lack := self._site.store.lost.describe():
                     _log.error(lack)
-                self._pause, self._trouble = _FIRST_PAUSE, ""
+                self._pause = _FIRST_PAUSE_SECONDS
+                self._latest_failure = ""
                 await self._health.set(True)
                 _log.info("Connected to the coordinator at %s", self._site.config.coordinator)
             case "offer":
-                self._consider(instruction.offer)
+                self._consider_offer(instruction.offer)
             case "proceed" if run := self.runs.get(instruction.proceed.plan.run_id):
                 try:
                     await run.proceed(instruction.proceed)
@@ -132,10 +149,13 @@ class Control:
             case "end" if run := self.runs.pop(instruction.end.run_id, None):
                 await run.end(instruction.end.state, instruction.end.failure)
             case "tunnel":
-                self._answer(instruction.tunnel)
+                self._answer_tunnel(instruction.tunnel)
 
-    def _compare(self, release: wire.PastRelease) -> None:
-        """Note a `release` that the store lacks. Its words are checked, as the owner reads them."""
+    def _note_past_release(self, release: wire.PastRelease) -> None:
+        """Note a past `release` if the store lacks it.
+
+        Its texts come from the coordinator and are shown to the owner, so they are checked first.
+        """
         store = self._site.store
         if not (is_run_id(release.released.run_id) and store.lacks(release.released)):
             return
@@ -149,9 +169,13 @@ class Control:
         else:
             store.lost.save(release)
 
-    def _answer(self, asked: wire.Tunnel) -> None:
-        """Only for a peer in an accepted run, and only to this party's service for peers."""
-        run, site = self.runs.get(asked.run_id), self._site
+    def _answer_tunnel(self, asked: wire.Tunnel) -> None:
+        """Open this party's end of the tunnel that a peer has `asked` for.
+
+        It opens only for a peer in an accepted run, and only to this party's service for peers.
+        """
+        run = self.runs.get(asked.run_id)
+        site = self._site
         is_due = run and run.rounds and {site.name, asked.peer} in run.rounds.plan.relayed
         has_room = len(self._tunnels) < _MOST_TUNNELS
         if site.config.relay and self.peer_service and is_due and has_room:
@@ -164,11 +188,14 @@ class Control:
         for run_id in list(self.runs):
             await self.runs.pop(run_id).end(run_pb2.RUN_STATE_FAILED, failure)
 
-    def _consider(self, plan: run_pb2.Plan) -> None:
-        """A run's ID is good for one plan, or a stored sketch could get new receivers."""
+    def _consider_offer(self, plan: run_pb2.Plan) -> None:
+        """Start the run of an offered `plan`, or repeat the report on it, or refuse it.
+
+        A run's ID is good for one plan, or a stored release could get new receivers.
+        """
         run = self.runs.get(plan.run_id)
         known = run.record.run if run else self._site.store.run(plan.run_id)
-        if not is_run_id(plan.run_id) or (known and not _agree(known.plan, plan)):
+        if not is_run_id(plan.run_id) or (known and not _is_same_plan(known.plan, plan)):
             self._refuse(plan.run_id)
         elif run:
             run.repeat_offer()
@@ -181,7 +208,7 @@ class Control:
         self._report(wire.Report(run_id=run_id, round=run_pb2.ROUND_OFFER, failure=failure))
 
 
-def _agree(first: run_pb2.Plan, second: run_pb2.Plan) -> bool:
+def _is_same_plan(first: run_pb2.Plan, second: run_pb2.Plan) -> bool:
     with suppress(UsageError):
         return Plan.from_wire(first).terms == Plan.from_wire(second).terms
     return False

@@ -10,7 +10,10 @@ from pride_protocol.metrics import Measure
 
 
 def measures(site: Site, runs: Mapping[str, Run], is_connected: bool) -> list[Measure]:
-    """Each is in docs/operations.md. `runs` are those that the coordinator has not ended."""
+    """The party's metrics, each of which is described in docs/operations.md.
+
+    `runs` are those that the coordinator has not ended.
+    """
     budgets = {name: dataset.budget for name, dataset in site.policy.last_read.datasets.items()}
     spent = {
         name: epsilon_of(site.store.ledger.spent(name), budget.delta)

@@ -24,11 +24,16 @@ _NO_RESULT = {
     run_pb2.RUN_STATE_CANCELLED: "Run {run} was cancelled in the {round} round, and has no result.",
     run_pb2.RUN_STATE_FAILED: "Run {run} failed in the {round} round. {error}",
 }
+"""The template of the reason why a run has no result, by the run's state."""
 
 
 class OwnerServicer(OwnerServiceServicer):
+    """The owner service, which gives results that are not differentially private."""
+
     def __init__(self, site: Site, runs: Mapping[str, Run]) -> None:
-        self._site, self._store, self._runs = site, site.store, runs
+        self._site = site
+        self._store = site.store
+        self._runs = runs
 
     async def ListSiteRuns(
         self, request: wire.ListSiteRunsRequest, context: Context
@@ -45,7 +50,8 @@ class OwnerServicer(OwnerServiceServicer):
         self, request: wire.GetCoefficientsRequest, context: Context
     ) -> wire.GetCoefficientsResponse:
         async with answering(context):
-            run_id, solves = request.run_id, self._site.solves
+            run_id = request.run_id
+            solves = self._site.solves
             if not await solves.wait(run_id):
                 run = self._run(run_id)
                 if (run.state, run.round) == (run_pb2.RUN_STATE_FAILED, run_pb2.ROUND_SOLVE):
@@ -68,7 +74,9 @@ class OwnerServicer(OwnerServiceServicer):
         self, request: wire.DecideRunRequest, context: Context
     ) -> wire.DecideRunResponse:
         async with answering(context):
-            record, run = self._run(run_id := request.run_id), self._runs.get(run_id)
+            run_id = request.run_id
+            record = self._run(run_id)
+            run = self._runs.get(run_id)
             decision = Decision.APPROVED if request.approve else Decision.DECLINED
             if run and run.decide(decision):
                 return wire.DecideRunResponse()
@@ -96,7 +104,11 @@ class OwnerServicer(OwnerServiceServicer):
             return wire.CancelSolveResponse()
 
     def _result(self, run_id: str, solved: bool = True) -> wire.GetCoefficientsResponse:
-        """A run whose own solve did not finish still has all that a refit needs."""
+        """The run's stored result, or a refusal that says why there is none.
+
+        Unless it must be `solved`, a run whose own solve did not finish will do. Such a run still
+        has all that a refit needs.
+        """
         run = self._run(run_id)
         if (reason := _NO_RESULT.get(run.state)) and (solved or run.round != run_pb2.ROUND_SOLVE):
             message = reason.format(run=run_id, round=round_name(run.round), error=run.error)

@@ -20,8 +20,11 @@ from pride_protocol.v1.peer_pb2_grpc import PeerServiceServicer
 
 
 class PeerServicer(PeerServiceServicer):
+    """The peer service, which takes links and moves releases."""
+
     def __init__(self, site: Site, runs: Mapping[str, Run]) -> None:
-        self._site, self._runs = site, runs
+        self._site = site
+        self._runs = runs
 
     async def Match(self, requests: AsyncIterator[wire.MatchRequest], context: Context) -> None:
         first = await asyncio.wait_for(anext(requests, wire.MatchRequest()), CALL_SECONDS)
@@ -61,7 +64,10 @@ class PeerServicer(PeerServiceServicer):
     async def _member_of(
         self, run_id: str, context: Context
     ) -> AsyncIterator[tuple[Rounds, Member]]:
-        """An outsider gets one answer, whether or not the run exists."""
+        """Admit a caller only as a member of this accepted run, and log each refusal.
+
+        An outsider gets the same answer whether or not the run exists.
+        """
         async with answering(context) as caller:
             run = self._runs.get(run_id)
             rounds = run.rounds if run else None

@@ -40,7 +40,8 @@ from pride_protocol.v1.run_pb2 import ROUND_SOLVE, RUN_STATE_FAILED, RUN_STATE_R
 
 _log = logging.getLogger("pride")
 
-_WATCH_SECONDS = 0.5
+_CONFIGURATION_POLL_SECONDS = 0.5
+"""The time between two looks for an edit of the configuration, in seconds."""
 
 
 def serve(policy: PolicyFile, gives_way: bool) -> None:
@@ -77,7 +78,8 @@ async def _serve_with(policy: PolicyFile, worker: Worker) -> None:
 
 async def _serve_until_renewal(site: Site) -> None:
     site = replace(site, credentials=party_credentials(site.config.state))
-    config, health = site.config, Health()
+    config = site.config
+    health = Health()
     await health.set(False)
     control = Control(site, health)
     async with AsyncExitStack() as stack:
@@ -114,6 +116,7 @@ def _log_loose_settings(config: PartyConfig) -> None:
 
 
 def _fail_interrupted_runs(store: Store) -> None:
+    """Mark as failed each run that was under way when the daemon last stopped."""
     store.collect_fits()
     for record in store.runs():
         if record.state == RUN_STATE_RUNNING:
@@ -129,7 +132,7 @@ async def _watch_configuration(site: Site, announce: Callable[[], None]) -> None
     """Log each edit, and `announce` new offers. A run does not wait for this: it reads the file."""
     seen: PartyConfig | str = site.policy.last_read
     while True:
-        await asyncio.sleep(_WATCH_SECONDS)
+        await asyncio.sleep(_CONFIGURATION_POLL_SECONDS)
         try:
             config = site.policy.read()
         except RoundError as error:
@@ -146,7 +149,8 @@ async def _watch_configuration(site: Site, announce: Callable[[], None]) -> None
 
 
 async def _serve_owner(site: Site, control: Control, health: Health, stack: AsyncExitStack) -> None:
-    config, server = site.config, new_server()
+    config = site.config
+    server = new_server()
     add_OwnerServiceServicer_to_server(OwnerServicer(site, control.runs), server)
     port = await stack.enter_async_context(
         listening(
@@ -164,7 +168,7 @@ async def _serve_owner(site: Site, control: Control, health: Health, stack: Asyn
 
 
 async def _serve_peers(site: Site, control: Control, health: Health, stack: AsyncExitStack) -> str:
-    """Give the address that peers dial, which is empty if there is none.
+    """Start the peer service, and give the address that peers dial, or "" if there is none.
 
     A party that only dials out serves on loopback, for the relay's tunnels to end at.
     """

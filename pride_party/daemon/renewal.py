@@ -17,7 +17,8 @@ from pride_protocol.v1.coordinator_pb2_grpc import CoordinatorServiceStub
 
 _log = logging.getLogger("pride")
 
-_PAUSE_SECONDS = 600
+_RENEWAL_POLL_SECONDS = 600
+"""The time between two checks of whether the certificate is due for renewal, in seconds."""
 
 
 async def until_renewed(site: Site, is_idle: Callable[[], bool]) -> None:
@@ -36,11 +37,12 @@ async def until_renewed(site: Site, is_idle: Callable[[], bool]) -> None:
             else:
                 _log.info("Renewed this party's certificate")
                 return
-        await asyncio.sleep(_PAUSE_SECONDS)
+        await asyncio.sleep(_RENEWAL_POLL_SECONDS)
 
 
 async def _renew(site: Site) -> None:
-    config, credentials = site.config, site.credentials
+    config = site.config
+    credentials = site.credentials
     request = RenewRequest(signing_request=signing_request(site.name, credentials.key))
     proxy = config.proxy_for(config.coordinator)
     async with dial(config.coordinator, COORDINATOR, credentials, proxy) as channel:

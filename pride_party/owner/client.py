@@ -19,10 +19,12 @@ from pride_protocol.v1 import run_pb2
 from pride_protocol.v1.owner_pb2_grpc import OwnerServiceStub
 
 _LAST_FIRST_RELEASE_FIELD = 7
-"""Of `RefitRequest`."""
+"""The highest field number of `RefitRequest` that a daemon of PrIDE's first release reads."""
 
 
 class Owner:
+    """A client of the owner service of the site's own daemon."""
+
     def __init__(self, channel: grpc.aio.Channel) -> None:
         self._stub = OwnerServiceStub(channel)
 
@@ -32,11 +34,11 @@ class Owner:
         return (await self._stub.ListSiteRuns(request, timeout=CALL_SECONDS)).runs
 
     async def result(self, run_id: str) -> wire.GetCoefficientsResponse:
-        """It waits for a solve that is under way, however long that takes."""
+        """The run's stored result. The call waits for a solve under way, however long it takes."""
         return await self._stub.GetCoefficients(wire.GetCoefficientsRequest(run_id=run_id))
 
     async def refit(self, request: wire.RefitRequest) -> wire.RefitResponse:
-        """It takes as long as the fit does. Keepalive notices a daemon that has died."""
+        """The result of a refit. The call has no deadline, but keepalive notices a dead daemon."""
         reply = await self._stub.Refit(request)
         is_new = any(field.number > _LAST_FIRST_RELEASE_FIELD for field, _ in request.ListFields())
         if is_new and not reply.result.fit.verdict:

@@ -15,8 +15,9 @@ from pride_protocol.names import Address, check_name
 from pride_protocol.settings import settings_text
 
 _WIDE_ENCODINGS = {codecs.BOM_UTF16_LE: "utf-16-le", codecs.BOM_UTF16_BE: "utf-16-be"}
+"""The UTF-16 encoding that each byte order mark stands for."""
 
-_SITE = """\
+_SITE_TEMPLATE = """\
 # Paths are relative to this file. An edit of the policy or of a data set is in force at once. A
 # new address or state folder needs a restart of the daemon.
 
@@ -36,7 +37,7 @@ coordinator = "127.0.0.1:7400"
 state = "party-state"
 """
 
-_POLICY = """\
+_POLICY_START = """\
 # Every data set inherits these settings. Its own section may override any of them.
 [policy]
 # "paper" and "dual-loco" lack the budget's guarantee.
@@ -46,8 +47,9 @@ min_rows = 10
 # share_schema = true
 # The guarantee that all releases from one data set must keep together, for its whole life.
 """
+"""The lines of the table `[policy]` that every new configuration has."""
 
-_DATASET = """\
+_DATASET_TEMPLATE = """\
 [datasets.{name}]
 file = {file}
 id = {id}
@@ -58,11 +60,13 @@ responses = {responses}
 
 
 class Policy(StrEnum):
+    """The policy that a new configuration starts with."""
+
     TRIAL = "trial"
     STRICT = "strict"
 
 
-_POLICIES = {
+_POLICY_ENDINGS = {
     Policy.TRIAL: """\
 budget = { epsilon = 10.0, delta = 1e-6 }
 # Without this, any party that the coordinator enrols may be a peer.
@@ -87,6 +91,7 @@ approval = "manual"
 require_accepted_schema = true
 """,
 }
+"""The rest of the table `[policy]`, for each choice of `init --policy`."""
 
 
 def site_text(
@@ -99,18 +104,18 @@ def site_text(
     """All of a new configuration but its data sets."""
     line = f'advertise = "{advertise}"' if advertise else '# advertise = "party.example.org:7401"'
     proxies = f"proxy = {tomlkit.item(proxy or 'http://USER:PASSWORD@HOST:PORT').as_string()}"
-    site = _SITE.format(
+    site = _SITE_TEMPLATE.format(
         listen=f'listen = "{listen}"' if listen else '# listen = "0.0.0.0:7401"',
         advertise=line,
         relay="" if relay else "# ",
         proxy=proxies if proxy else f"# {proxies}",
     )
-    return f"{site}\n{_POLICY}{_POLICIES[policy]}"
+    return f"{site}\n{_POLICY_START}{_POLICY_ENDINGS[policy]}"
 
 
 def dataset_text(name: str, file: Path | None, id_column: str, responses: Sequence[str]) -> str:
     """A data set's section. Without a `file`, it is an example in comments."""
-    section = _DATASET.format(
+    section = _DATASET_TEMPLATE.format(
         name=check_name(name, "data set"),
         file=tomlkit.item(str(file.absolute()) if file else "data.csv").as_string(),
         id=tomlkit.item(id_column).as_string(),

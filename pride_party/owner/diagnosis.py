@@ -17,25 +17,35 @@ from pride_protocol.transport import call_failed, connect, dial, dial_peer
 from pride_protocol.v1.coordinator_pb2 import DescribeRequest
 from pride_protocol.v1.coordinator_pb2_grpc import CoordinatorServiceStub
 
-_SECONDS = 10
-_MOST_SKEW = 300
-"""In seconds. A clock that is further off is surely not kept by NTP."""
+_DESCRIBE_SECONDS = 10
+"""The deadline of the call that tests the coordinator, in seconds."""
 
-_LEAST_LEFT = timedelta(days=30)
+_MOST_SKEW_SECONDS = 300
+"""How far the site's clock may be from the coordinator's, in seconds. A clock that is further off
+is surely not kept by NTP."""
+
+_LEAST_VALIDITY_LEFT = timedelta(days=30)
+"""The time left on a certificate below which it is a problem. A running daemon would have renewed
+it long before, at half of its lifetime."""
 
 _ASK_FOR_PIN = "Ask its owner for the NAME@FINGERPRINT that `pride-party check` shows there."
 
 _NETWORK_DISKS = ("nfs", "cifs", "smb", "9p", "ceph", "lustre", "fuse.sshfs", "fuse.glusterfs")
+"""How the names of network file systems start, in the table of mounts."""
+
 _MOUNTS = Path("/proc/self/mounts")
+"""Linux's table of mounted file systems."""
 
 
 @dataclass(frozen=True)
 class Finding:
+    """The outcome of one test of `pride-party check`."""
+
     subject: str
     ok: bool
     detail: str
     is_next_step: bool = False
-    """Whether it is a part of the set-up that is still to come."""
+    """Whether the subject is a part of the set-up that is still to come."""
 
     @property
     def verdict(self) -> str:
@@ -58,7 +68,7 @@ async def diagnose(config: PartyConfig) -> list[Finding]:
     try:
         async with dial(config.coordinator, COORDINATOR, credentials, proxy) as channel:
             reply = await CoordinatorServiceStub(channel).Describe(
-                DescribeRequest(), timeout=_SECONDS
+                DescribeRequest(), timeout=_DESCRIBE_SECONDS
             )
     except grpc.aio.AioRpcError as error:
         reason = call_failed(error, config.coordinator, "pride-coordinator serve", proxy)
@@ -69,7 +79,11 @@ async def diagnose(config: PartyConfig) -> list[Finding]:
         refusal = "The coordinator does not relay. Ask its operator to set `relay = true`."
         found.append(Finding("relay", reply.relay, "It is on." if reply.relay else refusal))
     skew = time.time() - reply.time
-    advice = "" if abs(skew) < _MOST_SKEW else " Set it by NTP, or certificates and logs go wrong."
+    advice = (
+        ""
+        if abs(skew) < _MOST_SKEW_SECONDS
+        else " Set it by NTP, or certificates and logs go wrong."
+    )
     peers = [Member.from_wire(peer) for peer in reply.peers]
     return [
         *found,
@@ -107,14 +121,17 @@ def _pins(config: PartyConfig, certificates: list[bytes]) -> list[Finding]:
 
 
 def _certificate(certificate: bytes, detail: str) -> Finding:
-    if expiry(certificate) - datetime.now(UTC) > _LEAST_LEFT:
+    if expiry(certificate) - datetime.now(UTC) > _LEAST_VALIDITY_LEFT:
         return Finding("certificate", True, detail)
     advice = "A running daemon would have renewed it. Start the daemon, or read its log."
     return Finding("certificate", False, f"{detail} {advice}")
 
 
 def _disk(state: Path) -> list[Finding]:
-    """SQLite's locks do not hold on a network disk, and the ledger depends on them."""
+    """A problem if the `state` folder is on a network disk, and otherwise no finding.
+
+    SQLite's locks do not hold on a network disk, and the ledger depends on them.
+    """
     mounts = [line.split() for line in _MOUNTS.read_text().splitlines()] if _MOUNTS.exists() else []
     kinds = {Path(point.replace("\\040", " ")): kind for _, point, kind, *_ in mounts}
     folder = state.resolve()
@@ -124,6 +141,7 @@ def _disk(state: Path) -> list[Finding]:
 
 
 def _inbound(config: PartyConfig) -> Finding:
+    """Whether peers can reach this party, as far as its configuration shows."""
     if config.listen is None:
         return Finding("listening", True, "This party only dials out. Open no inbound port.")
     if config.listen.is_loopback and not config.advertise:
@@ -137,6 +155,7 @@ def _inbound(config: PartyConfig) -> Finding:
 
 
 async def _reach(peer: Member, credentials: Credentials, config: PartyConfig) -> Finding:
+    """Whether this party and the `peer` can talk. A peer that listens is dialled."""
     subject = f"peer {peer.name}"
     if peer.address is None:
         if config.listen:

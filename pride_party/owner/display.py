@@ -11,7 +11,7 @@ from pride_protocol.v1.owner_pb2 import Predictions, SiteRun
 
 
 def _spec(run: SiteRun) -> RunSpec | None:
-    """A party also keeps the offers that it refused as invalid."""
+    """The run's parameters, or None if they are invalid. A party keeps such refused offers too."""
     try:
         return RunSpec.from_wire(run.plan.spec)
     except UsageError:

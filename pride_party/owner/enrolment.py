@@ -71,7 +71,8 @@ async def join_federation(path: Path, invitation: Invitation) -> bytes:
 
 def keep_membership(path: Path, invitation: Invitation, certificate: bytes) -> None:
     """Store the `certificate` for which the `invitation` was traded, and its coordinator."""
-    config, authority = PartyConfig.read(path), invitation.credentials.authority
+    config = PartyConfig.read(path)
+    authority = invitation.credentials.authority
     save_credentials(
         config.state, "party", Credentials(authority, certificate, party_key(config.state))
     )

@@ -19,10 +19,13 @@ from pride_party.privacy.scores import Declared, Scoring
 from pride_protocol.terminal import format_table
 
 _MOST_ROWS_SHOWN = 60
+"""The most columns, warnings or changes that the terminal shows of one data set."""
 
 
 @dataclass(frozen=True)
 class ColumnReport:
+    """How one column was read. `missing` counts its missing values, and `levels` its people."""
+
     name: str
     kind: str
     missing: int | None
@@ -32,6 +35,8 @@ class ColumnReport:
 
 @dataclass
 class Inspection:
+    """The report of `pride-party check` on one data set."""
+
     file: str
     rows: int | None = None
     guesses: dict[str, str | int] = field(default_factory=dict)
@@ -66,11 +71,14 @@ class Inspection:
 def inspect_dataset(
     dataset: Dataset, stored: Schema | None, accept: bool = False
 ) -> tuple[Inspection, Schema | None]:
-    """The report, and the schema that the file has as it is, if it can be read afresh.
+    """The report on a data set, and the schema that its file has now, if that can be read afresh.
 
-    The report's `error` is the one that a run would meet. With `accept`, that is by this schema.
+    The report's `error` is the one that a run would meet: under the `stored` schema, or with
+    `accept` under the fresh one.
     """
-    report, fresh, readings = Inspection(str(dataset.file)), None, list[str]()
+    report = Inspection(str(dataset.file))
+    fresh = None
+    readings = list[str]()
     try:
         fresh, questions, readings = _describe_file(report, dataset, None)
         report.warnings[:0] = [f"{question}." for question in questions]
@@ -100,11 +108,12 @@ def _describe_file(
 ) -> tuple[Schema, Sequence[str], list[str]]:
     """Read the file, and fill in the `report` if there is one.
 
-    It also gives the read's open questions, and what it decided that the schema does not show.
+    Give the schema, the reader's open questions, and what the reader decided that the schema does
+    not show.
     """
     scan, schema, table = read_table(dataset.source, stored, not dataset.responses)
     if report:
-        _describe(report, scan, schema, table, dataset)
+        _fill_report(report, scan, schema, table, dataset)
     readings = [mend.describe(scan.source) for mend in scan.mends]
     for name, labels in table.labels.items():
         readings += [
@@ -113,13 +122,15 @@ def _describe_file(
     return schema, scan.questions, readings
 
 
-def _describe(
+def _fill_report(
     report: Inspection, scan: Scan, schema: Schema, table: Table, dataset: Dataset
 ) -> None:
     scorings = scorings_for(table.columns, dataset)
-    report.rows, report.guesses = len(table), scan.guesses
+    report.rows = len(table)
+    report.guesses = scan.guesses
     found = {scan.choice.id: ColumnReport(scan.choice.id, "ID", 0, "")}
-    blocks, rare = table.blocks, []
+    blocks = table.blocks
+    rare = []
     quiet = scan.choice.names.any_of(dataset.as_is, "as_is")
     report.warnings += [doubt.text for doubt in doubts_about(scan, schema, table, from_disk=True)]
     report.warnings += [mend.describe(scan.source) for mend in scan.mends]
@@ -179,6 +190,7 @@ def _column(
 
 
 def _rare_levels(column: ColumnReport) -> list[str]:
+    """A warning if the `column` has levels with few people, whose existence is not hidden."""
     rare = [level for level, count in (column.levels or {}).items() if count < FEW_ROWS]
     if not rare:
         return []
@@ -192,7 +204,8 @@ def _rare_levels(column: ColumnReport) -> list[str]:
 def _warnings(
     column: ColumnReport, cells: NDArray[np.float64], scoring: Scoring, has_unit: bool
 ) -> list[str]:
-    name, found = quoted(column.name), []
+    name = quoted(column.name)
+    found = []
     if isinstance(scoring, Declared) and (
         out := int(((cells < scoring.low) | (cells > scoring.high)).sum())
     ):

@@ -18,6 +18,8 @@ _RETIRED = Dataset(file=Path(), id="")
 
 @dataclass(frozen=True)
 class Arrear:
+    """A lost release that is not on the ledger, and the charge that it owes."""
+
     release: PastRelease
     charge: Charge
 
@@ -26,7 +28,8 @@ def arrears(store: Store, config: PartyConfig) -> list[Arrear]:
     """Each uncharged release, with its cost to the section that now has the run's data set."""
     found = []
     for release in store.lost.uncharged():
-        run_id, spec = release.released.run_id, RunSpec.from_wire(release.spec)
+        run_id = release.released.run_id
+        spec = RunSpec.from_wire(release.spec)
         record = store.run(run_id)
         section = (record and record.section) or config.section_named(spec.dataset) or spec.dataset
         charge = charge_for(run_id, spec, config.datasets.get(section, _RETIRED))
@@ -38,8 +41,13 @@ def arrears_text(owed: Sequence[Arrear]) -> str:
     """A table of the releases that are `owed`, for the owner who must confirm them."""
     rows = []
     for arrear in owed:
-        c, peers = arrear.charge, ", ".join(arrear.release.peers)
-        cost = [c.unit, c.epsilon, c.delta] if c.cost else ["unprotected", None, None]
-        rows.append([c.run_id, c.time, c.dataset, c.method, *cost, peers])
+        charge = arrear.charge
+        peers = ", ".join(arrear.release.peers)
+        cost = (
+            [charge.unit, charge.epsilon, charge.delta]
+            if charge.cost
+            else ["unprotected", None, None]
+        )
+        rows.append([charge.run_id, charge.time, charge.dataset, charge.method, *cost, peers])
     table = format_table(["run", "started", "data set", "method", "unit", "ε", "δ", "with"], rows)
     return f"By the coordinator's word, the ledger lacks these releases:\n\n{table}\n"

@@ -10,8 +10,11 @@ from pride_protocol.v1 import owner_pb2 as wire
 from pride_protocol.v1 import run_pb2
 
 Row = dict[str, str | float | bool | None]
+"""One coefficient, by the columns of `coefficients --csv`."""
 
 _LARGEST_LOG_RATIO = 700
+"""The bound below which a coefficient is also given as a ratio. Its exponential would overflow a
+float from about 709."""
 
 
 def spec_of(result: wire.GetCoefficientsResponse) -> RunSpec:
@@ -20,7 +23,7 @@ def spec_of(result: wire.GetCoefficientsResponse) -> RunSpec:
 
 
 def verdict_of(fit: wire.Fit) -> Verdict | None:
-    """A result that the first release stored has none."""
+    """The `fit`'s verdict, or None in a result that PrIDE's first release stored."""
     name = wire.Verdict.Name(fit.verdict).removeprefix("VERDICT_")
     return Verdict[name] if fit.verdict else None
 
@@ -30,31 +33,36 @@ def rows_of(
     coefficients: Iterable[wire.Coefficient],
     peer: str | None = None,
 ) -> list[Row]:
-    """A ratio is one of odds, rates or hazards, for one unit of the feature."""
-    has_ratio, verdict, rows = spec_of(result).loss.ratio, verdict_of(result.fit), []
-    for c in coefficients:
-        row: Row = {"feature": c.feature}
+    """A row for each of the `coefficients`, which are the `peer`'s or else this party's own.
+
+    A row's ratio is one of odds, rates or hazards, for one unit of the feature.
+    """
+    has_ratio = spec_of(result).loss.ratio
+    verdict = verdict_of(result.fit)
+    rows = []
+    for coefficient in coefficients:
+        row: Row = {"feature": coefficient.feature}
         for key in ("value", "standardized", "unadjusted", "unadjusted_standardized"):
-            row[key] = None if math.isnan(value := getattr(c, key)) else value
+            row[key] = None if math.isnan(value := getattr(coefficient, key)) else value
         optional = {
-            key: getattr(c, key) if c.HasField(key) else None
+            key: getattr(coefficient, key) if coefficient.HasField(key) else None
             for key in ("lower", "upper", "standard_error", "p_value")
         }
         ratio, lowest, highest = (
             math.exp(value)
             if has_ratio and value is not None and value < _LARGEST_LOG_RATIO
             else None
-            for value in (c.value, optional["lower"], optional["upper"])
+            for value in (coefficient.value, optional["lower"], optional["upper"])
         )
-        # The first release's columns keep their places.
+        # The columns that PrIDE's first release had keep their places.
         row |= {"lower": None, "upper": None, "ratio": ratio} | optional
-        row |= {"ratio_lower": lowest, "ratio_upper": highest, "is_effect": c.is_effect}
+        row |= {"ratio_lower": lowest, "ratio_upper": highest, "is_effect": coefficient.is_effect}
         rows.append(row | {"peer": peer, "verdict": verdict and str(verdict)})
     return rows
 
 
 def peer_rows(result: wire.GetCoefficientsResponse) -> list[Row]:
-    """Those of all peers' coefficients that are known."""
+    """A row for each of the peers' coefficients that is known."""
     return [row for p in result.fit.peers for row in rows_of(result, p.coefficients, p.name)]
 
 

@@ -17,13 +17,18 @@ from pride_protocol.choices import Loss, Verdict
 from pride_protocol.terminal import format_table
 from pride_protocol.v1.owner_pb2 import Fit, GetCoefficientsResponse, PeerFit
 
-_LARGEST_SHOWN = 100
-"""Of the logarithm of a ratio."""
+_LARGEST_SHOWN_LOG_RATIO = 100
+"""The bound on the absolute logarithm of an unadjusted ratio, below which a sentence states it."""
 
-_MOST_NAMED, _LINE = 30, 100
+_MOST_FEATURES_NAMED = 30
+"""The most features that a sentence lists by name."""
+
+_LINE_WIDTH = 100
+"""The width to which the verdict and the effect are wrapped in a terminal, in characters."""
 
 _LEAST_P_VALUE = 0.001
-"""A smaller one rests on the far tail of a normal approximation."""
+"""The least p-value that is shown as a number. A smaller one rests on the far tail of a normal
+approximation."""
 
 
 def verdict_text(fit: Fit) -> str:
@@ -56,13 +61,17 @@ def effect_text(result: GetCoefficientsResponse, row: Row) -> str:
     text = f"{feature_text(row)}: {ratio or 'coefficient'} {value:.3g}"
     if lower is not None and upper is not None:
         text += f" (95% interval {lower:.3g} to {upper:.3g}, {_p_text(row['p_value'], 'p = ')})"
-    if ratio and isinstance(alone := row["unadjusted"], float) and abs(alone) < _LARGEST_SHOWN:
+    if (
+        ratio
+        and isinstance(alone := row["unadjusted"], float)
+        and abs(alone) < _LARGEST_SHOWN_LOG_RATIO
+    ):
         return f"{text}. From own columns alone it is {math.exp(alone):.3g}."
     return f"{text}."
 
 
 def feature_text(row: Row) -> str:
-    """A peer's feature has that peer's name in front."""
+    """The name of the `row`'s feature. A peer's feature has that peer's name in front."""
     return f"{row['peer']}: {row['feature']}" if row["peer"] else str(row["feature"])
 
 
@@ -75,8 +84,9 @@ def _p_text(value: object, prefix: str = "") -> str:
 
 
 def effect_notes(result: GetCoefficientsResponse) -> list[str]:
-    """What a reader could take the effect for, and should not."""
-    rows, notes = effect_rows(result), []
+    """Sentences that warn against misreading the effect of an interaction or of a spline."""
+    rows = effect_rows(result)
+    notes = []
     if any(":" in str(row["feature"]) for row in rows) and len(rows) > 1:
         notes.append(
             "With an interaction, the plain term is the effect where the other column is 0 or at "
@@ -88,8 +98,12 @@ def effect_notes(result: GetCoefficientsResponse) -> list[str]:
 
 
 def people(result: GetCoefficientsResponse) -> dict[str, str]:
-    """From the shared rows to the fitted ones, and their events. A count of 0 is left out."""
-    fit, spec = result.fit, spec_of(result)
+    """The counts of people from the shared rows to the fitted ones, and of events, by label.
+
+    A count of people that is 0 is left out.
+    """
+    fit = result.fit
+    spec = spec_of(result)
     counts = {
         "shared": result.run.rows,
         "outside the subgroup": fit.rows_outside,
@@ -110,24 +124,27 @@ def people(result: GetCoefficientsResponse) -> dict[str, str]:
 def peer_text(result: GetCoefficientsResponse, peer: PeerFit) -> str:
     """What the fit was adjusted for at this `peer`, as far as that is known here."""
     if peer.features:
-        return named(peer.features)
-    unnamed = f"{_features(peer.feature_count)}, whose names it does not share (`share_schema`)"
+        return feature_list(peer.features)
+    unnamed = (
+        f"{_feature_count_text(peer.feature_count)}, whose names it does not share (`share_schema`)"
+    )
     return spec_of(result).question.terms.get(peer.name, unnamed)
 
 
-def _features(count: int) -> str:
+def _feature_count_text(count: int) -> str:
     return f"{count:,} feature" + "s" * (count != 1)
 
 
-def named(features: Sequence[str]) -> str:
-    """The first of these `features`, and how many more there are."""
-    more = len(features) - _MOST_NAMED
-    return ", ".join(features[:_MOST_NAMED]) + f" and {more:,} more" * (more > 0)
+def feature_list(features: Sequence[str]) -> str:
+    """The names of the first `features`, and how many more there are."""
+    more = len(features) - _MOST_FEATURES_NAMED
+    return ", ".join(features[:_MOST_FEATURES_NAMED]) + f" and {more:,} more" * (more > 0)
 
 
 def fit_facts(result: GetCoefficientsResponse) -> list[str]:
-    """Sentences on the gaps, λ, the intercept and missing intervals."""
-    fit, facts = result.fit, []
+    """Sentences on the missing values, λ, the intercept, and why there are no intervals."""
+    fit = result.fit
+    facts = []
     if fit.filled_cells:
         facts.append(f"It filled {fit.filled_cells:,} missing cells with their column's mean.")
     if fit.peers:
@@ -147,7 +164,8 @@ def fit_facts(result: GetCoefficientsResponse) -> list[str]:
 
 def coefficient_table(result: GetCoefficientsResponse) -> tuple[list[str], list[list[object]]]:
     """The headings and rows of the own coefficients, and then of the peers' that are known."""
-    fit, ratio = result.fit, spec_of(result).loss.ratio
+    fit = result.fit
+    ratio = spec_of(result).loss.ratio
     is_adjusted = verdict_of(fit) in (None, Verdict.ADJUSTED)
     headings = {"feature": "feature", "unadjusted": "own columns alone"}
     headings["value"] = "adjusted" if is_adjusted else "estimate"
@@ -178,6 +196,6 @@ def result_text(result: GetCoefficientsResponse) -> str:
     facts.append(f"People: {', '.join(f'{n} {label}' for label, n in people(result).items())}.")
     facts += [f"From {peer.name}, the fit has: {peer_text(result, peer)}." for peer in fit.peers]
     facts += [*fit_facts(result), *(f"WARNING: {warning}" for warning in fit.warnings)]
-    wrapped = [textwrap.fill(line, _LINE, subsequent_indent="  ") for line in top if line]
+    wrapped = [textwrap.fill(line, _LINE_WIDTH, subsequent_indent="  ") for line in top if line]
     table = format_table(*coefficient_table(result))
     return "\n".join([*wrapped, *effect_notes(result), "", table, "", *facts])

@@ -15,12 +15,15 @@ from pride_protocol.terminal import format_table
 
 @dataclass(frozen=True)
 class Spending:
+    """One data set's spent budget and its matches, as text or as JSON."""
+
     name: str
     dataset: Dataset | None
-    """None if the ledger has the name, but the configuration does not."""
+    """The data set's settings, or None if the ledger has its name but the configuration
+    does not."""
     charges: Sequence[Charge]
     matches: Mapping[str, int]
-    """How many each peer has had."""
+    """How many matches each peer has had with the data set."""
 
     @property
     def _budget(self) -> Budget:
@@ -31,13 +34,15 @@ class Spending:
 
     @property
     def _unit(self) -> str | None:
-        """One `cell` release makes the whole total a `cell` guarantee."""
+        """The unit of the total guarantee. One `cell` release makes it a `cell` guarantee."""
         units = {charge.unit for charge in self.charges if charge.cost}
         return Unit.CELL if Unit.CELL in units else next(iter(units), None)
 
     @property
     def _largest(self) -> float | None:
-        budget, limits = self._budget, []
+        """The largest ε of a run that still fits: 0 if none does, and None without a limit."""
+        budget = self._budget
+        limits = []
         if math.isfinite(budget.epsilon):
             limits.append(cost_of(budget.epsilon, budget.delta) - sum(c.cost for c in self.charges))
         if self.dataset and self.dataset.max_epsilon:
@@ -72,7 +77,8 @@ class Spending:
         }
 
     def __str__(self) -> str:
-        budget, largest = self._budget, self._largest
+        budget = self._budget
+        largest = self._largest
         limit = f"of {budget.epsilon:g}" if math.isfinite(budget.epsilon) else "without a limit"
         lines = [
             f'Data set "{self.name}" has spent ε = {self._epsilon(self.charges):.4g} {limit} '

@@ -1,1 +1,1 @@
-"""Calls between parties: dialling, links and the transfer of sketches."""
+"""Calls between parties: dialling, links and the transfer of releases."""

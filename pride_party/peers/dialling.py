@@ -21,10 +21,12 @@ if TYPE_CHECKING:
     from pride_protocol.v1.peer_pb2_grpc import PeerServiceAsyncStub
 
 DIAL_SECONDS = 7
-"""Time for several tries at a connection, and well within the coordinator's grace."""
+"""How long a party tries to connect to a peer, in seconds. That is time for several tries, and well
+within the coordinator's `GRACE_SECONDS`."""
 
-_WATCH_SECONDS = 15
-"""How long a peer may leave a ping unanswered on a connection that carries nothing else."""
+_SPARE_PING_SECONDS = 15
+"""How long a peer may leave a ping unanswered on the spare connection, which carries nothing else,
+in seconds."""
 
 
 def unreachable(peer: str, detail: str) -> RoundError:
@@ -39,7 +41,7 @@ def bad_peer(peer: str, reason: str) -> RoundError:
 
 
 def call_error(peer: Member, error: Exception) -> RoundError:
-    """One of those two errors, for the `error` with which a call to the `peer` ended."""
+    """The `bad_peer` or `unreachable` error for a call to the `peer` that ended in this `error`."""
     code = error.code() if isinstance(error, grpc.aio.AioRpcError) else None
     if code == grpc.StatusCode.UNIMPLEMENTED:
         return bad_peer(peer.name, "it speaks another version of the protocol")
@@ -53,10 +55,13 @@ async def calling(site: Site, run_id: str, peer: Member) -> AsyncIterator["PeerS
     """Dial a `peer` of an accepted run. A call that fails, ends or stalls raises `call_error`."""
     async with AsyncExitStack() as stack:
         if peer.address:
-            entrance, address, proxy = None, peer.address, site.config.proxy_for(peer.address)
+            entrance = None
+            address = peer.address
+            proxy = site.config.proxy_for(peer.address)
         else:
             entrance = await stack.enter_async_context(entrance_to(site, run_id, peer.name))
-            address, proxy = entrance.address, None
+            address = entrance.address
+            proxy = None
         channel = await stack.enter_async_context(dial_peer(address, peer, site.credentials, proxy))
         try:
             await connect(channel, DIAL_SECONDS)
@@ -68,7 +73,7 @@ async def calling(site: Site, run_id: str, peer: Member) -> AsyncIterator["PeerS
         try:
             async with asyncio.timeout(None) as deadline, AsyncExitStack() as watch:
                 if not entrance:  # The relay notices a lost end by itself.
-                    spare = dial_peer(address, peer, site.credentials, proxy, _WATCH_SECONDS)
+                    spare = dial_peer(address, peer, site.credentials, proxy, _SPARE_PING_SECONDS)
                     await watch.enter_async_context(spare)
                     watch.callback(asyncio.create_task(_expire_if_lost(spare, deadline)).cancel)
                 yield PeerServiceStub(channel)

@@ -24,8 +24,9 @@ from pride_protocol.v1.run_pb2 import ROUND_EXCHANGE, ROUND_MATCH, Round
 Incoming = AsyncIterator[MatchRequest] | AsyncIterator[MatchResponse]
 Write = Callable[[MatchPart], Awaitable[None]]
 
-_MOST_ATTEMPTS = 12
-"""That have yet to start here. A peer can call for any, and each takes some memory."""
+_MOST_PENDING_ATTEMPTS = 12
+"""The most attempts at a round for which a party holds peers' calls. A peer can call for any
+attempt that has yet to start here, and each takes some memory."""
 
 
 class Link:
@@ -34,7 +35,10 @@ class Link:
     def __init__(
         self, peer: Member, incoming: Incoming, write: Write, review: Callable[[], None]
     ) -> None:
-        self.peer, self._incoming, self._write, self._review = peer, incoming, write, review
+        self.peer = peer
+        self._incoming = incoming
+        self._write = write
+        self._review = review
         self.bytes_sent = self.bytes_received = 0
         self.sent_digest = hashlib.sha256()
 
@@ -87,7 +91,8 @@ class Links:
     """One party's links in one run. `review` raises if the policy refuses that run by now."""
 
     def __init__(self, site: Site, review: Callable[[], None]) -> None:
-        self._site, self._review = site, review
+        self._site = site
+        self._review = review
         self._meetings: dict[int, _Meeting] = {}
         self._latest_attempt = 0
 
@@ -104,7 +109,8 @@ class Links:
         self._latest_attempt = attempt
         for earlier in [number for number in self._meetings if number < attempt]:
             self._meetings.pop(earlier).is_over.set()
-        meeting, peers = self._meetings.setdefault(attempt, _Meeting()), plan.linked_to(me, step)
+        meeting = self._meetings.setdefault(attempt, _Meeting())
+        peers = plan.linked_to(me, step)
         async with AsyncExitStack() as stack:
             try:
                 dialled = {
@@ -140,7 +146,8 @@ class Links:
             meeting.is_over.set()
 
     def _meeting(self, attempt: int) -> _Meeting:
-        if attempt not in self._meetings and len(self._meetings) >= _MOST_ATTEMPTS:
+        """The meeting for an `attempt` that a peer calls for, unless too many are pending."""
+        if attempt not in self._meetings and len(self._meetings) >= _MOST_PENDING_ATTEMPTS:
             raise RefusalError("This run has had too many attempts at its links.")
         return self._meetings.setdefault(attempt, _Meeting())
 
@@ -161,8 +168,9 @@ class Links:
                 call.cancel()
 
     def _log(self, plan: Plan, link: Link, event: Event, stack: AsyncExitStack) -> None:
-        """One entry now, before anything is sent, and one when the `stack` closes."""
-        audit, name = self._site.store.audit, link.peer.name
+        """Add an audit entry for the `link` before it sends, and one when the `stack` closes."""
+        audit = self._site.store.audit
+        name = link.peer.name
         key = bytes.fromhex(fingerprint(link.peer.certificate))
         audit.record(plan.run_id, event, name, "opened a link", key)
 

@@ -1,4 +1,4 @@
-"""Writing and checking a sketch's bytes while more of them arrive."""
+"""Writing and checking a release's bytes while more of them arrive."""
 
 import asyncio
 import hashlib
@@ -13,23 +13,30 @@ from pride_protocol.state import open_private
 from pride_protocol.transport import CHUNK_BYTES
 
 _MOST_JOBS = 16
-"""Two for each chunk, so at most 8 MB wait in memory."""
+"""The most jobs that may wait for the threads. Each chunk has two, so at most 8 MB are in
+memory."""
 
 
 class Sink:
-    """Appends to a file. Checking, writing and syncing each have a thread, so none waits."""
+    """A file that chunks are appended to, and checked against a checksum and for finite values.
+
+    Checking, writing and syncing each have a thread, so that none waits for another.
+    """
 
     def __init__(self, path: Path) -> None:
         self._file = open_private(path, "ab")
-        self.size, self._closed = self._file.tell(), False
-        self._digest, self._finite, self._odd = hashlib.sha256(), True, b""
+        self.size = self._file.tell()
+        self._closed = False
+        self._digest = hashlib.sha256()
+        self._is_finite = True
+        self._partial_value = b""
         self._checker, self._writer, self._syncer = (ThreadPoolExecutor(1) for _ in range(3))
         self._jobs: deque[Future[object]] = deque()
         self._jobs.append(self._checker.submit(self._catch_up, path, self.size))
         self._sync: Future[None] | None = None
 
     def close(self) -> None:
-        """Raises if any write or sync has failed. The file may then have a gap."""
+        """Close the file. Raise if any write or sync has failed, as bytes may then be missing."""
         self._closed = True
         for thread in (self._checker, self._writer, self._syncer):
             thread.shutdown()
@@ -45,13 +52,13 @@ class Sink:
         await self._wait(_MOST_JOBS)
 
     async def fault(self, sha256: bytes) -> str | None:
-        """What is wrong with the whole file, once all of it is written."""
+        """What is wrong with the whole file, once all of it is written, or None if nothing is."""
         await self._wait(0)
         if self._sync:
             await asyncio.shield(asyncio.wrap_future(self._sync))
         if self._digest.digest() != sha256:
             return "its sketch does not match its checksum"
-        return None if self._finite else "its sketch holds NaN or infinity"
+        return None if self._is_finite else "its sketch holds NaN or infinity"
 
     async def _wait(self, most_jobs: int) -> None:
         while len(self._jobs) > most_jobs:
@@ -67,12 +74,13 @@ class Sink:
             self._sync = self._syncer.submit(os.fsync, self._file.fileno())
 
     def _catch_up(self, path: Path, size: int) -> None:
+        """Check the `size` bytes that an earlier call has left in the file."""
         with path.open("rb") as file:
             while not self._closed and (chunk := file.read(min(CHUNK_BYTES, size - file.tell()))):
                 self._check(chunk)
 
     def _check(self, chunk: bytes) -> None:
         self._digest.update(chunk)
-        data = self._odd + chunk
-        self._finite &= bool(np.isfinite(np.frombuffer(data, "<f4", len(data) // 4)).all())
-        self._odd = data[len(data) - len(data) % 4 :]
+        data = self._partial_value + chunk
+        self._is_finite &= bool(np.isfinite(np.frombuffer(data, "<f4", len(data) // 4)).all())
+        self._partial_value = data[len(data) - len(data) % 4 :]

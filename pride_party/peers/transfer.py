@@ -1,4 +1,4 @@
-"""Moving a sketch between two parties: in chunks, resumably, and whichever of them dials."""
+"""Moving a release between two parties: in chunks, resumably, and whichever of them dials."""
 
 import asyncio
 import sqlite3
@@ -23,30 +23,37 @@ from pride_protocol.v1 import peer_pb2 as wire
 async def sketch_parts(
     store: Store, run_id: str, receiver: str, offset: int
 ) -> AsyncIterator[wire.SketchPart]:
-    """The stored sketch from `offset` on. This is the only way by which a sketch leaves."""
-    sketch = store.sent(run_id)
-    if sketch is None or offset > size_of(sketch.header):
+    """The stored release's header, and its bytes from `offset` on.
+
+    This is the only way by which that release leaves the site.
+    """
+    release = store.sent(run_id)
+    if release is None or offset > size_of(release.header):
         raise RefusalError("This party has released no such sketch.")
-    detail = f"{size_of(sketch.header) - offset} bytes" + (
+    detail = f"{size_of(release.header) - offset} bytes" + (
         f", from byte {offset}" if offset else ""
     )
-    store.audit.record(run_id, Event.DOWNLOAD, receiver, detail, sketch.header.sha256)
-    with sketch.path.open("rb") as file:  # First, so that a pruned sketch keeps its header too.
-        yield wire.SketchPart(header=sketch.header)
+    store.audit.record(run_id, Event.DOWNLOAD, receiver, detail, release.header.sha256)
+    # The file is opened first, so that the header of a pruned release does not leave either.
+    with release.path.open("rb") as file:
+        yield wire.SketchPart(header=release.header)
         file.seek(offset)
         while chunk := file.read(CHUNK_BYTES):
             yield wire.SketchPart(chunk=chunk)
 
 
 class Download:
-    """One peer's sketch on its way to disk. What has arrived outlasts a broken call."""
+    """One peer's release on its way to disk. What has arrived outlasts a broken call."""
 
     def __init__(self, store: Store, plan: Plan, sender: str, rows: int) -> None:
-        self._store, self._plan, self._sender, self._rows = store, plan, sender, rows
+        self._store = store
+        self._plan = plan
+        self._sender = sender
+        self._rows = rows
         self._path = store.receipt_path(plan.run_id, sender)
         self._draft = self._path.with_suffix(".part")
         self.turn = asyncio.Lock()
-        """Held by the call that feeds it."""
+        """The lock that a call holds while it feeds this download."""
         self.failure: RoundError | None = None
         self._delivery: asyncio.Task[object] | None = None
 
@@ -56,6 +63,7 @@ class Download:
 
     @property
     def offset(self) -> int:
+        """How many bytes of the release have arrived."""
         for path in (self._draft, self._path):  # Another thread may be renaming one to the other.
             with suppress(FileNotFoundError):
                 return path.stat().st_size
@@ -75,7 +83,7 @@ class Download:
                 self._delivery = None
 
     async def receive(self, parts: AsyncIterator[wire.SketchPart]) -> None:
-        """Check and keep a header and the chunks from `offset` on, until the sketch is whole."""
+        """Check and keep a header and the chunks from `offset` on, until the release is whole."""
         header = (await self._next(parts)).header
         if self.is_whole:
             return
@@ -105,13 +113,15 @@ class Download:
         self._store.save_receipt(self._plan.run_id, self._sender, header, shape)
 
     async def delivered(self) -> None:
-        """Wait while the sender dials and feeds it. `receive` times a call that is under way."""
-        idle, patience = 0.0, SILENCE_SECONDS
+        """Wait while the sender dials and delivers. `receive` times a call that is under way."""
+        idle = 0.0
+        patience = SILENCE_SECONDS
         while not self.is_whole:
             if self.failure:
                 raise self.failure
             if self.turn.locked():
-                idle, patience = 0.0, CALL_SECONDS  # If it breaks, the sender may not notice.
+                idle = 0.0
+                patience = CALL_SECONDS  # If it breaks, the sender may not notice.
             elif idle > patience:
                 raise unreachable(self._sender, f"{self._sender} did not deliver its sketch.")
             await asyncio.sleep(0.02)
@@ -139,9 +149,9 @@ class Download:
 async def move_releases(
     site: Site, plan: Plan, me: Member, downloads: Mapping[str, Download], delivered: dict[str, int]
 ) -> None:
-    """Finish all `downloads`, and deliver this party's sketch to those that cannot fetch it.
+    """Finish all `downloads`, and deliver this party's release to receivers that cannot fetch it.
 
-    `delivered` gets how many bytes each of those says it has. The first failure stops the
+    `delivered` gets how many bytes each such receiver says it has. The first failure stops the
     other transfers, and is the one raised.
     """
     try:
@@ -168,7 +178,7 @@ async def fetch(site: Site, run_id: str, sender: Member, download: Download) -> 
 
 
 async def deliver(site: Site, run_id: str, receiver: Member, delivered: dict[str, int]) -> None:
-    """Dial the `receiver`, and send it what it still lacks of this party's sketch."""
+    """Dial the `receiver`, and send it what it still lacks of this party's release."""
     async with calling(site, run_id, receiver) as peer, asyncio.timeout(SILENCE_SECONDS) as stall:
         call = peer.DeliverSketch()
         replies = aiter(call)

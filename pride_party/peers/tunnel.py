@@ -21,16 +21,25 @@ from pride_protocol.v1.coordinator_pb2 import RelayPart, RelayRequest, Tunnel
 from pride_protocol.v1.coordinator_pb2_grpc import CoordinatorServiceStub
 
 LOOPBACK = Address("127.0.0.1", 0)
+"""The address at which to listen on any free port, for this machine alone."""
 
-_LEAST_WINDOW, _MOST_PART = 2**15, 2**18
+_LEAST_WINDOW_BYTES = 2**15
+"""The bytes that may be under way in a tunnel even if the other end has lately taken none."""
+
+_MOST_PART_BYTES = 2**18
+"""The most bytes of data in one message to the relay."""
+
 _QUEUE_SECONDS = 2
+"""How much data may be under way in a tunnel, in seconds at the rate at which the other end takes
+it. The coordinator's pings wait behind that data."""
 
-_MOST_ENTERED = 2
-"""A channel needs one tunnel at a time, and anybody on this machine can reach its entrance."""
+_MOST_TUNNELS_PER_ENTRANCE = 2
+"""The most tunnels that one entrance has open. A channel needs one at a time, and anybody on the
+same machine can reach the entrance."""
 
 
 class Window:
-    """It lets only so much be under way as the other end took in the last two seconds.
+    """A tunnel's flow control: about as much may be under way as was taken in `_QUEUE_SECONDS`.
 
     The coordinator's pings wait behind that data, and it must notice a dead party within seconds.
     """
@@ -44,7 +53,7 @@ class Window:
         """Wait until some bytes may be sent, and give their number."""
         while True:
             self._forget()
-            if (room := _LEAST_WINDOW + self._recent - self._under_way) > 0:
+            if (room := _LEAST_WINDOW_BYTES + self._recent - self._under_way) > 0:
                 return room
             self._has_moved.clear()
             await self._has_moved.wait()
@@ -54,9 +63,10 @@ class Window:
         self._under_way += count
 
     def taken(self, count: int) -> None:
-        """Note that the other end has taken so many of them."""
+        """Note that the other end has taken `count` of the bytes under way."""
         if count := min(count, self._under_way):
-            self._under_way, self._recent = self._under_way - count, self._recent + count
+            self._under_way -= count
+            self._recent += count
             self._history.append((time.monotonic(), count))
             self._has_moved.set()
 
@@ -67,6 +77,8 @@ class Window:
 
 @dataclass
 class Entrance:
+    """The port on loopback at which a party's own channel enters a tunnel to a peer."""
+
     address: Address = LOOPBACK
     failure: str = ""
     """Why the latest tunnel from here broke, if one did."""
@@ -75,19 +87,22 @@ class Entrance:
 @asynccontextmanager
 async def entrance_to(site: Site, run_id: str, peer: str) -> AsyncIterator[Entrance]:
     """A port on loopback. Each connection to it gets a tunnel to this `peer` of the run."""
-    entrance, tasks = Entrance(), set[asyncio.Task[None]]()
+    entrance = Entrance()
+    tasks = set[asyncio.Task[None]]()
 
     async def enter(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         entrance.failure = await _carry(site, Tunnel(run_id=run_id, peer=peer), reader, writer)
 
     def accept(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        if len(tasks) >= _MOST_ENTERED:
+        if len(tasks) >= _MOST_TUNNELS_PER_ENTRANCE:
             writer.close()
             return
         tasks.add(task := asyncio.create_task(enter(reader, writer)))
         task.add_done_callback(tasks.discard)
 
-    server = await asyncio.start_server(accept, LOOPBACK.host, LOOPBACK.port, limit=_MOST_PART)
+    server = await asyncio.start_server(
+        accept, LOOPBACK.host, LOOPBACK.port, limit=_MOST_PART_BYTES
+    )
     entrance.address = Address(LOOPBACK.host, server.sockets[0].getsockname()[1])
     try:
         yield entrance
@@ -101,7 +116,9 @@ async def entrance_to(site: Site, run_id: str, peer: str) -> AsyncIterator[Entra
 async def answer(site: Site, tunnel: Tunnel, service: Address) -> None:
     """Join a peer's `tunnel` to this party's own peer `service`, until either closes."""
     with suppress(OSError):  # The peer then gets no answer, and complains.
-        connection = await asyncio.open_connection(service.host, service.port, limit=_MOST_PART)
+        connection = await asyncio.open_connection(
+            service.host, service.port, limit=_MOST_PART_BYTES
+        )
         await _carry(site, tunnel, *connection)
 
 
@@ -109,19 +126,25 @@ async def _carry(
     site: Site, tunnel: Tunnel, reader: asyncio.StreamReader, writer: asyncio.StreamWriter
 ) -> str:
     """Pass bytes both ways. Give the reason if the call to the relay fails."""
-    window, has_taken, turn, taken = Window(), asyncio.Event(), asyncio.Lock(), 0
+    window = Window()
+    has_taken = asyncio.Event()
+    turn = asyncio.Lock()
+    taken = 0
 
     async def write(part: RelayPart) -> None:
         async with turn:
             await call.write(RelayRequest(part=part))
 
     async def send() -> None:
-        while data := await reader.read(min(await window.room(), _MOST_PART)):
+        while data := await reader.read(min(await window.room(), _MOST_PART_BYTES)):
             window.sent(len(data))
             await write(RelayPart(data=data))
 
     async def receive() -> None:
-        """It never writes to the relay, or two ends that both send much could block each other."""
+        """Pass the relay's data to the socket.
+
+        This never writes to the relay, or two ends that both send much could block each other.
+        """
         nonlocal taken
         async for reply in call:
             window.taken(reply.part.taken)
@@ -135,7 +158,8 @@ async def _carry(
         nonlocal taken
         while await has_taken.wait():
             has_taken.clear()
-            part, taken = RelayPart(taken=min(taken, 2**32 - 1)), 0
+            part = RelayPart(taken=min(taken, 2**32 - 1))
+            taken = 0
             await write(part)
 
     coordinator = site.config.coordinator

@@ -33,18 +33,19 @@ class Matcher:
     """One attempt at a run's match, at one party."""
 
     plan: Plan
-    """As it was when the links were opened. New addresses could give the run another hub."""
+    """The plan as it was when the links were opened. New addresses could give it another hub."""
     permit: Permit
     review: Callable[[], None]
-    """Brings the `permit` up to date with the configuration, or raises."""
+    """A call that brings the `permit` up to date with the configuration, or raises."""
     links: Sequence[Link]
-    """To each spoke, in the order of the ring, or else to the hub."""
+    """The hub's link to each spoke, in the order of the ring, or a spoke's one link to the hub."""
     store: Store
 
     async def shared_rows(self, ids: Sequence[str]) -> Alignment:
         """The run's rows among the file's `ids`: the shared ones, sorted as at every party."""
         order = await asyncio.to_thread(sorted, range(len(ids)), key=ids.__getitem__)
-        digest, dataset = await asyncio.to_thread(_digest, ids, order), self.permit.dataset
+        digest = await asyncio.to_thread(_ids_digest, ids, order)
+        dataset = self.permit.dataset
         self._log(f"began with {len(ids)} IDs", digest)
         rules = (
             f"ignore_id_case = {dataset.ignore_id_case} and "
@@ -65,8 +66,10 @@ class Matcher:
     async def _among_unequal_lists(
         self, ids: Sequence[str], order: list[int], digest: bytes, rules: str
     ) -> tuple[list[int], bytes]:
-        """The shared ones among the places in sorted `order`, and the digest of their IDs."""
-        plan, section, dataset = self.plan, self.permit.section, self.permit.dataset
+        """The places of the shared IDs among those in sorted `order`, and those IDs' digest."""
+        plan = self.plan
+        section = self.permit.section
+        dataset = self.permit.dataset
         own_list = hashlib.sha256(digest + f"{rules} {dataset.max_peer_ids}".encode()).digest()
         if kept := await self._kept_by_all(own_list):
             self._log("used an earlier match, as no member's list has changed", digest)
@@ -75,14 +78,17 @@ class Matcher:
             places = await self._match_anew(ids, digest, rules)
             is_shared = np.bincount(places, minlength=len(ids)).astype(bool)[order]
         order = list(compress(order, is_shared.tolist()))
-        shared_digest = await asyncio.to_thread(_digest, ids, order)
+        shared_digest = await asyncio.to_thread(_ids_digest, ids, order)
         if not kept:
             token = hashlib.sha256(shared_digest + plan.run_id.encode()).digest()
             self.store.matches.save(section, plan, KeptMatch(own_list, token, is_shared))
         return order, shared_digest
 
     async def _kept_by_all(self, own_list: bytes) -> KeptMatch | None:
-        """A party whose list has changed takes part with a token that matches nothing."""
+        """The kept match, if every member has the same one and no member's list has changed.
+
+        A party whose list has changed takes part with a token that matches nothing.
+        """
         if not all(member.keeps_matches for member in self.plan.members):
             return None
         kept = self.store.matches.find(self.permit.section, self.plan)
@@ -91,6 +97,8 @@ class Matcher:
         return kept if all_equal and token else None
 
     async def _match_anew(self, ids: Sequence[str], digest: bytes, rules: str) -> list[int]:
+        """The places of the shared ones among the `ids`, by private set intersection."""
+
         def on_list(length: int) -> None:
             self._log(f"a peer's list has {length} IDs", digest)
             self.review()
@@ -111,7 +119,9 @@ class Matcher:
         Any other party still blinds the others' lists, and its outcome is always the same.
         """
         self.review()
-        plan, dataset, items = self.plan, self.permit.dataset, []
+        plan = self.plan
+        dataset = self.permit.dataset
+        items = []
         if len(plan.holders) == 1:
             return
         if policy.compares_responses(plan, self.permit.me, dataset):
@@ -132,10 +142,12 @@ class Matcher:
             )
 
     async def _all_equal(self, purpose: str, item: bytes) -> bool:
+        """Whether every member has the same `item`, by a private set intersection of it alone."""
         return bool(await self._intersect(Query([item], self._salt(purpose), 1)))
 
     async def _intersect(self, query: Query) -> list[int]:
-        (hub, *spokes), me = [member.name for member in self.plan.ring], self.permit.me.name
+        hub, *spokes = [member.name for member in self.plan.ring]
+        me = self.permit.me.name
         if me == hub:
             return await intersect_at_hub(query, self.links)
         return await intersect_at_spoke(query, self.links[0], len(spokes), me == spokes[-1])
@@ -158,7 +170,7 @@ def comparison_hint(plan: Plan, dataset: Dataset) -> str:
     )
 
 
-def _digest(ids: Sequence[str], order: Sequence[int]) -> bytes:
+def _ids_digest(ids: Sequence[str], order: Sequence[int]) -> bytes:
     return hashlib.sha256(json.dumps([ids[place] for place in order]).encode()).digest()
 
 

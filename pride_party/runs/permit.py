@@ -19,13 +19,19 @@ from pride_protocol.v1 import run_pb2 as wire
 
 
 class Permit:
-    """Making one, and each method that checks, raises `RoundError` if the policy refuses."""
+    """A site's permission for one run, under its policy.
+
+    Making a permit raises `RoundError` if the policy refuses the run, and so does each check.
+    """
 
     def __init__(self, site: Site, plan: Plan, me: Member) -> None:
-        self._site, self._ledger, self.plan, self.me = site, site.store.ledger, plan, me
+        self._site = site
+        self._ledger = site.store.ledger
+        self.plan = plan
+        self.me = me
         config = site.policy.read()
         self.section = config.section_named(plan.spec.dataset) or ""
-        """Of the configuration. The budget and the schema are kept under it."""
+        """The data set's section in the configuration. Its budget and schema are kept under it."""
         self.dataset = policy.check_plan(plan, me, config)
         """The data set's settings, as they were when they last allowed the run."""
         policy.check_route(plan, me, config)
@@ -40,7 +46,7 @@ class Permit:
 
     @property
     def has_to_release(self) -> bool:
-        """Whether the plan asks for a sketch of this party, and none is stored yet."""
+        """Whether the plan asks for a release of this party, and none is stored yet."""
         return bool(self.plan.receivers_of(self.me)) and not self._site.store.sent(self.plan.run_id)
 
     @property
@@ -60,10 +66,11 @@ class Permit:
         """Take the members' present addresses and certificates from an otherwise equal `plan`."""
         if plan.terms != self.plan.terms:
             raise UsageError("The coordinator changed the plan of a run under way.")
-        self.plan, self.me = plan, plan.member(self.me.name) or self.me
+        self.plan = plan
+        self.me = plan.member(self.me.name) or self.me
 
     def review(self, phase: Phase) -> None:
-        """Put the run, in this `phase`, to the configuration if that has been edited."""
+        """Check the run, in this `phase`, against the configuration if that has been edited."""
         self._check_not_closed()
         config = self._site.policy.read()
         policy.check_route(self.plan, self.me, config)
@@ -78,14 +85,14 @@ class Permit:
         self.dataset = dataset
 
     def _check_not_closed(self) -> None:
-        """A lost release or a failed check ends a run for good."""
+        """Refuse a run that has ended for good, by a lost release or a transfer's failed check."""
         self._site.store.lost.check_run(self.plan.run_id)
         if holder := self._site.store.follow_ups.failed_check(self.plan.run_id):
             detail = f"{holder} failed the check of a transfer, so this run has ended for good."
             raise RoundError(wire.ERROR_CODE_BAD_PEER, detail, holder)
 
     def check(self, phase: Phase, dataset: Dataset | None = None) -> None:
-        """Check what the run has read and stored, under these or else the present settings."""
+        """Check what the run has read and stored, under the `dataset`'s or the present settings."""
         dataset = dataset or self.dataset
         if reading := reading_in(phase):
             policy.check_accepted(dataset, reading.is_accepted)
@@ -101,13 +108,16 @@ class Permit:
             policy.check_sent(dataset, sent.header)
 
     def columns(self, phase: Phase) -> tuple[Column, ...]:
-        """Those that the run uses. There are none unless the file was read for this offer."""
+        """The columns that the run uses. There are none unless the file was read for this offer."""
         if (reading := reading_in(phase)) is None:
             return ()
         return policy.columns_in_run(self.plan, self.me, self.dataset, reading.columns)
 
     def features(self, phase: Phase) -> int:
-        """The number that is reported. Splines, factors of numbers and interactions add none."""
+        """This party's number of features, as it is reported to the coordinator.
+
+        Splines, factors of numeric columns and interactions add none.
+        """
         if isinstance(phase, Serving):
             return phase.features
         return sum(len(column.features) for column in self.columns(phase))
@@ -128,7 +138,8 @@ class Permit:
 
     def scope(self, phase: Phase) -> bytes:
         """A digest of what an approval covers beside the plan: the data, and what is told of it."""
-        reading, dataset = reading_in(phase), self.dataset
+        reading = reading_in(phase)
+        dataset = self.dataset
         data = reading and (reading.digest, repr(self.columns(phase)))
         outcome = [dataset.response_column(name) for name in self.plan.spec.outcome_columns]
         told = dataset.public, dataset.share_schema, dataset.compare_responses
@@ -138,9 +149,11 @@ class Permit:
     def has_attempt(self, step: wire.Round.ValueType) -> bool:
         """Whether the run may begin the round `step` again without a new approval.
 
-        An exchange has one more attempt for each peer, and for each chunk of a sketch to move.
+        An exchange has one more attempt for each peer, and for each chunk of a release to move.
         """
-        store, run_id, most = self._site.store, self.plan.run_id, policy.MOST_ATTEMPTS[step]
+        store = self._site.store
+        run_id = self.plan.run_id
+        most = policy.MOST_ATTEMPTS[step]
         if step == wire.ROUND_EXCHANGE:
             most += len(self.peers) + store.sketch_bytes(run_id) // CHUNK_BYTES
         return store.decisions.attempts(run_id, step) < most

@@ -5,7 +5,7 @@
                                       └── a new attempt ───┘
 
 The offer of a run that has stored its match leads straight to `Matched`, or to `Serving`. Whether
-a sketch has been released or received is not a phase: the store alone knows that.
+a release has been made or received is not a phase: the store alone knows that.
 """
 
 from dataclasses import dataclass
@@ -32,7 +32,7 @@ class Reading:
 
     @classmethod
     def of(cls, loaded: Loaded) -> Self:
-        """All of `loaded` but its cells."""
+        """The reading of a `loaded` data set, which keeps none of its cells."""
         table = loaded.table
         return cls(
             table.columns,
@@ -47,18 +47,23 @@ class Reading:
 
 @dataclass(frozen=True)
 class Unread:
-    """The offer has not been taken yet."""
+    """The phase before the offer has been taken, when nothing has been read."""
 
 
 @dataclass(frozen=True)
 class Unmatched:
+    """The phase after the offer, with the table of the whole file."""
+
     reading: Reading
     whole_file: Table
 
 
 @dataclass(frozen=True)
 class Matching:
-    """An attempt at the match has taken the table. Another one must read the file again."""
+    """The phase in which an attempt at the match has taken the table.
+
+    Another attempt must read the file again.
+    """
 
     reading: Reading
     ids: list[str]
@@ -66,10 +71,12 @@ class Matching:
 
 @dataclass(frozen=True)
 class Matched:
+    """The phase after the match, with the table of the shared rows."""
+
     reading: Reading
     shared: Table
     downloads: dict[str, Download]
-    """One for each peer that sends this party a sketch."""
+    """A download for each peer that sends this party a release, by that peer's name."""
 
     @property
     def rows(self) -> int:
@@ -79,7 +86,7 @@ class Matched:
 
 @dataclass(frozen=True)
 class Serving:
-    """A party without the response, whose sketch is stored. It has no more need of its file."""
+    """The phase of a party without the response whose release is stored. It needs no file."""
 
     features: int
     rows: int
@@ -87,7 +94,7 @@ class Serving:
 
 @dataclass(frozen=True)
 class Solving:
-    """The solve has taken the table, and overwrites it."""
+    """The phase in which the solve has taken the table, and overwrites it."""
 
     reading: Reading
     rows: int
@@ -97,10 +104,10 @@ Phase = Unread | Unmatched | Matching | Matched | Serving | Solving
 
 
 def reading_in(phase: Phase) -> Reading | None:
-    """None if the file has not been read for this offer."""
+    """How the file was read, or None if it has not been read for this offer."""
     return None if isinstance(phase, Unread | Serving) else phase.reading
 
 
 def shared_rows_in(phase: Phase) -> int | None:
-    """None unless the match is finished."""
+    """The number of shared rows, or None unless the match is finished."""
     return phase.rows if isinstance(phase, Matched | Serving | Solving) else None

@@ -23,7 +23,7 @@ def section_of(run: SiteRun) -> str:
 
 
 class Record:
-    """It stops writing once the run has reached its solve. `Solves` then keeps the record."""
+    """The stored record of one run, up to its solve. From then on, `Solves` keeps the record."""
 
     def __init__(self, store: Store, plan: wire.Plan) -> None:
         self._store = store
@@ -32,7 +32,7 @@ class Record:
 
     @property
     def has_reached_solve(self) -> bool:
-        """Under this offer or an earlier one."""
+        """Whether the run has reached its solve, under this offer or an earlier one."""
         return self.run.round == wire.ROUND_SOLVE
 
     def keep_section(self, section: str) -> None:
@@ -97,7 +97,10 @@ class Record:
         self._store.audit.record(self.run.plan.run_id, event, "coordinator", detail, digest)
 
     def _try_to_save(self, event: Event | None = None, detail: str = "") -> None:
-        """A full disk must not keep the coordinator from hearing of a failure."""
+        """Save the record and any audit entry, and only log a failure to do so.
+
+        A full disk must not keep the coordinator from hearing that a round failed.
+        """
         run_id = self.run.plan.run_id
         try:
             if event:

@@ -49,21 +49,24 @@ class Refit:
 
     def __call__(self, cancelled: Cancelled) -> wire.RefitResponse:
         """The `original` result with the new fit."""
-        original, spec, party, dataset = self.original, self.spec, self.party, self.dataset
+        original = self.original
+        spec = self.spec
+        party = self.party
+        dataset = self.dataset
         loaded, has_changed = cohort_to_refit(
             original.run.plan.run_id, self.cohort, dataset.source, self.schema
         )
         job = FitJob(loaded.table, spec, party, dataset, cancelled, self.predict)
         fit, predictions = mechanism_of(spec).fit(self.receipts, job)
         fit.warnings[:0] = warnings_for(loaded.doubts, loaded.table.columns, spec, party, dataset)
-        fit.changes[:] = _differences(self.receipts.spec, spec, party)
+        fit.changes[:] = _changed_options(self.receipts.spec, spec, party)
         if has_changed:
             fit.changes.append("this site's file has changed since the run")
             fit.warnings.append(
                 f"{dataset.file.name} has changed since the run. This fit uses it as it is now, "
                 "and takes each shared ID to be the same person as then."
             )
-        if original.HasField("fit") and not fit.changes and not _agree(original.fit, fit):
+        if original.HasField("fit") and not fit.changes and not _fits_agree(original.fit, fit):
             fit.changes.append("this site's settings or its version of PrIDE have changed")
         reply = wire.RefitResponse(result=original, predictions=predictions)
         reply.result.fit.CopyFrom(fit)
@@ -91,7 +94,7 @@ def prepare_refit(
     mechanism = mechanism_of(plan.spec)
     receipts = mechanism.load(RunStore(site.store, plan.run_id), plan, me)
     scope = mechanism.refit_scope(receipts)
-    spec = _changed(plan, me.name, request, scope)
+    spec = _refit_spec(plan, me.name, request, scope)
     section = section_of(original.run)
     dataset = site.policy.read().datasets.get(section)
     unlisted = [n for n in spec.outcome_columns if dataset is None or not dataset.has_response(n)]
@@ -100,7 +103,8 @@ def prepare_refit(
             f'"{unlisted[0]}" is not a response of the data set "{section}". Add it to `responses`.'
         )
     scope.check(plan.spec, spec, me.name)
-    schema, cohort = site.store.schema(section), site.store.cohort(plan.run_id)
+    schema = site.store.schema(section)
+    cohort = site.store.cohort(plan.run_id)
     return Refit(original, spec, request.predict, me.name, dataset, schema, cohort, receipts)
 
 
@@ -109,9 +113,9 @@ def solve_again(site: Site, run: wire.SiteRun) -> Work[wire.Fit]:
     return prepare_refit(site, wire.GetCoefficientsResponse(run=run), wire.RefitRequest()).own_fit
 
 
-def _changed(plan: Plan, party: str, request: wire.RefitRequest, scope: RefitScope) -> RunSpec:
+def _refit_spec(plan: Plan, party: str, request: wire.RefitRequest, scope: RefitScope) -> RunSpec:
     """The run's parameters under the `request`. A new loss drops the old one's further columns."""
-    _check_understood(request)
+    _check_request_understood(request)
     message = plan.spec.to_wire()
     if request.loss not in (message.loss, run_pb2.LOSS_UNSPECIFIED):
         for name in OUTCOME_OPTIONS:
@@ -137,7 +141,7 @@ def _changed(plan: Plan, party: str, request: wire.RefitRequest, scope: RefitSco
     return RunSpec.from_wire(message)
 
 
-def _check_understood(request: wire.RefitRequest) -> None:
+def _check_request_understood(request: wire.RefitRequest) -> None:
     """Refuse a `request` with a field that this version would ignore."""
     known = deepcopy(request)
     known.DiscardUnknownFields()
@@ -149,19 +153,20 @@ def _check_understood(request: wire.RefitRequest) -> None:
 
 
 def _by_party(plan: Plan, party: str, option: str, given: Sequence[str]) -> dict[str, list[str]]:
-    """The texts for each party. One without a member's name, such as sex=F, is this `party`'s."""
+    """The `given` texts by party. One with no member's name, such as sex=F, is this `party`'s."""
     found: dict[str, list[str]] = {}
     for argument in given:
         named, text = split_party(argument)
         if named is None or named not in plan.names:
-            named, text = party, argument.strip()
+            named = party
+            text = argument.strip()
         if option == "--where" and named != party and text != plan.spec.question.where.get(named):
             raise PrideError(f"A refit can have --where only for this site, {party}.")
         found.setdefault(named, []).append(text)
     return found
 
 
-def _differences(run: RunSpec, refitted: RunSpec, party: str) -> list[str]:
+def _changed_options(run: RunSpec, refitted: RunSpec, party: str) -> list[str]:
     """A phrase for each option that the refit has changed."""
     before, after = (
         spec.to_json()
@@ -188,8 +193,8 @@ def _shown(value: object) -> str:
     )
 
 
-def _agree(first: wire.Fit, second: wire.Fit) -> bool:
-    """To within the solvers' tolerance."""
+def _fits_agree(first: wire.Fit, second: wire.Fit) -> bool:
+    """Whether two fits have the same coefficients and intervals, within the solvers' tolerance."""
     one, other = (
         np.nan_to_num([(c.value, c.lower, c.upper) for c in fit.coefficients])
         for fit in (first, second)

@@ -26,7 +26,7 @@ async def load_cohort(
     if await site.loader.digest(dataset.file) != digest:
         raise changed
     loaded = await site.loader.load(section, dataset.source, only_to_sketch, digest)
-    if (shared := await asyncio.to_thread(_rows_of, loaded, ids)) is None:
+    if (shared := await asyncio.to_thread(_restricted_to, loaded, ids)) is None:
         raise changed
     return shared
 
@@ -36,7 +36,7 @@ def cohort_to_refit(
 ) -> tuple[Loaded, bool]:
     """The run's shared rows from the file as it is now, and whether that has changed."""
     ids, digest = cohort.load()
-    if (shared := _rows_of(load_to_refit(source, schema, digest), ids)) is None:
+    if (shared := _restricted_to(load_to_refit(source, schema, digest), ids)) is None:
         raise DataError(
             f"{source.file} has changed since run {run_id}, or its IDs are read in another "
             "way, and it now lacks some of the shared IDs. Put those rows back, or start a new run."
@@ -44,7 +44,8 @@ def cohort_to_refit(
     return shared, shared.digest != digest
 
 
-def _rows_of(loaded: Loaded, ids: list[str]) -> Loaded | None:
+def _restricted_to(loaded: Loaded, ids: list[str]) -> Loaded | None:
+    """The `loaded` data set with only the rows of these `ids`, or None if it lacks any of them."""
     table = loaded.table
     if (alignment := Alignment.by_ids(table.ids, ids)) is None:
         return None

@@ -50,13 +50,18 @@ from pride_protocol.v1.owner_pb2 import Fit
 
 
 class Rounds:
-    """It moves a run from each `phase` to the next, for as long as its `permit` holds."""
+    """A party's work in a run, which moves it from each `phase` to the next.
+
+    The work goes on only for as long as the `permit` holds.
+    """
 
     def __init__(
         self, site: Site, plan: Plan, me: Member, tell: Callable[[Released], None]
     ) -> None:
-        """It calls `tell` when it has released something, for the coordinator to remember."""
-        self._site, self._store, self._run_id = site, site.store, plan.run_id
+        """`tell` is called after each release, for the coordinator to remember that release."""
+        self._site = site
+        self._store = site.store
+        self._run_id = plan.run_id
         self._tell = tell
         self.permit = Permit(site, plan, me)
         self.phase: Phase = Unread()
@@ -66,7 +71,7 @@ class Rounds:
 
     @property
     def plan(self) -> Plan:
-        """With the members' present addresses."""
+        """The run's plan, with the members' present addresses."""
         return self.permit.plan
 
     @property
@@ -76,12 +81,15 @@ class Rounds:
 
     @property
     def downloads(self) -> dict[str, Download]:
-        """The sketches that this party can receive now, by their senders."""
+        """The releases that this party can receive now, by their senders."""
         return self.phase.downloads if isinstance(self.phase, Matched) else {}
 
     @property
     def progress(self) -> int:
-        """It grows with all that has crossed and need not cross again. No cell bears on it."""
+        """A count that grows with all that has crossed and need not cross again.
+
+        It adds the bytes of releases to the number of follow-ups, and no cell bears on it.
+        """
         received = sum(each.offset for each in self.downloads.values())
         follow_ups = self._store.follow_ups
         finished = len(follow_ups.received(self._run_id)) + len(follow_ups.released(self._run_id))
@@ -89,13 +97,14 @@ class Rounds:
 
     @property
     def _can_reveal_more(self) -> bool:
-        """Whether a match or a release may still come. Otherwise only stored sketches move."""
+        """Whether a match or a new release may still come. Otherwise only stored releases move."""
         return self.permit.has_to_release or self.permit.owes_follow_ups or not self._is_match_final
 
     @property
     def needs_approval(self) -> bool:
         """Whether the owner must be asked. An approval lasts while its scope and attempts do."""
-        permit, decisions = self.permit, self._store.decisions
+        permit = self.permit
+        decisions = self._store.decisions
         steps = [wire.ROUND_EXCHANGE]
         steps += [wire.ROUND_MATCH] * (not self._is_match_final)
         steps += [wire.ROUND_RELEASE] * permit.has_to_release
@@ -109,9 +118,10 @@ class Rounds:
 
     @property
     def hides_solve_time(self) -> bool:
-        """True unless the policy says otherwise now, and still allows the run.
+        """Whether the time of this party's solve must be hidden from others.
 
-        It is always true where the coordinator has chosen rows by their cells, or terms.
+        It must, unless the policy says otherwise now and still allows the run. It always must where
+        the coordinator has chosen rows by their cells, or has chosen terms.
         """
         question = self.plan.spec.question
         if self.me.name in {*question.where, *question.terms} or question.missing == Missing.DROP:
@@ -124,12 +134,12 @@ class Rounds:
 
     @property
     def _is_match_final(self) -> bool:
-        """Whether a sketch, ours or a peer's, depends on the stored match."""
+        """Whether a release, ours or a peer's, depends on the stored match."""
         received = (self._store.received(self._run_id, peer) for peer in self.permit.peers)
         return self._store.sent(self._run_id) is not None or any(received)
 
     def review(self) -> None:
-        """Put the run to the policy as it is on disk now. Raise `RoundError` if that refuses it."""
+        """Check the run against the policy on disk now. Raise `RoundError` if that refuses it."""
         self.permit.review(self.phase)
 
     def tell_released(self) -> None:
@@ -148,8 +158,10 @@ class Rounds:
         with suppress(RoundError):  # A run that the policy now refuses fails in its next round.
             self.review()
             self.permit.reserve()
-        permit, reading = self.permit, reading_in(self.phase)
-        columns, people = permit.columns(self.phase), reading.people if reading else 0
+        permit = self.permit
+        reading = reading_in(self.phase)
+        columns = permit.columns(self.phase)
+        people = reading.people if reading else 0
         return describe_request(
             self.plan, self.me, permit.dataset, columns, people, permit.charge, self._store.ledger
         )
@@ -162,13 +174,18 @@ class Rounds:
         return report
 
     def notes(self) -> list[str] | None:
-        """On the file as this offer has read it. A holder gets the doubts in its fit instead."""
+        """Notes for the owner on the file as this offer has read it, or None if it has not.
+
+        A holder's notes leave out the doubts about the file, which it gets in its fit instead.
+        """
         if (reading := reading_in(self.phase)) is None:
             return None
-        spec, name, dataset = self.plan.spec, self.me.name, self.permit.dataset
+        spec = self.plan.spec
+        name = self.me.name
+        dataset = self.permit.dataset
         doubts = [] if self.me.holds_response else reading.doubts
-        said = warnings_for(doubts, reading.columns, spec, name, dataset)
-        return [*reading.match_notes, *reading.notes, *said]
+        warnings = warnings_for(doubts, reading.columns, spec, name, dataset)
+        return [*reading.match_notes, *reading.notes, *warnings]
 
     def hints(self, code: wire.ErrorCode.ValueType) -> str:
         """What this site can add to the reason for a failure, wherever the run failed."""
@@ -180,7 +197,8 @@ class Rounds:
 
     async def offer(self) -> None:
         """Make sure that the run can go ahead, and restore what is stored of it."""
-        permit, holds = self.permit, self.me.holds_response
+        permit = self.permit
+        holds = self.me.holds_response
         permit.reserve()
         if (sent := self._store.sent(self._run_id)) and not (holds or permit.owes_follow_ups):
             self.phase = Serving(sent.header.features, sent.header.rows)
@@ -217,7 +235,10 @@ class Rounds:
 
     def hand_to_solve(self) -> Callable[[], None] | None:
         """End the rounds. If this party holds the response, give the call that starts its solve."""
-        phase, plan, me, dataset = self.phase, self.plan, self.me, self.permit.dataset
+        phase = self.phase
+        plan = self.plan
+        me = self.me
+        dataset = self.permit.dataset
         self.check_order(wire.ROUND_SOLVE)
         if not isinstance(phase, Matched):
             return None
@@ -233,8 +254,13 @@ class Rounds:
         return start if me.holds_response else None
 
     async def _read_file(self) -> Unmatched:
-        """The response is checked here, on the whole file, before a peer has chosen any rows."""
-        spec, dataset, holds = self.plan.spec, self.permit.dataset, self.me.holds_response
+        """Read the whole file, and check it against the policy.
+
+        The response is checked here, on the whole file, before a peer has chosen any rows.
+        """
+        spec = self.plan.spec
+        dataset = self.permit.dataset
+        holds = self.me.holds_response
         loaded = await self._site.loader.load(self.permit.section, dataset.source, not holds)
         phase = Unmatched(Reading.of(loaded), loaded.table)
         self.permit.check(phase)  # First, so that a refused offer tells nothing of the response.
@@ -263,10 +289,10 @@ class Rounds:
             self._store.save_cohort(self._run_id, shared.ids, reading.digest)
         elif self._store.cohort(self._run_id).load()[0] != shared.ids:
             raise UsageError("The run was solved on other shared rows. Start a new run.")
-        said = await asyncio.to_thread(
+        notes = await asyncio.to_thread(
             match_notes, table.ids, shared.ids, self.permit.dataset.source
         )
-        self.phase = self._matched(replace(reading, match_notes=said), shared)
+        self.phase = self._matched(replace(reading, match_notes=notes), shared)
 
     async def _take_whole_file(self, reading: Reading) -> Table:
         """The table of the offer's `reading`. It is read again if an earlier attempt has had it."""
@@ -298,10 +324,10 @@ class Rounds:
             detail = f"{error} Use a larger --epsilon, a smaller --tau-subs or narrower `ranges`."
             raise RoundError(wire.ERROR_CODE_INVALID_PLAN, detail) from None
         except DataError:
-            await self._check_file(phase.reading)  # One that changes under a reader looks damaged.
+            await self._check_file(phase.reading)  # A file that changes while read looks damaged.
             raise
         await self._check_streamed_file(phase)
-        self.review()  # A sketch can take minutes.
+        self.review()  # Making a release can take minutes, in which the policy may change.
         self.permit.reserve()
         policy.check_charge(self.permit.dataset, charge)
         policy.check_sent(self.permit.dataset, draft.header)
@@ -309,7 +335,7 @@ class Rounds:
         self.tell_released()
 
     async def _exchange(self, attempt: int) -> None:
-        """The stored releases cross first. Whatever the method has after that uses the links."""
+        """Move the stored releases, and then let the method make any follow-ups on the links."""
         self.permit.spend_attempt(wire.ROUND_EXCHANGE)
         phase = self.phase
         plan = self.plan
@@ -331,7 +357,10 @@ class Rounds:
             await mechanism_of(plan.spec).exchange(exchange, links)
 
     async def _check_streamed_file(self, phase: Phase) -> None:
-        """A table that stays on disk is read after the offer, so its file may have changed."""
+        """Refuse a table that stays on disk if its file has changed since the offer.
+
+        Unlike a table in memory, such a table is read after the offer.
+        """
         if isinstance(phase, Matched) and isinstance(phase.shared, StreamedTable):
             await self._check_file(phase.reading)
 

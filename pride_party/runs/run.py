@@ -20,10 +20,12 @@ from pride_protocol.v1.coordinator_pb2 import Proceed, Released, Report
 
 _log = logging.getLogger("pride")
 
-_PATIENCE_SECONDS = OFFER_SECONDS
-"""How long a party waits for its next instruction. Other owners may still be deciding."""
+_INSTRUCTION_WAIT_SECONDS = OFFER_SECONDS
+"""How long a party waits for the coordinator's next instruction, in seconds. It is as long as the
+offer may take, because other owners may still be deciding."""
 
-_WITH_PEERS = (wire.ROUND_MATCH, wire.ROUND_EXCHANGE)
+_ROUNDS_WITH_PEERS = (wire.ROUND_MATCH, wire.ROUND_EXCHANGE)
+"""The rounds in which parties talk to each other, and which a new attempt starts anew."""
 
 
 @dataclass(frozen=True)
@@ -35,26 +37,32 @@ class _PendingApproval:
 
 
 class Run:
-    """Making one starts its offer round. It gives all that it tells the coordinator to `send`."""
+    """One run at a party, as the coordinator directs it. Making one starts its offer round.
+
+    All that the run tells the coordinator goes through `send`.
+    """
 
     def __init__(
         self, site: Site, plan: wire.Plan, send: Callable[[Report | Released], None]
     ) -> None:
-        self._site, self._send, self.run_id = site, send, plan.run_id
+        self._site = site
+        self._send = send
+        self.run_id = plan.run_id
         self.record = Record(site.store, plan)
         self._standing: _PendingApproval | Rounds | None = None
-        """A question while the owner decides, and the rounds once the site has accepted the run.
+        """The pending approval while the owner decides, and the rounds once the run is accepted.
 
         It is None while the policy considers the offer, and after a refusal or the run's end.
         """
-        self._round, self._attempt = wire.ROUND_OFFER, 0
-        self._latest: Report | None = None
-        self._patience: asyncio.TimerHandle | None = None
+        self._round = wire.ROUND_OFFER
+        self._attempt = 0
+        self._latest_report: Report | None = None
+        self._instruction_timer: asyncio.TimerHandle | None = None
         self._task = asyncio.create_task(self._guarded(self._offer()))
 
     @property
     def rounds(self) -> Rounds | None:
-        """Present while the site has accepted the run. At other times, no peer gets an answer."""
+        """The rounds, while the site has accepted the run. Without them, no peer gets an answer."""
         return self._standing if isinstance(self._standing, Rounds) else None
 
     @property
@@ -88,20 +96,21 @@ class Run:
             self.rounds.tell_released()
             report = Report(run_id=self.run_id, round=wire.ROUND_OFFER)
             self._send(self.rounds.with_terms(report))
-        elif self._latest:
-            self._send(self._latest)
+        elif self._latest_report:
+            self._send(self._latest_report)
 
     async def proceed(self, instruction: Proceed) -> None:
         """Start the round of an `instruction`, or repeat the report on it.
 
         A new attempt starts a round with peers anew. Other work is never done twice.
         """
-        step, rounds = instruction.round, self.rounds
+        step = instruction.round
+        rounds = self.rounds
         if rounds is None or step not in ROUNDS[1:]:
             return
         rounds.permit.update_addresses(Plan.from_wire(instruction.plan))
         is_new = step != self._round or (
-            step in _WITH_PEERS and instruction.attempt != self._attempt
+            step in _ROUNDS_WITH_PEERS and instruction.attempt != self._attempt
         )
         if is_new and self._round == wire.ROUND_SOLVE:
             return  # Nothing follows a solve, which uses up the table.
@@ -110,10 +119,11 @@ class Run:
         self._attempt = instruction.attempt
         if is_new:
             await self._stop_task()
-            self._round, self._latest = step, None
+            self._round = step
+            self._latest_report = None
             work = self._solve(rounds) if step == wire.ROUND_SOLVE else self._take(rounds, step)
             self._task = asyncio.create_task(self._guarded(work))
-        elif self._latest:
+        elif self._latest_report:
             self._report()
 
     async def end(self, state: wire.RunState.ValueType, failure: wire.Failure) -> None:
@@ -135,16 +145,17 @@ class Run:
         await asyncio.gather(self._task, return_exceptions=True)
 
     def _close(self) -> None:
-        if self._patience:
-            self._patience.cancel()
+        if self._instruction_timer:
+            self._instruction_timer.cancel()
         if self.rounds:
             self.rounds.stop()
         self._standing = None
         self._site.store.ledger.unreserve(self.run_id)
 
     async def _guarded(self, work: Coroutine[None, None, None]) -> None:
-        if self._patience:
-            self._patience.cancel()
+        """Do a round's `work`, report its outcome, and time the wait for the next instruction."""
+        if self._instruction_timer:
+            self._instruction_timer.cancel()
         try:
             await work
             self._report()
@@ -152,12 +163,13 @@ class Run:
             self._fail(as_round_error(error))
         late = RoundError(wire.ERROR_CODE_TIMED_OUT, "The coordinator did not go on in time.")
         if self.rounds:
-            self._patience = asyncio.get_running_loop().call_later(
-                _PATIENCE_SECONDS, self._fail, late
+            self._instruction_timer = asyncio.get_running_loop().call_later(
+                _INSTRUCTION_WAIT_SECONDS, self._fail, late
             )
 
     async def _offer(self) -> None:
-        site, record = self._site, self.record
+        site = self._site
+        record = self.record
         record.enter(wire.ROUND_OFFER)
         try:
             plan = Plan.from_wire(record.run.plan)
@@ -190,8 +202,10 @@ class Run:
             rounds, asyncio.get_running_loop().create_future()
         )
         _log.info("Run %s waits for you: pride-party approve %s", self.run_id, self.run_id)
-        self._latest = Report(run_id=self.run_id, round=wire.ROUND_OFFER, awaits_approval=True)
-        self._send(self._latest)
+        self._latest_report = Report(
+            run_id=self.run_id, round=wire.ROUND_OFFER, awaits_approval=True
+        )
+        self._send(self._latest_report)
         await asyncio.wait([question.answer], timeout=APPROVAL_DAYS * 24 * 3600)
         if not question.answer.done():
             detail = f"The owner did not approve it within {APPROVAL_DAYS} days."
@@ -212,8 +226,11 @@ class Run:
 
     async def _solve(self, rounds: Rounds) -> None:
         """Hand the run over to its solve. Others hear that it is done, whatever comes of it."""
-        site, record, is_repeated = self._site, self.record, self.record.has_reached_solve
-        solve, is_hidden = rounds.hand_to_solve(), rounds.hides_solve_time
+        site = self._site
+        record = self.record
+        is_repeated = self.record.has_reached_solve
+        solve = rounds.hand_to_solve()
+        is_hidden = rounds.hides_solve_time
         site.store.ledger.unreserve(self.run_id)
         record.run.rows = shared_rows_in(rounds.phase) or 0
         record.enter(wire.ROUND_SOLVE, wire.RUN_STATE_RUNNING if solve else wire.RUN_STATE_DONE)
@@ -225,7 +242,7 @@ class Run:
             await site.solves.wait(self.run_id)
 
     def _fail(self, error: RoundError) -> None:
-        ends = error.code != wire.ERROR_CODE_PEER_UNREACHABLE  # That one may be tried again.
+        ends = error.code != wire.ERROR_CODE_PEER_UNREACHABLE  # Only that may be tried again.
         hints = self.rounds.hints(error.code) if self.rounds else ""
         self.record.fail(self._round, error, hints, ends)
         name = self._site.name
@@ -234,9 +251,12 @@ class Run:
             self._close()
 
     def _report(self, failure: wire.Failure | None = None) -> None:
-        """A repeated report keeps its outcome. Within one attempt it is sent once."""
-        if failure is None and self._latest and self._latest.HasField("failure"):
-            failure = self._latest.failure
+        """Tell the coordinator the outcome of the present round.
+
+        A repeated report keeps its outcome. Within one attempt it is sent once.
+        """
+        if failure is None and self._latest_report and self._latest_report.HasField("failure"):
+            failure = self._latest_report.failure
         report = Report(
             run_id=self.run_id, round=self._round, attempt=self._attempt, failure=failure
         )
@@ -245,6 +265,6 @@ class Run:
             self.rounds.with_terms(report)
         elif self.rounds and failure and failure.code == wire.ERROR_CODE_PEER_UNREACHABLE:
             report.progress = self.rounds.progress
-        if report != self._latest:
-            self._latest = report
+        if report != self._latest_report:
+            self._latest_report = report
             self._send(report)

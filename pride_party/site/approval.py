@@ -16,7 +16,8 @@ from pride_protocol.forecast import forecast
 from pride_protocol.plan import Member, Plan
 from pride_protocol.v1.run_pb2 import ROUND_MATCH
 
-_MOST_NAMED = 200
+_MOST_COLUMNS_NAMED = 200
+"""The most columns that a request for approval lists by name."""
 
 
 def describe_request(
@@ -28,9 +29,10 @@ def describe_request(
     charge: Charge,
     ledger: Ledger,
 ) -> str:
-    """`columns` are those that the run uses, or none if it only serves a stored sketch.
+    """The text that asks the owner to approve a run: who asks, for what, and at what cost.
 
-    The site has so many `people`.
+    `columns` are those that the run uses, or none if it only serves a stored release. `people` is
+    the number of rows in the site's file.
     """
     spec = plan.spec
     gets = "no result of your own"
@@ -59,14 +61,12 @@ def describe_request(
         mechanism = sending_mechanism(spec, dataset)
         lines += [
             f"You send:   {mechanism.describe_offer(spec, features)}, to {names}.",
-            f"Columns:    {_named(columns)}.",
-            f"Cost:       {_cost(plan, dataset, charge, ledger)}",
+            f"Columns:    {_column_list(columns)}.",
+            f"Cost:       {_cost_text(plan, dataset, charge, ledger)}",
         ]
     if spec.method.rules.is_protected and people and not (names and dataset.public):
-        found, whose = (
-            forecast(spec, people, [features if names else 1]),
-            "your" if names else "a peer's few",
-        )
+        found = forecast(spec, people, [features if names else 1])
+        whose = "your" if names else "a peer's few"
         lines.append(
             f"Forecast:   at best {found.verdict}. If all your {people:,} people are shared, up to "
             f"{found.share:.0%} of the adjustment for {whose} features comes through the noise."
@@ -76,20 +76,23 @@ def describe_request(
     return "\n".join([*lines, "Outside the budget, and without noise, others learn:", *uncovered])
 
 
-def _named(columns: Sequence[Column]) -> str:
+def _column_list(columns: Sequence[Column]) -> str:
     names = ", ".join(
         (f"log({quoted(column.name)})" if column.is_logged else quoted(column.name))
         + (f" ({len(column.levels)} levels)" if column.levels else "")
-        for column in columns[:_MOST_NAMED]
+        for column in columns[:_MOST_COLUMNS_NAMED]
     )
-    more = len(columns) - _MOST_NAMED
+    more = len(columns) - _MOST_COLUMNS_NAMED
     return names + (f" and {more:,} more, which `pride-party check --json` lists" * (more > 0))
 
 
 def _outside_budget(
     plan: Plan, me: Member, dataset: Dataset, counts: Mapping[str, int]
 ) -> list[str]:
-    """`counts` has each peer's matches so far."""
+    """A phrase for each thing that others learn without noise, which the budget does not cover.
+
+    `counts` has each peer's number of matches so far.
+    """
     response = dataset.response_column(plan.spec.response)
     most = "" if dataset.max_peer_ids is None else f", up to {dataset.max_peer_ids:,},"
     so_far = ", ".join(f"{counts.get(m.name, 0)} with {m.name}" for m in plan.members if m != me)
@@ -123,8 +126,9 @@ def _outside_budget(
     return facts
 
 
-def _cost(plan: Plan, dataset: Dataset, charge: Charge, ledger: Ledger) -> str:
-    spec, budget = plan.spec, dataset.budget
+def _cost_text(plan: Plan, dataset: Dataset, charge: Charge, ledger: Ledger) -> str:
+    spec = plan.spec
+    budget = dataset.budget
     protection = sending_mechanism(spec, dataset).describe_protection(spec)
     if not charge.cost:
         return f"UNPROTECTED. {protection}."

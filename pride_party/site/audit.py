@@ -14,32 +14,43 @@ CREATE TABLE IF NOT EXISTS audit (
 
 
 class Event(StrEnum):
-    """Each is on disk before the step that it records can give anything away."""
+    """The kind of an audit entry, which also decides what the entry's checksum is of.
+
+    Each entry is on disk before the step that it records can give anything away.
+    """
 
     OFFER = "offer"
-    """The checksum is that of the plan, here and in the next two."""
+    """The coordinator offered a run. The checksum is that of the plan."""
     DECISION = "decision"
+    """The policy or the owner decided on a run. The checksum is that of the plan."""
     FAILURE = "failure"
+    """A round failed, with the plan's checksum, or a holder failed a transfer's check,
+    with none."""
     MATCH = "match"
-    """The checksum is that of this site's IDs, or of the shared ones once they are found.
+    """A step of the match. The checksum is that of this site's IDs, or of the shared ones once
+    found.
 
-    When a link opens it is the fingerprint of the peer's key, and when it closes that of all the
-    bytes sent.
+    When a link opens, the checksum is the fingerprint of the peer's key. When the link closes, it
+    is that of all the bytes sent.
     """
     TRANSFER = "transfer"
-    """A link for sums, with checksums as for those of a match."""
+    """A link for sums opened or closed. The checksums are as for a link of the match."""
     RELEASE = "release"
-    """The checksum is that of the sketch or of the sums, here and in the next two."""
+    """This site stored a release. The checksum is that of the sketch or of the sums."""
     DOWNLOAD = "download"
+    """This site began to send its release to a peer. The checksum is that of the release."""
     RECEIPT = "receipt"
+    """A peer's release arrived whole. The checksum is that of the sketch or of the sums."""
     REFUSAL = "refusal"
     """A peer's call was turned down. The checksum is the fingerprint of the caller's key."""
     RECOVERY = "recovery"
-    """A lost release was noticed or charged. The checksum is that of the coordinator's word."""
+    """A lost release was noticed or charged. The checksum is that of the coordinator's message."""
 
 
 @dataclass(frozen=True)
 class Entry:
+    """One row of the audit log."""
+
     time: str
     run_id: str
     event: str
@@ -49,6 +60,8 @@ class Entry:
 
 
 class AuditLog:
+    """The audit log's table in the party's database. Entries are only ever appended."""
+
     def __init__(self, database: sqlite3.Connection) -> None:
         self._database = database
 
@@ -60,6 +73,6 @@ class AuditLog:
         )
 
     def entries(self, run_id: str | None = None) -> list[Entry]:
-        """Those of one run, or else of all, oldest first."""
+        """The entries of one run, or else of all runs, oldest first."""
         query = "SELECT * FROM audit WHERE ?1 IS NULL OR run_id = ?1 ORDER BY rowid"
         return [Entry(*row) for row in self._database.execute(query, (run_id,))]

@@ -8,12 +8,13 @@ from pride_protocol.plan import OFFER_SECONDS, round_name
 from pride_protocol.state import now, transaction
 from pride_protocol.v1.run_pb2 import Round
 
-# Format 1 has approvals only as sentences in the audit log.
 DECISIONS_SCHEMA = """
 CREATE TABLE decisions (run_id TEXT PRIMARY KEY, decision TEXT NOT NULL);
 INSERT INTO decisions SELECT DISTINCT run_id, 'approved' FROM audit
     WHERE event = 'decision' AND detail = 'approved by the owner';
 """
+"""The table of decisions. It is filled from the audit log, because stored format 1 has approvals
+only as sentences there."""
 
 SCHEMA = """
 CREATE TABLE approved_scopes (run_id TEXT PRIMARY KEY, sha256 BLOB NOT NULL, time TEXT NOT NULL);
@@ -29,11 +30,13 @@ class Decision(StrEnum):
 
 
 class Decisions:
+    """The stored decisions of the owner, and each run's count of attempts at its rounds."""
+
     def __init__(self, database: sqlite3.Connection) -> None:
         self._database = database
 
     def save(self, run_id: str, decision: Decision, scope: bytes = b"") -> None:
-        """Keep the owner's answer. An approval covers this `scope`, and renews the attempts."""
+        """Keep the owner's answer. An approval covers this `scope`, and resets the attempts."""
         with transaction(self._database):
             self._database.execute("REPLACE INTO decisions VALUES (?, ?)", (run_id, decision))
             if decision == Decision.APPROVED:

@@ -1,4 +1,4 @@
-"""Any exception as a code that may leave the site, and a detail that may not."""
+"""Turning any exception into a code that may leave the site, and a detail that may not."""
 
 import sqlite3
 

@@ -20,6 +20,8 @@ CREATE TABLE failed_checks (run_id TEXT PRIMARY KEY, holder TEXT NOT NULL);
 
 
 class FollowUps:
+    """The stored follow-ups that this party has sent and received, such as a holder's sums."""
+
     def __init__(self, database: sqlite3.Connection, ledger: Ledger, audit: AuditLog) -> None:
         self._database = database
         self._ledger = ledger
@@ -28,7 +30,8 @@ class FollowUps:
     def save_release(self, run_id: str, holder: str, follow_up: FollowUp) -> None:
         """Keep the message for this `holder` before it is sent, and mark its parts of the charge.
 
-        A second one is an error: the charge pays for one, and the table's key allows no more.
+        A second follow-up for a holder is an error: the charge pays for one, and the table's key
+        allows no more.
         """
         with transaction(self._database):
             query = "INSERT INTO sums_released VALUES (?, ?, ?)"

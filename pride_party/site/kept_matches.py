@@ -15,22 +15,25 @@ from pride_protocol.state import private_folder, write_private
 
 @dataclass(frozen=True, repr=False)
 class KeptMatch:
+    """The outcome of a match, and what is needed to tell whether it still holds."""
+
     own_list: bytes
     """A SHA-256 of this party's IDs and its rules for them. It never leaves the site."""
     token: bytes
     """A SHA-256 of the run's ID and the shared IDs. Each member of that run has the same one."""
     is_shared: NDArray[np.bool_]
-    """For each of this party's IDs in sorted order, and then for up to seven places of padding."""
+    """Whether each of this party's IDs, in sorted order, is shared. Up to seven places of padding
+    may follow."""
 
 
 class KeptMatches:
-    """Each lies among the files of the run that made it, and so is pruned with those."""
+    """The kept matches on disk. Each lies among its run's files, and so is pruned with those."""
 
     def __init__(self, runs: Path) -> None:
         self._runs = runs
 
     def find(self, section: str, plan: Plan) -> KeptMatch | None:
-        """The one of the data set in this `section` with the members of this `plan`, if any."""
+        """The kept match of the data set in this `section` with the `plan`'s members, if any."""
         for path in self._runs.glob(f"*/{_file_name(section, plan)}"):
             data = path.read_bytes()
             bits = np.unpackbits(np.frombuffer(data[64:], np.uint8))

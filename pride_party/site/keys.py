@@ -14,15 +14,19 @@ from pride_protocol.certificates import (
 from pride_protocol.state import load_credentials, private_folder, save_credentials, write_private
 
 OWNER = Identity("owner", Role.OWNER)
+"""The identity in the owner's credential, which is the same at every site."""
 
 ADDRESS_FILE = "owner-address"
-"""Where in the state folder a running daemon notes the address of its owner service."""
+"""The file in the state folder where a running daemon notes the address of its owner service."""
 
-_INIT = "Set `state` to the folder that `pride-party init` made."
+_MISSING_STATE_REMEDY = "Set `state` to the folder that `pride-party init` made."
 
 
 def create_keys(state: Path) -> None:
-    """The authority behind the owner's credential signs once, and its key is never stored."""
+    """Make the owner's credential and the party's key, in the `state` folder.
+
+    The authority behind the owner's credential signs once, and its key is never stored.
+    """
     save_credentials(
         private_folder(state), "owner", Authority.create().issue(OWNER, AUTHORITY_LIFETIME)
     )
@@ -30,8 +34,8 @@ def create_keys(state: Path) -> None:
 
 
 def owner_credentials(state: Path) -> Credentials:
-    """Both the owner service and its callers use these."""
-    return load_credentials(state, "owner", _INIT)
+    """The owner's credential, which both the owner service and its callers use."""
+    return load_credentials(state, "owner", _MISSING_STATE_REMEDY)
 
 
 def party_key(state: Path) -> bytes:
@@ -41,7 +45,7 @@ def party_key(state: Path) -> bytes:
 
 
 def party_credentials(state: Path) -> Credentials:
-    """That key with its certificate, once the site has joined."""
+    """The party's key with its certificate, which exists once the site has joined a federation."""
     owner_credentials(state)
     return load_credentials(state, "party", "Join a federation first: pride-party join INVITATION")
 

@@ -34,12 +34,12 @@ CREATE TABLE charge_parts (
 
 
 def cost_of(epsilon: float, delta: float) -> Fraction:
-    """The most that may be spent within (ε, δ), which is also what a run at (ε, δ) costs."""
+    """The privacy cost of a run at (ε, δ), which is also all that a budget of (ε, δ) allows."""
     return total_cost([noise_multiplier(epsilon, delta)])
 
 
 def largest_epsilon(cost: Fraction, delta: float) -> float:
-    """The largest --epsilon, in three digits, of a run that costs no more. 0 if there is none."""
+    """The largest --epsilon, in three digits, of a run within this `cost`. 0 if there is none."""
     digits = Context(prec=3, rounding=ROUND_FLOOR)
     epsilon = digits.next_plus(digits.create_decimal_from_float(epsilon_of(cost, delta)))
     while epsilon >= MIN_EPSILON and cost_of(float(epsilon), delta) > cost:
@@ -48,12 +48,17 @@ def largest_epsilon(cost: Fraction, delta: float) -> float:
 
 
 class Ledger:
+    """The privacy accounts of a site's data sets.
+
+    Charges and counts of matches are in the database. Reservations are in memory only.
+    """
+
     def __init__(self, database: sqlite3.Connection) -> None:
         self._database = database
         self._reserved: dict[str, Charge] = {}
 
     def charges(self, dataset: str | None = None) -> list[Charge]:
-        """Those of one `dataset`, or else of all, oldest first."""
+        """The charges of one `dataset`, or else of all data sets, oldest first."""
         query = "SELECT * FROM charges WHERE ?1 IS NULL OR dataset = ?1 ORDER BY rowid"
         return [Charge(*row) for row in self._database.execute(query, (dataset,))]
 
@@ -89,7 +94,7 @@ class Ledger:
         return sum((charge.cost for charge in self.charges(dataset)), Fraction(0))
 
     def held(self, dataset: str) -> Fraction:
-        """What runs under way have reserved."""
+        """The cost that runs under way have reserved of the `dataset`'s budget."""
         return sum((c.cost for c in self._reserved.values() if c.dataset == dataset), Fraction(0))
 
     def reserve(self, charge: Charge, budget: Budget) -> None:
@@ -139,6 +144,7 @@ class Ledger:
         self._database.executemany("INSERT INTO matches VALUES (?, ?, ?)", rows)
 
     def _check(self, charge: Charge, budget: Budget) -> None:
+        """Refuse a `charge` that does not fit in the `budget` beside what is spent and reserved."""
         if not charge.cost or math.isinf(budget.epsilon):
             return
         held = self.held(charge.dataset)

@@ -1,7 +1,7 @@
 """Releases that the coordinator knows of and this state lacks, because it is an old copy.
 
-Such a run never releases again. Until its owner has put its cost on the ledger, the site pays for
-no other run either.
+A run with such a lost release never releases again. Until the owner has put its cost on the ledger,
+the site pays for no other run either.
 """
 
 import hashlib
@@ -20,21 +20,27 @@ CREATE TABLE lost_releases (run_id TEXT PRIMARY KEY, message BLOB NOT NULL);
 """
 
 RECOVER = "pride-party budget --recover"
+"""The command that puts lost releases on the ledger."""
 
 
 class LostReleases:
+    """The stored reports of lost releases, and the checks that refuse runs because of them."""
+
     def __init__(self, database: sqlite3.Connection, ledger: Ledger, audit: AuditLog) -> None:
-        self._database, self._ledger, self._audit = database, ledger, audit
+        self._database = database
+        self._ledger = ledger
+        self._audit = audit
 
     def save(self, release: PastRelease) -> None:
-        """Keep the coordinator's word on a `release`, unless its run is known to have lost one."""
-        run_id, query = release.released.run_id, "INSERT OR IGNORE INTO lost_releases VALUES (?, ?)"
+        """Keep the coordinator's report of a `release`, unless its run already has one."""
+        run_id = release.released.run_id
+        query = "INSERT OR IGNORE INTO lost_releases VALUES (?, ?)"
         with transaction(self._database):
             if self._database.execute(query, (run_id, release.SerializeToString())).rowcount:
                 self._log(release, "it knows of a release that this state lacks")
 
     def uncharged(self) -> list[PastRelease]:
-        """Those whose cost is not on the ledger, oldest first."""
+        """The lost releases whose cost is not on the ledger, oldest first."""
         rows = self._database.execute(
             "SELECT message FROM lost_releases WHERE run_id NOT IN (SELECT run_id FROM charges) "
             "ORDER BY rowid"
@@ -60,13 +66,13 @@ class LostReleases:
             )
 
     def check_ledger(self) -> None:
-        """Refuse to spend anything while it is not known what is left."""
+        """Refuse to spend anything while a lost release leaves the remaining budget unknown."""
         if self.uncharged():
             detail = self.describe()
             raise RoundError(wire.ERROR_CODE_DECLINED, detail, limit=wire.LIMIT_LEDGER_BEHIND)
 
     def describe(self) -> str:
-        """What the owner must know and do. It is empty if the ledger lacks nothing."""
+        """What the owner must know and do about lost releases. Empty if the ledger lacks none."""
         if not (count := len(self.uncharged())):
             return ""
         return (

@@ -21,8 +21,9 @@ _METHOD_STATES_SCHEMA = "CREATE TABLE method_states (run_id TEXT PRIMARY KEY, st
 
 
 def _add_charge_parts(database: sqlite3.Connection) -> None:
-    """Before format 5, only the owner's summary of a run by sums had its shares and its ranges.
+    """Make stored format 5, which has the parts of each charge and each method's state.
 
+    Before that format, only the owner's summary of a run by sums had its shares and its ranges.
     What such a run drew for all holders was not noted, so it gets no part. Nothing more can be
     drawn from it in any case.
     """
@@ -61,4 +62,5 @@ MIGRATIONS: tuple[Migration, ...] = (
     decisions.SCHEMA + lost_releases.SCHEMA,
     _add_charge_parts,
 )
-"""One for each stored format. Never change one that has been released: add another."""
+"""The step to each stored format, in order. Never change one that has been released: add
+another."""

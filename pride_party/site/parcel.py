@@ -15,29 +15,32 @@ import numpy as np
 
 from pride_party.model.arrays import Floats
 
-_BLOCK_CELLS = 2**20
-"""How much of a table is written at a time: 8 MB."""
+_CELLS_PER_WRITE = 2**20
+"""The cells of a table that are written, and then freed, at a time: 8 MB of float64."""
 
 _HEADER_BYTES = mmap.PAGESIZE
-"""The header has the place of the pickle. The table follows it, on a page of its own."""
+"""The size of a parcel's header, which holds the offset of the pickle. It is one page of memory, so
+that the table after it starts on a page of its own."""
 
-_Layout = tuple[tuple[int, ...], bool]
+_TableLayout = tuple[tuple[int, ...], bool]
 """A table's shape, and whether it is stored column by column."""
 
 
 def pack(work: object, table: Floats | None = None) -> IO[bytes]:
-    """A file with the `work`. A `table` that is part of it loses its values in this process."""
+    """A parcel with the pickled `work`. A `table` in that work loses its values in this process."""
 
     class Pickler(pickle.Pickler):
-        def persistent_id(self, value: object) -> _Layout | None:
+        def persistent_id(self, value: object) -> _TableLayout | None:
             return layout if value is table else None
 
-    file, layout = _nameless_file(), None
+    file = _nameless_file()
+    layout = None
     file.write((_HEADER_BYTES + (0 if table is None else table.nbytes)).to_bytes(_HEADER_BYTES))
     if table is not None:
         is_by_columns = table.strides[0] < table.strides[1]
-        layout, lines = (table.shape, is_by_columns), table.T if is_by_columns else table
-        step = max(1, _BLOCK_CELLS // max(lines.shape[1], 1))
+        layout = (table.shape, is_by_columns)
+        lines = table.T if is_by_columns else table
+        step = max(1, _CELLS_PER_WRITE // max(lines.shape[1], 1))
         for start in range(0, len(lines), step):
             file.write(np.ascontiguousarray(block := lines[start : start + step]).data)
             _give_back(block)
@@ -50,7 +53,7 @@ def unpack(descriptor: int) -> object:
     """The work in the file with this `descriptor`, which it closes."""
 
     class Unpickler(pickle.Unpickler):
-        def persistent_load(self, layout: _Layout) -> Floats:
+        def persistent_load(self, layout: _TableLayout) -> Floats:
             shape, is_by_columns = layout
             return np.ndarray(
                 shape, float, pages, _HEADER_BYTES, order="F" if is_by_columns else "C"

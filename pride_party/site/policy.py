@@ -91,7 +91,7 @@ def check_accepted(dataset: Dataset, is_accepted: bool) -> None:
 
 
 def check_matches(dataset: Dataset, peers: Sequence[str], counts: Mapping[str, int]) -> None:
-    """Whether each of the `peers` may have one more match, given their `counts` so far."""
+    """Refuse another match if any of the `peers` has reached `max_matches`, by their `counts`."""
     for peer in peers:
         if dataset.max_matches is not None and counts.get(peer, 0) >= dataset.max_matches:
             detail = (
@@ -102,7 +102,7 @@ def check_matches(dataset: Dataset, peers: Sequence[str], counts: Mapping[str, i
 
 
 def check_peer_list(dataset: Dataset, length: int) -> None:
-    """Refuse to match a peer's list of this `length` if it passes `max_peer_ids`."""
+    """Refuse to match a peer's list of this `length` if it exceeds `max_peer_ids`."""
     if dataset.max_peer_ids is not None and length > dataset.max_peer_ids:
         detail = (
             f"A peer's list has {length:,} IDs, and `max_peer_ids` is {dataset.max_peer_ids:,}. "
@@ -119,7 +119,7 @@ def compares_responses(plan: Plan, me: Member, dataset: Dataset) -> bool:
 def columns_in_run(
     plan: Plan, me: Member, dataset: Dataset, columns: Sequence[Column]
 ) -> tuple[Column, ...]:
-    """Those of the data set's `columns` that the run releases, or else that it fits."""
+    """The data set's `columns` that the run releases, or that it fits if it releases none."""
     if (terms := plan.spec.question.terms_of(me.name)) is None:
         return tuple(columns)
     selection = select(columns, terms, dataset)
@@ -145,7 +145,10 @@ def offers_effect(plan: Plan, me: Member, dataset: Dataset, columns: Sequence[Co
 
 
 def check_columns(plan: Plan, me: Member, dataset: Dataset, columns: Sequence[Column]) -> None:
-    """The checks that need the data set's schema."""
+    """Refuse a `plan` whose terms, subgroup or method do not suit the data set's `columns`.
+
+    These are the checks that need the schema. They also refuse a response that is a feature.
+    """
     used = columns_in_run(plan, me, dataset, columns)
     for comparison in plan.spec.question.test_of(me.name):
         tested_column(columns, comparison, dataset)
@@ -162,28 +165,34 @@ def check_columns(plan: Plan, me: Member, dataset: Dataset, columns: Sequence[Co
 
 
 def check_rows(dataset: Dataset, rows: int) -> None:
-    """A finished match of so many `rows` must pass `min_rows` as it is now."""
+    """Refuse a finished match of so many `rows` if they are fewer than `min_rows` is now."""
     if rows < dataset.min_rows:
         detail = f"The run has {rows} shared IDs, and `min_rows` is {dataset.min_rows}."
         raise RoundError(wire.ERROR_CODE_TOO_FEW_ROWS, detail)
 
 
 def check_sent(dataset: Dataset, header: SketchHeader) -> None:
-    """A stored sketch with this `header` may leave only while the site shares what that has."""
+    """Refuse to send a release whose `header` has features' names, unless `share_schema` is on."""
     if header.names and not dataset.share_schema:
         detail = "The run's stored sketch has its features' names, and `share_schema` is now off."
         raise RoundError(wire.ERROR_CODE_SCHEMA_NOT_SHARED, detail)
 
 
 def check_charge(dataset: Dataset, charge: Charge) -> None:
-    """A sketch that was made for this `charge` without noise may leave only a `public` data set."""
+    """Refuse a release whose `charge` is that of a public data set, unless it is still `public`.
+
+    Such a release has no noise.
+    """
     if charge.method == PUBLIC and not dataset.public:
         detail = "The run's stored sketch has no noise, and the data set is not `public`."
         raise RoundError(wire.ERROR_CODE_METHOD_NOT_ALLOWED, detail)
 
 
 def _check_schema_stays(plan: Plan, me: Member) -> None:
-    """Whether a pattern matches, and how many features it gives, could spell out a name."""
+    """Refuse a `plan` that would reveal a part of a schema that the site does not share.
+
+    Whether a pattern matches, and how many features it gives, could spell out a column's name.
+    """
     question = plan.spec.question
     if any(term[0].is_pattern for term in question.terms_of(me.name) or ()):
         need = "a pattern in this site's --terms"
@@ -198,6 +207,7 @@ def _check_schema_stays(plan: Plan, me: Member) -> None:
 
 
 def _check_peer(member: Member, dataset: Dataset) -> None:
+    """Refuse a `member` that `peers` does not list, or whose key is not pinned as required."""
     if dataset.peers is None and not dataset.require_pins:
         return
     pins = [peer.fingerprint for peer in dataset.peers or () if peer.name == member.name]
@@ -220,8 +230,12 @@ def _check_peer(member: Member, dataset: Dataset) -> None:
 
 
 def _check_least_epsilon(plan: Plan, dataset: Dataset) -> None:
-    """A large ε with a tiny δ is cheap too, so costs are compared, at the budget's δ."""
-    spec, delta = plan.spec, dataset.budget.delta
+    """Refuse a run that costs less than `min_epsilon`.
+
+    A large ε with a tiny δ is cheap too, so costs are compared, at the budget's δ.
+    """
+    spec = plan.spec
+    delta = dataset.budget.delta
     if dataset.min_epsilon is None or spec.epsilon is None:
         return
     if (cost := cost_of(spec.epsilon, spec.delta)) < cost_of(dataset.min_epsilon, delta):
@@ -235,6 +249,7 @@ def _check_least_epsilon(plan: Plan, dataset: Dataset) -> None:
 
 
 def _check_release(plan: Plan, dataset: Dataset) -> None:
+    """Refuse a release for a unit that `units` does not list, or that costs over `max_epsilon`."""
     spec = plan.spec
     if spec.unit not in dataset.units:
         raise RoundError(

@@ -8,8 +8,11 @@ from pride_protocol.v1.run_pb2 import ERROR_CODE_NOT_READY
 
 
 class PolicyFile:
+    """The configuration file, which is parsed again whenever its bytes have changed."""
+
     def __init__(self, path: Path) -> None:
-        self._path, self._content = path.absolute(), b""
+        self._path = path.absolute()
+        self._content = b""
         self.last_read = PartyConfig.read(path)
         """The latest valid configuration. It is for display, and no decision may rest on it."""
 
@@ -17,7 +20,8 @@ class PolicyFile:
         """The configuration now. A file that cannot be read refuses every run."""
         try:
             if (content := self._path.read_bytes()) != self._content or not content:
-                self.last_read, self._content = PartyConfig.read(self._path), content
+                self.last_read = PartyConfig.read(self._path)
+                self._content = content
         except OSError as error:
             detail = f"Cannot read {self._path}: {error.strerror}. Put it back, and try again."
             raise RoundError(ERROR_CODE_NOT_READY, detail) from None

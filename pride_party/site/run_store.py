@@ -14,6 +14,8 @@ from pride_protocol.state import write_private
 
 @dataclass(frozen=True)
 class RunStore(RunStorage):
+    """The `RunStorage` of a daemon: its `Store`, restricted to one run."""
+
     _store: Store
     _run_id: str
 

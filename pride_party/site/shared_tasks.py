@@ -5,6 +5,8 @@ from collections.abc import Callable, Coroutine
 
 
 class SharedTasks:
+    """At most one task for each run, which any number of callers can wait for."""
+
     def __init__(self) -> None:
         self._tasks: dict[str, asyncio.Task[None]] = {}
 

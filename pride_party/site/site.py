@@ -14,8 +14,10 @@ from pride_protocol.certificates import Credentials, Identity
 
 @dataclass(frozen=True)
 class Site:
+    """A running party's configuration, credentials, store and solves."""
+
     config: PartyConfig
-    """As at the daemon's start, for its addresses. The data sets are read from `policy`."""
+    """The configuration at the daemon's start, for its addresses. Data sets come from `policy`."""
     credentials: Credentials
     store: Store
     policy: PolicyFile

@@ -23,8 +23,11 @@ from pride_protocol.v1.owner_pb2 import Fit
 
 
 class Solves:
+    """The solves that the worker process is doing, at most one for each run."""
+
     def __init__(self, store: Store, worker: Worker) -> None:
-        self._store, self.worker = store, worker
+        self._store = store
+        self.worker = worker
         self._tasks: dict[str, asyncio.Task[None]] = {}
         self._errors: dict[str, str] = {}
 
@@ -63,7 +66,7 @@ class Solves:
         return await self.wait(run_id)
 
     async def close(self) -> None:
-        """Stop all. Their records stay as after a kill, for the next start to find."""
+        """Stop all solves. Their records stay as after a kill, for the next start to find."""
         for task in self._tasks.values():
             task.cancel()
         await asyncio.gather(*self._tasks.values(), return_exceptions=True)
@@ -82,7 +85,7 @@ class Solves:
 
 
 def _leave_fit(solve: Work[Fit], path: Path, cancelled: Cancelled) -> None:
-    """In the worker, write the fit to `path`. A solve that was `cancelled` has a useless one."""
+    """In the worker, solve and write the fit to `path`. A `cancelled` solve's fit is discarded."""
     fit = solve(cancelled)
     if not cancelled():
         write_private(path, fit.SerializeToString())

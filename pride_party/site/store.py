@@ -1,4 +1,4 @@
-"""A party's state on disk: its runs, sketches and results, beside the ledger and the audit log."""
+"""A party's state on disk: its runs, releases and results, beside the ledger and the audit log."""
 
 import asyncio
 import hashlib
@@ -31,6 +31,8 @@ from pride_protocol.v1.run_pb2 import RUN_STATE_DONE, RunState
 
 @dataclass(frozen=True)
 class StoredCohort:
+    """The file with a run's shared IDs. The worker process can read it without the database."""
+
     path: Path
 
     def load(self) -> tuple[list[str], str]:
@@ -45,8 +47,11 @@ class StoredCohort:
 
 
 class Store:
+    """A party's database, and its runs' files in the state folder."""
+
     def __init__(self, state: Path) -> None:
-        self._sketches, self._finished = state / "sketches", state / "solved"
+        self._sketches = state / "sketches"
+        self._finished = state / "solved"
         self._database = open_database(state / "party.db", MIGRATIONS)
         self.ledger = Ledger(self._database)
         self.audit = AuditLog(self._database)
@@ -140,14 +145,14 @@ class Store:
             self.audit.record(run_id, Event.RELEASE, "", detail, digest)
 
     def sent(self, run_id: str) -> StoredRelease | None:
-        """This party's sketch in the run. There is one only once its charge is on disk."""
+        """This party's release in the run. There is one only once its charge is on disk."""
         blob = self._blob("SELECT header FROM releases WHERE run_id = ?", run_id)
         if blob is None:
             return None
         return StoredRelease(SketchHeader.FromString(blob), self.folder(run_id) / "sent.f32")
 
     def release(self, run_id: str) -> Release | None:
-        """The summary of that sketch, for the owner."""
+        """The owner's summary of this party's release in the run, if there is one."""
         blob = self._blob("SELECT release FROM releases WHERE run_id = ?", run_id)
         return None if blob is None else Release.FromString(blob)
 
@@ -162,7 +167,7 @@ class Store:
         return not self.ledger.holders_owed(released.run_id).isdisjoint(released.served)
 
     def save_cohort(self, run_id: str, ids: list[str], file_digest: str) -> None:
-        """What a refit needs to line a file up with the run's sketches."""
+        """Keep the shared `ids` and the file's digest, by which a refit lines up with the run."""
         cohort = json.dumps({"file_sha256": file_digest, "ids": ids})
         write_private(self.folder(run_id) / "cohort.json", cohort.encode())
 
@@ -186,7 +191,7 @@ class Store:
         return StoredCohort(self._sketches / run_id / "cohort.json")
 
     def sketch_bytes(self, run_id: str) -> int:
-        """The size of this party's sketch in the run, and of all that has arrived of the others."""
+        """The bytes of this party's release in the run, and of all that has arrived of others'."""
         size = 0
         for pattern in ("sent.f32", "from-*"):
             for path in (self._sketches / run_id).glob(pattern):
@@ -195,7 +200,7 @@ class Store:
         return size
 
     def receipt_path(self, run_id: str, sender: str) -> Path:
-        """Where the `sender`'s sketch of the run is kept."""
+        """Where the `sender`'s release in the run is kept."""
         return self.folder(run_id) / f"from-{sender}.f32"
 
     def save_receipt(self, run_id: str, sender: str, header: SketchHeader, shape: str) -> None:
@@ -208,7 +213,7 @@ class Store:
             self.audit.record(run_id, Event.RECEIPT, sender, shape, header.sha256)
 
     def received(self, run_id: str, sender: str) -> StoredRelease | None:
-        """The `sender`'s sketch of the run, if it has arrived whole."""
+        """The `sender`'s release in the run, if it has arrived whole."""
         query = "SELECT header FROM receipts WHERE run_id = ? AND sender = ?"
         if (blob := self._blob(query, run_id, sender)) is None:
             return None

@@ -23,6 +23,7 @@ STRICT = PolicySettings(
     approval="manual",
     require_accepted_schema=True,
 )
+"""The policy that `init --policy strict` writes, and that `check` compares a site's with."""
 
 _RISKS = {
     "peers": "does not pin every peer, so the coordinator can pose as one",
@@ -37,7 +38,7 @@ _RISKS = {
     "share_schema": "tells peers the released names and levels",
     "hide_solve_time": "is off, so others see how long a fit of the raw cells takes",
 }
-"""What it means that each setting is looser than in the strict policy."""
+"""The risk of each setting, if it is looser than in the strict policy."""
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,8 @@ def loose_settings(config: PartyConfig) -> list[str]:
     A trial is not held to the strict policy. That is a site with its coordinator on loopback,
     which requires no pins.
     """
-    datasets, found = config.datasets, []
+    datasets = config.datasets
+    found = []
     is_trial = config.coordinator.is_loopback and not any(d.require_pins for d in datasets.values())
     if config.allow_remote_owner and not is_trial:
         found.append("`allow_remote_owner` lets the owner's service listen beyond this machine.")
@@ -77,10 +79,11 @@ def loose_settings(config: PartyConfig) -> list[str]:
 
 
 def disparities(config: PartyConfig) -> list[Disparity]:
-    """Each setting in which a section is looser than another, against the first such other."""
+    """The settings in which each section is looser than another, against the first such other."""
     found = []
     for name, dataset in config.datasets.items():
-        deliberate, told = _deliberate_keys(dataset, config.policy), set[str]()
+        deliberate = _deliberate_keys(dataset, config.policy)
+        told = set[str]()
         for other, stricter in config.datasets.items():
             looser = _looser_keys(dataset, stricter)
             looser += ["peers"] * (_peer_names(dataset) > _peer_names(stricter) > set())
@@ -101,10 +104,10 @@ def same_file_warnings(name: str, config: PartyConfig) -> list[str]:
 
 
 def strictest_settings(datasets: Sequence[Dataset]) -> dict[str, object]:
-    """The settings, as TOML has them, that make a new section as strict as each of these."""
+    """The settings, as TOML has them, that make a new section as strict as all `datasets`."""
     settings: dict[str, object] = {}
     for key in dict.fromkeys(k for d in datasets for k in _looser_keys(PolicySettings(), d)):
-        best = min(datasets, key=lambda dataset: _latitudes(dataset)[key])
+        best = min(datasets, key=lambda dataset: _looseness(dataset)[key])
         settings[key] = getattr(best, key)
         if key == "peers":
             lists = [_peer_names(each) for each in datasets if each.peers is not None]
@@ -121,7 +124,7 @@ def strictest_settings(datasets: Sequence[Dataset]) -> dict[str, object]:
 
 
 def _is_same_file(first: Path, second: Path) -> bool:
-    """A link or a copy counts too."""
+    """Whether two paths have the same data: as one file, through a link, or as a copy."""
     try:
         return first.samefile(second) or filecmp.cmp(first, second, shallow=False)
     except OSError:
@@ -129,6 +132,7 @@ def _is_same_file(first: Path, second: Path) -> bool:
 
 
 def _unprotected(dataset: Dataset) -> list[str]:
+    """A phrase for each setting that allows a release without the privacy guarantee."""
     lacks_guarantee = any(m.rules.releases and not m.rules.is_protected for m in dataset.methods)
     keys = ["public"] * dataset.public + ["methods"] * lacks_guarantee
     return [f"`{key}` allows unprotected releases" for key in keys]
@@ -143,9 +147,10 @@ def _beyond_strict(dataset: Dataset) -> list[str]:
 
 
 def _deliberate_keys(dataset: Dataset, policy: PolicySettings | None) -> set[str]:
+    """The settings that are no looser than the strict policy, or that override `[policy]`."""
     if policy is None:
         return set()
-    strict = set(_latitudes(dataset)).difference(_looser_keys(dataset, STRICT))
+    strict = set(_looseness(dataset)).difference(_looser_keys(dataset, STRICT))
     return strict.union(_looser_keys(dataset, policy))
 
 
@@ -154,16 +159,16 @@ def _peer_names(policy: PolicySettings) -> set[str]:
 
 
 def _looser_keys(policy: PolicySettings, than: PolicySettings) -> list[str]:
-    limits = _latitudes(than)
+    limits = _looseness(than)
     return [
         key
-        for key, amounts in _latitudes(policy).items()
+        for key, amounts in _looseness(policy).items()
         if any(amount > limit for amount, limit in zip(amounts, limits[key], strict=True))
     ]
 
 
-def _latitudes(policy: PolicySettings) -> dict[str, tuple[float, ...]]:
-    """For each setting, numbers that grow with what it allows."""
+def _looseness(policy: PolicySettings) -> dict[str, tuple[float, ...]]:
+    """For each setting, numbers that grow with what the `policy` allows, for comparison."""
 
     def upper(limit: float | None) -> tuple[float]:
         return (math.inf if limit is None else limit,)

@@ -24,20 +24,23 @@ from pride_protocol.errors import PrideError
 Result = TypeVar("Result")
 
 Work = Callable[[Cancelled], Result]
-"""It can be pickled. Its argument says when to give up."""
+"""A function for the worker process, which can be pickled. Its argument says when to give up."""
 
 
 class Worker:
-    """One that has ended, or was never started, is started with the next work."""
+    """The daemon's handle on the process that solves and refits.
+
+    If that process has ended, or was never started, the next work starts it.
+    """
 
     def __init__(self, gives_way: bool = True) -> None:
-        """Unless it `gives_way`, it has the daemon's own priority."""
+        """A worker that `gives_way` has the lowest priority, and any other the daemon's own."""
         self._gives_way = gives_way
         self._control: socket.socket | None = None
         self._process_id = 0
 
     def fork(self) -> None:
-        """Start it as a copy of this process, which saves loading the libraries again.
+        """Start the worker as a copy of this process, which saves loading the libraries again.
 
         That is safe only on Linux, and before gRPC or Polars has started a thread.
         """
@@ -52,7 +55,9 @@ class Worker:
 
     async def run(self, work: Work[Result], table: Floats | None = None) -> Result:
         """Give the result of the `work`, or raise `PrideError`. It takes over the `table`."""
-        loop, (ours, theirs), reply = asyncio.get_running_loop(), socket.socketpair(), bytearray()
+        loop = asyncio.get_running_loop()
+        ours, theirs = socket.socketpair()
+        reply = bytearray()
         with ours:
             with theirs, await asyncio.to_thread(pack, work, table) as parcel:
                 self._send([parcel.fileno(), theirs.fileno()])

@@ -57,6 +57,8 @@ def serve(control: socket.socket) -> None:
 
 
 def _work(parcel: int, reply: int) -> None:
+    """Do the work in the file `parcel`, and send its outcome on the socket `reply`."""
+
     def is_cancelled() -> bool:
         try:
             return not line.recv(1, socket.MSG_DONTWAIT)

@@ -138,7 +138,7 @@ Global___GetCoefficientsResponse: _TypeAlias = GetCoefficientsResponse  # noqa: 
 
 @_typing.final
 class RefitRequest(_message.Message):
-    """What is not given stays as in the run."""
+    """Asks for a refit of a run. An option that is not given stays as in the run."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -164,7 +164,9 @@ class RefitRequest(_message.Message):
     predict: _builtins.bool
     """Whether to add the predictions and the cross-validation curve."""
     effect: _builtins.str
-    """If the run had none, it also changes the defaults of `penalty` and `missing`, as in `RunSpec`."""
+    """The column whose effect is wanted. If the run had none, it also changes the defaults of
+    `penalty` and `missing`, as in `RunSpec`.
+    """
     missing: _run_pb2.Missing.ValueType
     time: _builtins.str
     exposure: _builtins.str
@@ -174,7 +176,9 @@ class RefitRequest(_message.Message):
 
     @_builtins.property
     def where(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
-        """Likewise the tests of its subgroup, which must all hold. An empty one stands for all rows."""
+        """The tests of this party's subgroup, which must all hold. They may start with its name and "=".
+        An empty one stands for all rows.
+        """
 
     def __init__(
         self,
@@ -231,7 +235,7 @@ Global___RefitResponse: _TypeAlias = RefitResponse  # noqa: Y015
 
 @_typing.final
 class Predictions(_message.Message):
-    """One entry for each shared row, including those without a response."""
+    """A fit's predictions, with an entry for each shared row, including those without a response."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -242,11 +246,13 @@ class Predictions(_message.Message):
     ERROR_FIELD_NUMBER: _builtins.int
     IS_FROM_OWN_COLUMNS_FIELD_NUMBER: _builtins.int
     metric: _builtins.str
-    """"rmse", "deviance", "auc" or "c-index"."""
+    """The measure of the error: "rmse", "deviance", "auc" or "c-index"."""
     error: _builtins.float
     """The cross-validated value of the metric. Absent if the rows are too few."""
     is_from_own_columns: _builtins.bool
-    """Whether they leave out the peers' features, of which sums give no value for any one person."""
+    """Whether the predictions leave out the peers' features, of which sums give no value for any one
+    person.
+    """
     @_builtins.property
     def ids(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
     @_builtins.property
@@ -257,7 +263,7 @@ class Predictions(_message.Message):
 
     @_builtins.property
     def responses(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
-        """NaN where the response is missing."""
+        """The observed responses, with NaN for a missing one."""
 
     def __init__(
         self,
@@ -374,7 +380,7 @@ class SiteRun(_message.Message):
     NOTES_FIELD_NUMBER: _builtins.int
     SECTION_FIELD_NUMBER: _builtins.int
     started: _builtins.str
-    """RFC 3339, in UTC."""
+    """When the run was first offered to this party: RFC 3339, in UTC."""
     state: _run_pb2.RunState.ValueType
     round: _run_pb2.Round.ValueType
     """The round under way, or the one in which the run ended."""
@@ -446,7 +452,7 @@ class Fit(_message.Message):
     fitted_rows: _builtins.int
     """The shared rows that have a response, are in the subgroup, and were not dropped."""
     filled_cells: _builtins.int
-    """The gaps in the party's features that were filled with the column's mean."""
+    """The missing values in the party's features that were imputed by the column's mean."""
     positive_class: _builtins.str
     """Under logistic loss, the class whose log odds are modelled."""
     duality_gap: _builtins.float
@@ -455,7 +461,7 @@ class Fit(_message.Message):
     """Why the coefficients have no intervals. Empty if they have."""
     penalty_was_chosen: _builtins.bool
     verdict: Global___Verdict.ValueType
-    """Unspecified in a result that the first release stored."""
+    """The verdict. It is unspecified in a result that PrIDE's first release stored."""
     verdict_reason: _builtins.str
     """In plain words: how much of the adjustment came through, and whether lambda shrank it."""
     events: _builtins.float
@@ -463,17 +469,19 @@ class Fit(_message.Message):
     rows_outside: _builtins.int
     """The shared rows that are outside the subgroup."""
     dropped_rows: _builtins.int
-    """The rows of the subgroup that were dropped for a gap in the party's own terms."""
+    """The rows of the subgroup that were dropped for a missing value in the party's own terms."""
     @_builtins.property
     def coefficients(self) -> _containers.RepeatedCompositeFieldContainer[Global___Coefficient]:
         """The party's own features, in the order of its terms, or else of its file."""
 
     @_builtins.property
     def path(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
-        """The mean held-out loss along the path of lambda, largest first. Empty if it was not taken."""
+        """The values of lambda that were cross-validated, largest first. Empty if none was."""
 
     @_builtins.property
-    def path_losses(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]: ...
+    def path_losses(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """The mean held-out loss at each lambda of `path`."""
+
     @_builtins.property
     def warnings(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
     @_builtins.property
@@ -537,14 +545,16 @@ class PeerFit(_message.Message):
     name: _builtins.str
     feature_count: _builtins.int
     has_noise: _builtins.bool
-    """Whether its release has noise."""
+    """Whether the peer's release has noise."""
     @_builtins.property
     def features(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
-        """Empty unless the peer shares its schema."""
+        """The features' names. Empty unless the peer shares its schema."""
 
     @_builtins.property
     def coefficients(self) -> _containers.RepeatedCompositeFieldContainer[Global___Coefficient]:
-        """Empty unless the peer also sent scales. They have no unadjusted values."""
+        """The features' coefficients, which have no unadjusted values. Empty unless the peer sent scales
+        with the names.
+        """
 
     def __init__(
         self,
@@ -581,21 +591,25 @@ class Coefficient(_message.Message):
     IS_EFFECT_FIELD_NUMBER: _builtins.int
     feature: _builtins.str
     value: _builtins.float
-    """Per unit of the column. Without a penalty, it is NaN for a collinear or separating feature."""
+    """The coefficient per unit of the column. Without a penalty, it is NaN for a collinear or
+    separating feature.
+    """
     standardized: _builtins.float
-    """Per standard deviation of the column."""
+    """The coefficient per standard deviation of the column."""
     unadjusted: _builtins.float
-    """From the party's own columns alone, at the same lambda."""
+    """The coefficient from the party's own columns alone, at the same lambda."""
     unadjusted_standardized: _builtins.float
     lower: _builtins.float
     """The 95% interval, per unit."""
     upper: _builtins.float
     standard_error: _builtins.float
-    """Of the estimate without a penalty, per unit. It allows for sampling and for the noise."""
+    """The standard error of the estimate without a penalty, per unit. It allows for sampling and for
+    the noise.
+    """
     p_value: _builtins.float
-    """Two-sided, against a coefficient of 0."""
+    """The two-sided p-value, against a coefficient of 0."""
     is_effect: _builtins.bool
-    """Whether it belongs to the run's `effect`."""
+    """Whether the feature belongs to the run's `effect`."""
     def __init__(
         self,
         *,
@@ -635,7 +649,7 @@ Global___Coefficient: _TypeAlias = Coefficient  # noqa: Y015
 
 @_typing.final
 class Release(_message.Message):
-    """A sketch that the party stored for its peers."""
+    """The owner's summary of the release that the party stored for its peers."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -650,17 +664,17 @@ class Release(_message.Message):
     HAS_CORRELATIONS_FIELD_NUMBER: _builtins.int
     SUMS_FIELD_NUMBER: _builtins.int
     epsilon: _builtins.float
-    """Absent, like delta, unit and sensitivity, if the sketch has no noise."""
+    """The release's epsilon. Absent, like delta, unit and sensitivity, if the release has no noise."""
     delta: _builtins.float
     unit: _run_pb2.Unit.ValueType
     columns: _builtins.int
     sigma: _builtins.float
-    """In the units of the sketch as sent, like the sensitivity."""
+    """The noise's standard deviation. Like the sensitivity, it is in the units of the sketch as sent."""
     sensitivity: _builtins.float
     bytes: _builtins.int
     is_kernel: _builtins.bool
     has_correlations: _builtins.bool
-    """Whether noisy correlations went with it, within the same cost."""
+    """Whether noisy correlations went with the sketch, within the same cost."""
     @_builtins.property
     def sums(self) -> Global___SumsTerms:
         """Present if the party released sums. `columns` then counts those of its sketch, if it sent one."""
@@ -743,9 +757,9 @@ class ScoredColumn(_message.Message):
     HIGH_FIELD_NUMBER: _builtins.int
     CENTRE_FIELD_NUMBER: _builtins.int
     levels: _builtins.int
-    """The number of a category's levels, or 0 for a number."""
+    """The number of a category's levels, or 0 for a numeric column."""
     low: _builtins.float
-    """A number's declared or noisy range, and the value that stands in for a gap."""
+    """A numeric column's declared or noisy range, and the value that is imputed for a missing one."""
     high: _builtins.float
     centre: _builtins.float
     @_builtins.property

@@ -90,7 +90,7 @@ class OwnerServiceServicer:
         raise NotImplementedError('Method not implemented!')
 
     def Refit(self, request, context):
-        """Fits again on the sketches already received. It costs nothing, calls nobody and stores nothing.
+        """Fits again on the releases already received. It costs nothing, calls nobody and stores nothing.
         It waits for the run's own solve, if that is under way.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)

@@ -45,7 +45,7 @@ class OwnerServiceStub:
     that is under way, and tries a failed one again.
     """
     Refit: _grpc.UnaryUnaryMultiCallable[_owner_pb2.RefitRequest, _owner_pb2.RefitResponse]
-    """Fits again on the sketches already received. It costs nothing, calls nobody and stores nothing.
+    """Fits again on the releases already received. It costs nothing, calls nobody and stores nothing.
     It waits for the run's own solve, if that is under way.
     """
     DecideRun: _grpc.UnaryUnaryMultiCallable[_owner_pb2.DecideRunRequest, _owner_pb2.DecideRunResponse]
@@ -72,7 +72,7 @@ class OwnerServiceAsyncStub(OwnerServiceStub):
     that is under way, and tries a failed one again.
     """
     Refit: _aio.UnaryUnaryMultiCallable[_owner_pb2.RefitRequest, _owner_pb2.RefitResponse]  # type: ignore[assignment]
-    """Fits again on the sketches already received. It costs nothing, calls nobody and stores nothing.
+    """Fits again on the releases already received. It costs nothing, calls nobody and stores nothing.
     It waits for the run's own solve, if that is under way.
     """
     DecideRun: _aio.UnaryUnaryMultiCallable[_owner_pb2.DecideRunRequest, _owner_pb2.DecideRunResponse]  # type: ignore[assignment]
@@ -114,7 +114,7 @@ class OwnerServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _owner_pb2.RefitRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_owner_pb2.RefitResponse, _abc.Awaitable[_owner_pb2.RefitResponse]]:
-        """Fits again on the sketches already received. It costs nothing, calls nobody and stores nothing.
+        """Fits again on the releases already received. It costs nothing, calls nobody and stores nothing.
         It waits for the run's own solve, if that is under way.
         """
 

@@ -51,7 +51,7 @@ Global___MatchRequest: _TypeAlias = MatchRequest  # noqa: Y015
 
 @_typing.final
 class MatchResponse(_message.Message):
-    """From the callee."""
+    """A part from the callee."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -98,7 +98,7 @@ Global___MatchPart: _TypeAlias = MatchPart  # noqa: Y015
 
 @_typing.final
 class FetchSketchRequest(_message.Message):
-    """Asks for a sketch."""
+    """Asks for the callee's release."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -106,7 +106,7 @@ class FetchSketchRequest(_message.Message):
     OFFSET_FIELD_NUMBER: _builtins.int
     run_id: _builtins.str
     offset: _builtins.int
-    """How many bytes of it the caller already has."""
+    """How many bytes of the release the caller already has."""
     def __init__(
         self,
         *,
@@ -172,13 +172,13 @@ Global___DeliverSketchRequest: _TypeAlias = DeliverSketchRequest  # noqa: Y015
 
 @_typing.final
 class DeliverSketchResponse(_message.Message):
-    """Sent once. The stream then ends well only if the sketch has arrived whole."""
+    """The callee's one answer. The stream then ends well only if the release has arrived whole."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
     OFFSET_FIELD_NUMBER: _builtins.int
     offset: _builtins.int
-    """How many bytes of the sketch the callee already has."""
+    """How many bytes of the release the callee already has."""
     def __init__(
         self,
         *,
@@ -194,7 +194,7 @@ Global___DeliverSketchResponse: _TypeAlias = DeliverSketchResponse  # noqa: Y015
 
 @_typing.final
 class SketchPart(_message.Message):
-    """One message of a sketch in transit."""
+    """One message of a release in transit."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -222,7 +222,7 @@ Global___SketchPart: _TypeAlias = SketchPart  # noqa: Y015
 
 @_typing.final
 class SketchHeader(_message.Message):
-    """Describes a sketch. Its rows follow the shared IDs, sorted by code point."""
+    """Describes a release. The rows of its values follow the shared IDs, sorted by code point."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -245,18 +245,22 @@ class SketchHeader(_message.Message):
     sigma: _builtins.float
     """The standard deviation of the noise in each value."""
     sha256: _builtins.bytes
-    """Of all the sketch's bytes, whatever the offset."""
+    """The SHA-256 of all the values' bytes, whatever the offset."""
     features: _builtins.int
     """The sender's number of features."""
     is_kernel: _builtins.bool
     """Whether the values are the upper triangle of a kernel, with `columns` equal to `rows`."""
     doubt: _builtins.float
-    """The standard error of one of those, from its noise."""
+    """The standard error that the noise gives each of the `correlations`."""
     tail: _builtins.float
-    """With them: how many deviations the longest tail of a feature reaches, from noisy counts."""
+    """With `correlations`: how many standard deviations the longest tail of a feature reaches, from
+    noisy counts.
+    """
     @_builtins.property
     def slopes(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
-        """The attenuation: how much each column moves with one deviation of its feature, or one for all."""
+        """The attenuation: how much each column moves with one standard deviation of its feature. A
+        single value holds for all columns.
+        """
 
     @_builtins.property
     def correlations(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
@@ -264,7 +268,9 @@ class SketchHeader(_message.Message):
 
     @_builtins.property
     def fidelities(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
-        """With them: the correlation of each clipped feature with the whole one, from noisy counts."""
+        """With `correlations`: the correlation of each clipped feature with the unclipped one, from noisy
+        counts.
+        """
 
     @_builtins.property
     def names(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
@@ -272,7 +278,7 @@ class SketchHeader(_message.Message):
 
     @_builtins.property
     def scales(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
-        """With the names, unless the sketch is compressed or has ranks: how far each feature moves, in
+        """With `names`, unless the sketch is compressed or has ranks: how far each feature moves, in
         its own units, as its column moves by 1.
         """
 
@@ -320,14 +326,16 @@ class Marginal(_message.Message):
     FIDELITY_FIELD_NUMBER: _builtins.int
     IS_SPLINE_FIELD_NUMBER: _builtins.int
     levels: _builtins.int
-    """The number of a category's levels, or 0 for a number."""
+    """The number of a category's levels, or 0 for a numeric column."""
     fidelity: _builtins.float
-    """The correlation of the clipped number with the whole one, by that histogram."""
+    """The correlation of the clipped column with the unclipped one, by its noisy histogram."""
     is_spline: _builtins.bool
-    """Whether its square is a feature too."""
+    """Whether the column's square is a feature too."""
     @_builtins.property
     def points(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
-        """A number's noisy histogram, on a scale where its range goes from -1 to 1. It may be empty."""
+        """A numeric column's noisy histogram, on a scale where its range goes from -1 to 1. It may be
+        empty.
+        """
 
     @_builtins.property
     def shares(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]: ...
@@ -360,7 +368,7 @@ class SumsRequest(_message.Message):
     """32 fresh random bytes."""
     @_builtins.property
     def weights(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
-        """Of the bit that marks a fitted row, and then of each column of numbers."""
+        """The weight of the bit that marks a fitted row, and then of each rounded column."""
 
     def __init__(
         self,
@@ -388,10 +396,10 @@ class SumsReply(_message.Message):
     nonce: _builtins.bytes
     """32 fresh random bytes, if a transfer follows."""
     word_bytes: _builtins.int
-    """4 or 8, for the transfer of the numbers. That of the bit has 8."""
+    """The bytes of a word in the transfer of the rounded columns: 4 or 8. The bit's transfer has 8."""
     @_builtins.property
     def stored(self) -> Global___SumsRelease:
-        """In place of a transfer, if this holder's sums have been released before."""
+        """The earlier release in place of a transfer, if this holder's sums have been released before."""
 
     def __init__(
         self,
@@ -423,7 +431,7 @@ class SumsRelease(_message.Message):
     context: _builtins.bytes
     """The hash that names the transfer."""
     sums_sigma: _builtins.int
-    """The standard deviations of that noise, in the same integer steps."""
+    """The standard deviations of the noise in `sums` and in `products`, in their integer steps."""
     products_sigma: _builtins.int
     @_builtins.property
     def sums(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
@@ -431,11 +439,13 @@ class SumsRelease(_message.Message):
 
     @_builtins.property
     def products(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
-        """Likewise for the product of each two linear scores of different columns."""
+        """Noise less masks, modulo the word, for the product of each two linear scores of different
+        columns.
+        """
 
     @_builtins.property
     def weights(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
-        """Those of the request."""
+        """The weights of the holder's request."""
 
     def __init__(
         self,

@@ -26,10 +26,13 @@ if _version_not_supported:
 
 
 class PeerServiceStub:
-    """Matches IDs and moves sketches between the members of a run.
+    """Matches IDs and moves releases between the members of a run.
+
+    The calls and messages named for a sketch carry any method's release: a
+    sketch, or under METHOD_SUMS the histograms.
 
     Every call needs the certificate of a party in the named run. Either side of
-    a pair can dial: the receiver of a sketch calls FetchSketch if the sender has
+    a pair can dial: the receiver of a release calls FetchSketch if the sender has
     an address, and otherwise the sender calls DeliverSketch.
     """
 
@@ -57,10 +60,13 @@ class PeerServiceStub:
 
 
 class PeerServiceServicer:
-    """Matches IDs and moves sketches between the members of a run.
+    """Matches IDs and moves releases between the members of a run.
+
+    The calls and messages named for a sketch carry any method's release: a
+    sketch, or under METHOD_SUMS the histograms.
 
     Every call needs the certificate of a party in the named run. Either side of
-    a pair can dial: the receiver of a sketch calls FetchSketch if the sender has
+    a pair can dial: the receiver of a release calls FetchSketch if the sender has
     an address, and otherwise the sender calls DeliverSketch.
     """
 
@@ -73,14 +79,14 @@ class PeerServiceServicer:
         raise NotImplementedError('Method not implemented!')
 
     def FetchSketch(self, request, context):
-        """Streams the callee's sketch to a caller that holds the run's response.
+        """Streams the callee's release to a caller that holds the run's response.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
     def DeliverSketch(self, request_iterator, context):
-        """Streams the caller's sketch to a callee that holds the run's response.
+        """Streams the caller's release to a callee that holds the run's response.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -113,10 +119,13 @@ def add_PeerServiceServicer_to_server(servicer, server):
 
  # This class is part of an EXPERIMENTAL API.
 class PeerService:
-    """Matches IDs and moves sketches between the members of a run.
+    """Matches IDs and moves releases between the members of a run.
+
+    The calls and messages named for a sketch carry any method's release: a
+    sketch, or under METHOD_SUMS the histograms.
 
     Every call needs the certificate of a party in the named run. Either side of
-    a pair can dial: the receiver of a sketch calls FetchSketch if the sender has
+    a pair can dial: the receiver of a release calls FetchSketch if the sender has
     an address, and otherwise the sender calls DeliverSketch.
     """
 

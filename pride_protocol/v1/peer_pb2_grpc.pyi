@@ -27,10 +27,13 @@ GRPC_GENERATED_VERSION: str
 GRPC_VERSION: str
 
 class PeerServiceStub:
-    """Matches IDs and moves sketches between the members of a run.
+    """Matches IDs and moves releases between the members of a run.
+
+    The calls and messages named for a sketch carry any method's release: a
+    sketch, or under METHOD_SUMS the histograms.
 
     Every call needs the certificate of a party in the named run. Either side of
-    a pair can dial: the receiver of a sketch calls FetchSketch if the sender has
+    a pair can dial: the receiver of a release calls FetchSketch if the sender has
     an address, and otherwise the sender calls DeliverSketch.
     """
 
@@ -43,16 +46,19 @@ class PeerServiceStub:
     intersection and the oblivious transfer run on links. docs/architecture.md has their messages.
     """
     FetchSketch: _grpc.UnaryStreamMultiCallable[_peer_pb2.FetchSketchRequest, _peer_pb2.FetchSketchResponse]
-    """Streams the callee's sketch to a caller that holds the run's response."""
+    """Streams the callee's release to a caller that holds the run's response."""
     DeliverSketch: _grpc.StreamStreamMultiCallable[_peer_pb2.DeliverSketchRequest, _peer_pb2.DeliverSketchResponse]
-    """Streams the caller's sketch to a callee that holds the run's response."""
+    """Streams the caller's release to a callee that holds the run's response."""
 
 @_typing.type_check_only
 class PeerServiceAsyncStub(PeerServiceStub):
-    """Matches IDs and moves sketches between the members of a run.
+    """Matches IDs and moves releases between the members of a run.
+
+    The calls and messages named for a sketch carry any method's release: a
+    sketch, or under METHOD_SUMS the histograms.
 
     Every call needs the certificate of a party in the named run. Either side of
-    a pair can dial: the receiver of a sketch calls FetchSketch if the sender has
+    a pair can dial: the receiver of a release calls FetchSketch if the sender has
     an address, and otherwise the sender calls DeliverSketch.
     """
 
@@ -62,15 +68,18 @@ class PeerServiceAsyncStub(PeerServiceStub):
     intersection and the oblivious transfer run on links. docs/architecture.md has their messages.
     """
     FetchSketch: _aio.UnaryStreamMultiCallable[_peer_pb2.FetchSketchRequest, _peer_pb2.FetchSketchResponse]  # type: ignore[assignment]
-    """Streams the callee's sketch to a caller that holds the run's response."""
+    """Streams the callee's release to a caller that holds the run's response."""
     DeliverSketch: _aio.StreamStreamMultiCallable[_peer_pb2.DeliverSketchRequest, _peer_pb2.DeliverSketchResponse]  # type: ignore[assignment]
-    """Streams the caller's sketch to a callee that holds the run's response."""
+    """Streams the caller's release to a callee that holds the run's response."""
 
 class PeerServiceServicer(metaclass=_abc_1.ABCMeta):
-    """Matches IDs and moves sketches between the members of a run.
+    """Matches IDs and moves releases between the members of a run.
+
+    The calls and messages named for a sketch carry any method's release: a
+    sketch, or under METHOD_SUMS the histograms.
 
     Every call needs the certificate of a party in the named run. Either side of
-    a pair can dial: the receiver of a sketch calls FetchSketch if the sender has
+    a pair can dial: the receiver of a release calls FetchSketch if the sender has
     an address, and otherwise the sender calls DeliverSketch.
     """
 
@@ -90,7 +99,7 @@ class PeerServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _peer_pb2.FetchSketchRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_abc.Iterator[_peer_pb2.FetchSketchResponse], _abc.AsyncIterator[_peer_pb2.FetchSketchResponse]]:
-        """Streams the callee's sketch to a caller that holds the run's response."""
+        """Streams the callee's release to a caller that holds the run's response."""
 
     @_abc_1.abstractmethod
     def DeliverSketch(
@@ -98,6 +107,6 @@ class PeerServiceServicer(metaclass=_abc_1.ABCMeta):
         request_iterator: _MaybeAsyncIterator[_peer_pb2.DeliverSketchRequest],
         context: _ServicerContext,
     ) -> _typing.Union[_abc.Iterator[_peer_pb2.DeliverSketchResponse], _abc.AsyncIterator[_peer_pb2.DeliverSketchResponse]]:
-        """Streams the caller's sketch to a callee that holds the run's response."""
+        """Streams the caller's release to a callee that holds the run's response."""
 
 def add_PeerServiceServicer_to_server(servicer: PeerServiceServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...

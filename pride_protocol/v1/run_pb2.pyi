@@ -27,18 +27,18 @@ class _MissingEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Missing.Value
     DESCRIPTOR: _descriptor.EnumDescriptor
     MISSING_UNSPECIFIED: _Missing.ValueType  # 0
     MISSING_MEAN: _Missing.ValueType  # 1
-    """It fills the gap with the column's mean."""
+    """The holder imputes the column's mean."""
     MISSING_DROP: _Missing.ValueType  # 2
-    """It leaves the row out of its fit."""
+    """The holder leaves the row out of its fit."""
 
 class Missing(_Missing, metaclass=_MissingEnumTypeWrapper):
-    """What a holder of the response does with a row that has a gap in its own terms."""
+    """What a holder of the response does with a row that has a missing value in its own terms."""
 
 MISSING_UNSPECIFIED: Missing.ValueType  # 0
 MISSING_MEAN: Missing.ValueType  # 1
-"""It fills the gap with the column's mean."""
+"""The holder imputes the column's mean."""
 MISSING_DROP: Missing.ValueType  # 2
-"""It leaves the row out of its fit."""
+"""The holder leaves the row out of its fit."""
 Global___Missing: _TypeAlias = Missing  # noqa: Y015
 
 class _Loss:
@@ -77,11 +77,11 @@ class _MethodEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Method.ValueTy
     METHOD_PRIDE: _Method.ValueType  # 1
     """A differentially private sketch of bounded scores."""
     METHOD_PAPER: _Method.ValueType  # 2
-    """Algorithm 1 as printed. Private only if means, deviations and ranges are public."""
+    """Algorithm 1 as printed. Private only if means, standard deviations and ranges are public."""
     METHOD_DUAL_LOCO: _Method.ValueType  # 3
     """A sketch without noise, and so without any guarantee."""
     METHOD_LOCAL: _Method.ValueType  # 4
-    """Nothing."""
+    """Nothing: each holder fits its own columns alone."""
     METHOD_KERNEL: _Method.ValueType  # 5
     """A differentially private kernel where the shape favours it, and otherwise as METHOD_PRIDE."""
     METHOD_SUMS: _Method.ValueType  # 6
@@ -94,11 +94,11 @@ METHOD_UNSPECIFIED: Method.ValueType  # 0
 METHOD_PRIDE: Method.ValueType  # 1
 """A differentially private sketch of bounded scores."""
 METHOD_PAPER: Method.ValueType  # 2
-"""Algorithm 1 as printed. Private only if means, deviations and ranges are public."""
+"""Algorithm 1 as printed. Private only if means, standard deviations and ranges are public."""
 METHOD_DUAL_LOCO: Method.ValueType  # 3
 """A sketch without noise, and so without any guarantee."""
 METHOD_LOCAL: Method.ValueType  # 4
-"""Nothing."""
+"""Nothing: each holder fits its own columns alone."""
 METHOD_KERNEL: Method.ValueType  # 5
 """A differentially private kernel where the shape favours it, and otherwise as METHOD_PRIDE."""
 METHOD_SUMS: Method.ValueType  # 6
@@ -163,9 +163,9 @@ class _RoundEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Round.ValueType
     ROUND_MATCH: _Round.ValueType  # 2
     """Find the shared IDs, and compare the responses if all of their holders allow it."""
     ROUND_RELEASE: _Round.ValueType  # 3
-    """Compute the sketch, charge the ledger and store both."""
+    """Compute the release, charge the ledger and store both."""
     ROUND_EXCHANGE: _Round.ValueType  # 4
-    """Stream the sketches to the parties that hold the response, and compute any sums with them."""
+    """Stream the releases to the parties that hold the response, and compute any sums with them."""
     ROUND_SOLVE: _Round.ValueType  # 5
     """Fit the local model."""
 
@@ -178,9 +178,9 @@ ROUND_OFFER: Round.ValueType  # 1
 ROUND_MATCH: Round.ValueType  # 2
 """Find the shared IDs, and compare the responses if all of their holders allow it."""
 ROUND_RELEASE: Round.ValueType  # 3
-"""Compute the sketch, charge the ledger and store both."""
+"""Compute the release, charge the ledger and store both."""
 ROUND_EXCHANGE: Round.ValueType  # 4
-"""Stream the sketches to the parties that hold the response, and compute any sums with them."""
+"""Stream the releases to the parties that hold the response, and compute any sums with them."""
 ROUND_SOLVE: Round.ValueType  # 5
 """Fit the local model."""
 Global___Round: _TypeAlias = Round  # noqa: Y015
@@ -218,9 +218,9 @@ class _LimitEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Limit.ValueType
     LIMIT_MAX_PEER_IDS: _Limit.ValueType  # 2
     LIMIT_MAX_MATCHES: _Limit.ValueType  # 3
     LIMIT_LEDGER_BEHIND: _Limit.ValueType  # 4
-    """Its ledger lacks a release that the coordinator knows of, so it pays for no run."""
+    """The party's ledger lacks a release that the coordinator knows of, so it pays for no run."""
     LIMIT_RELEASE_LOST: _Limit.ValueType  # 5
-    """It has lost a release that it made in this run, and makes none anew."""
+    """The party has lost a release that it made in this run, and makes none anew."""
     LIMIT_ATTEMPTS: _Limit.ValueType  # 6
     """The run has had all the attempts at a round that one acceptance allows."""
 
@@ -232,9 +232,9 @@ LIMIT_MIN_EPSILON: Limit.ValueType  # 1
 LIMIT_MAX_PEER_IDS: Limit.ValueType  # 2
 LIMIT_MAX_MATCHES: Limit.ValueType  # 3
 LIMIT_LEDGER_BEHIND: Limit.ValueType  # 4
-"""Its ledger lacks a release that the coordinator knows of, so it pays for no run."""
+"""The party's ledger lacks a release that the coordinator knows of, so it pays for no run."""
 LIMIT_RELEASE_LOST: Limit.ValueType  # 5
-"""It has lost a release that it made in this run, and makes none anew."""
+"""The party has lost a release that it made in this run, and makes none anew."""
 LIMIT_ATTEMPTS: Limit.ValueType  # 6
 """The run has had all the attempts at a round that one acceptance allows."""
 Global___Limit: _TypeAlias = Limit  # noqa: Y015
@@ -274,7 +274,7 @@ class _ErrorCodeEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_ErrorCode.V
     ERROR_CODE_RANGES_NOT_DECLARED: _ErrorCode.ValueType  # 17
     """The unit `record` needs a declared range for every numeric feature."""
     ERROR_CODE_DECLINED: _ErrorCode.ValueType  # 18
-    """The party's owner declined the run, did not approve it in time, or set a limit that it passes."""
+    """The party's owner declined the run, did not approve it in time, or set a limit that it exceeds."""
     ERROR_CODE_ID_RULES_DIFFER: _ErrorCode.ValueType  # 19
     """The parties disagree on whether to ignore the case or the leading zeros of IDs."""
     ERROR_CODE_STORAGE: _ErrorCode.ValueType  # 20
@@ -327,7 +327,7 @@ ERROR_CODE_PEER_NOT_ALLOWED: ErrorCode.ValueType  # 16
 ERROR_CODE_RANGES_NOT_DECLARED: ErrorCode.ValueType  # 17
 """The unit `record` needs a declared range for every numeric feature."""
 ERROR_CODE_DECLINED: ErrorCode.ValueType  # 18
-"""The party's owner declined the run, did not approve it in time, or set a limit that it passes."""
+"""The party's owner declined the run, did not approve it in time, or set a limit that it exceeds."""
 ERROR_CODE_ID_RULES_DIFFER: ErrorCode.ValueType  # 19
 """The parties disagree on whether to ignore the case or the leading zeros of IDs."""
 ERROR_CODE_STORAGE: ErrorCode.ValueType  # 20
@@ -421,12 +421,12 @@ class RunSpec(_message.Message):
     """The column to explain. At least one party must list it as a response."""
     loss: Global___Loss.ValueType
     method: Global___Method.ValueType
-    """If it is unspecified, it is METHOD_SUMS with an `effect`, and otherwise an error."""
+    """An unspecified method is METHOD_SUMS with an `effect`, and otherwise an error."""
     unit: Global___Unit.ValueType
     epsilon: _builtins.float
-    """Required by the methods that add noise, and absent for the others."""
+    """The epsilon of each release. Required by the methods that add noise, and absent for the others."""
     delta: _builtins.float
-    """Strictly between 0 and 1/2."""
+    """The delta of each release, strictly between 0 and 1/2."""
     tau_subs_columns: _builtins.int
     tau_subs_percent: _builtins.float
     """A percentage of the sender's features, above 0 and at most 100."""
@@ -442,7 +442,7 @@ class RunSpec(_message.Message):
     effect: _builtins.str
     """NAME or PARTY:NAME of the column whose effect is wanted."""
     missing: Global___Missing.ValueType
-    """If it is unspecified, it is MISSING_DROP with an `effect`, and otherwise MISSING_MEAN."""
+    """An unspecified value is MISSING_DROP with an `effect`, and otherwise MISSING_MEAN."""
     time: _builtins.str
     """For LOSS_COX, which needs it: the column with the time of the event or of the censoring."""
     exposure: _builtins.str
@@ -516,7 +516,7 @@ class Plan(_message.Message):
     SPEC_FIELD_NUMBER: _builtins.int
     MEMBERS_FIELD_NUMBER: _builtins.int
     run_id: _builtins.str
-    """Lowercase letters, digits and hyphens, at most 64 of them."""
+    """The run's ID: up to 64 lowercase letters, digits and hyphens."""
     @_builtins.property
     def spec(self) -> Global___RunSpec: ...
     @_builtins.property
@@ -554,14 +554,14 @@ class Member(_message.Message):
     KEEPS_MATCHES_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     address: _builtins.str
-    """HOST:PORT of its peer service. Empty if the party only dials out."""
+    """HOST:PORT of the party's peer service. Empty if it only dials out."""
     holds_response: _builtins.bool
     certificate: _builtins.bytes
-    """X.509 in PEM. For this run, its peers talk to the holder of this key and to no other."""
+    """X.509 in PEM. For this run, the party's peers accept this key for it, and no other."""
     relay: _builtins.bool
-    """Whether it and the coordinator both allow the relay."""
+    """Whether the party and the coordinator both allow the relay."""
     keeps_matches: _builtins.bool
-    """Whether it can use an earlier run's match again. They ask for one only if all members can."""
+    """Whether the party can use an earlier run's match again. That is tried only if all members can."""
     def __init__(
         self,
         *,

@@ -101,7 +101,7 @@ def test_patience_runs_out_while_the_solve_goes_on(tmp_path, held, monkeypatch):
         async with hosted_parties(tmp_path) as (rogue, owner):
             plan = await rogue.plan(["clinic"], ["lab"], method="local", penalty=1)
             await rogue.lead(plan, wire.ROUND_EXCHANGE)
-            monkeypatch.setattr(run, "_PATIENCE_SECONDS", 0.05)
+            monkeypatch.setattr(run, "_INSTRUCTION_WAIT_SECONDS", 0.05)
             await rogue.take(plan, wire.ROUND_SOLVE, "clinic")
             late = await asyncio.wait_for(rogue.reports["clinic"].get(), 30)
             assert late.failure.code == wire.ERROR_CODE_TIMED_OUT

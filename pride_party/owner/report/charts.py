@@ -9,10 +9,13 @@ from pride_party.owner.result_text import feature_text
 from pride_protocol.v1.owner_pb2 import Fit
 
 MOST_BARS = 30
+"""The most features that one chart shows."""
 
 
 @dataclass(frozen=True)
 class Axis:
+    """A linear scale, which draws values from `low` to `high` at places from `start` to `end`."""
+
     low: float
     high: float
     start: float
@@ -56,26 +59,26 @@ class Plot:
     bars: list[Bar]
     axis: Axis
     ticks: list[tuple[float, float]]
-    """The place of each, and the number that it shows."""
+    """Each tick's value along the axis, and the number that it shows."""
 
 
 def bars(rows: Sequence[Row]) -> Plot | None:
-    """Per standard deviation, with the largest first."""
-    found = [_bar(row, per_deviation=True) for row in rows if row["value"] is not None]
+    """The plot of the coefficients per standard deviation, with the largest first."""
+    found = [_bar(row, per_sd=True) for row in rows if row["value"] is not None]
     return _plot(sorted(found, key=lambda bar: -abs(bar.after)), is_ratio=False)
 
 
 def forest(rows: Sequence[Row], is_ratio: bool) -> Plot | None:
-    """Per unit. Ratios lie along a logarithmic axis."""
+    """The forest plot of the coefficients per unit. Ratios lie along a logarithmic axis."""
     return _plot([_bar(row, False) for row in rows if row["value"] is not None], is_ratio)
 
 
-def _bar(row: Row, per_deviation: bool) -> Bar:
+def _bar(row: Row, per_sd: bool) -> Bar:
     numbers = {key: value for key, value in row.items() if isinstance(value, float)}
-    after = numbers["standardized" if per_deviation else "value"]
+    after = numbers["standardized" if per_sd else "value"]
     scale = after / numbers["value"] if numbers["value"] else 1
     interval = (scale * numbers["lower"], scale * numbers["upper"]) if "lower" in numbers else None
-    before = numbers.get("unadjusted_standardized" if per_deviation else "unadjusted")
+    before = numbers.get("unadjusted_standardized" if per_sd else "unadjusted")
     return Bar(feature_text(row), before, after, interval)
 
 
@@ -95,7 +98,10 @@ def _plot(found: list[Bar], is_ratio: bool) -> Plot | None:
 
 
 def curve(fit: Fit) -> tuple[list[tuple[float, float]], Axis, Axis]:
-    """Held-out loss against log λ. Losses far above that of a constant are cut off."""
+    """The points of held-out loss against log λ, and their horizontal and vertical axes.
+
+    Losses far above that of a constant are cut off.
+    """
     ceiling = (
         fit.path_losses[0]
         + max(fit.path_losses[0] - min(fit.path_losses), 0.1 * fit.path_losses[0]) / 2

@@ -12,11 +12,13 @@ from pride_protocol.choices import Verdict
 from pride_protocol.v1.owner_pb2 import RefitResponse
 
 _MOST_OPEN_ROWS = 60
+"""The most rows of a table of coefficients that the page shows unfolded."""
 
 
-def render(found: RefitResponse, gap: str = "") -> str:
-    """`gap` says why the page has no validation, if it has none."""
-    result, fit = found.result, found.result.fit
+def render(found: RefitResponse, no_validation: str = "") -> str:
+    """The report's HTML. `no_validation` says why the page has no validation, if it has none."""
+    result = found.result
+    fit = found.result.fit
     environment = Environment(
         loader=PackageLoader("pride_party.owner.report", "."),
         autoescape=True,
@@ -24,8 +26,9 @@ def render(found: RefitResponse, gap: str = "") -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters["number"] = _number
-    spec, template = spec_of(result), environment.get_template("report.html")
+    environment.filters["number"] = _number_text
+    spec = spec_of(result)
+    template = environment.get_template("report.html")
     page = {
         "run": result.run,
         "spec": spec,
@@ -34,13 +37,14 @@ def render(found: RefitResponse, gap: str = "") -> str:
     }
     if not result.HasField("fit"):
         return template.render(page, fit=None, warnings=result.run.notes)
-    effects, (headings, rows) = effect_rows(result), result_text.coefficient_table(result)
-    own = result_text.named([coefficient.feature for coefficient in fit.coefficients])
+    effects = effect_rows(result)
+    headings, rows = result_text.coefficient_table(result)
+    own = result_text.feature_list([coefficient.feature for coefficient in fit.coefficients])
     peers = {peer.name: result_text.peer_text(result, peer) for peer in fit.peers}
     return template.render(
         page,
         fit=fit,
-        warnings=[*fit.warnings, *result.run.notes, *filter(None, [gap])],
+        warnings=[*fit.warnings, *result.run.notes, *filter(None, [no_validation])],
         refit=result_text.refit_text(fit),
         verdict=result_text.verdict_text(fit),
         is_adjusted=verdict_of(fit) == Verdict.ADJUSTED,
@@ -61,6 +65,6 @@ def render(found: RefitResponse, gap: str = "") -> str:
     )
 
 
-def _number(value: object) -> str:
+def _number_text(value: object) -> str:
     text = f"{value:.4g}".replace("-", "−") if isinstance(value, int | float) else value
     return str(text or "")

@@ -12,12 +12,15 @@ _MODELS = {
     Loss.COX: "a Cox regression, with Efron's method for ties,",
     Loss.SMOOTH_HINGE: "a classifier with a smoothed hinge loss",
 }
+"""The name of each loss's model, as a paper would give it."""
 
 
 def methods_text(result: GetCoefficientsResponse) -> str:
     """The model, the rows, the guarantee and the intervals of a `result` that has a fit."""
-    spec, fit = spec_of(result), result.fit
-    question, model = spec.question, _MODELS.get(spec.loss, f"a model with {spec.loss} loss")
+    spec = spec_of(result)
+    fit = result.fit
+    question = spec.question
+    model = _MODELS.get(spec.loss, f"a model with {spec.loss} loss")
     outcome = spec.response + f", with the time {question.time}," * bool(question.time)
     outcome += f", with the logarithm of {question.exposure} as an offset," * bool(
         question.exposure
@@ -49,7 +52,9 @@ def methods_text(result: GetCoefficientsResponse) -> str:
 
 
 def _guarantee(result: GetCoefficientsResponse) -> list[str]:
-    spec, peers = spec_of(result), result.fit.peers
+    """Sentences on how the peers' columns were shared, and under what privacy guarantee."""
+    spec = spec_of(result)
+    peers = result.fit.peers
     if not spec.method.rules.releases:
         return ["No other site's columns entered the model."]
     noisy = [peer.name for peer in peers if peer.has_noise]
