@@ -16,7 +16,8 @@ from pride_party.model.arrays import Floats, Mask
 from pride_protocol.terms import Function
 
 Feature = tuple[str | None, Floats]
-"""A name and a value for each row. A spare feature has no name, and its values mean nothing."""
+"""A feature's name, and its value in each row. A spare feature, which only pads a term to its
+planned size, has no name, and its values mean nothing."""
 
 _KNOTS = np.array([0.05, 0.35, 0.65, 0.95])
 """The quantiles at which Harrell (2015) puts four knots."""
@@ -26,7 +27,8 @@ class SortedValues:
     """A column's values in the fitted rows. Its arrays have the same size for any cells."""
 
     def __init__(self, cells: Floats, fitted: Mask) -> None:
-        self._sorted = values = np.sort(np.where(fitted, cells, np.nan)) + 0.0  # NaN comes last.
+        values = np.sort(np.where(fitted, cells, np.nan)) + 0.0  # NaN comes last.
+        self._sorted = values
         self._ranks = np.cumsum(np.r_[True, values[1:] != values[:-1]] & ~np.isnan(values))
         self.distinct_count = int(self._ranks[-1])
 
@@ -36,16 +38,17 @@ class SortedValues:
         return np.where(places < self.distinct_count, self._sorted[rows], np.nan)
 
     def knots(self) -> Floats:
-        """Three or four, or none for fewer than three distinct values.
+        """The knots of a spline: three or four, or none for fewer than three distinct values.
 
         If ties leave fewer than three quantiles, the knots are put among the distinct values.
         """
         if self.distinct_count <= 3:
             return self.distinct(np.arange(3 if self.distinct_count == 3 else 0))
-        places, shares = _between(int(np.searchsorted(self._sorted, np.nan)))
-        if len(knots := np.unique(_interpolated(self._sorted[places], shares))) >= 3:
+        places, shares = _knot_neighbours(int(np.searchsorted(self._sorted, np.nan)))
+        knots = np.unique(_interpolated(self._sorted[places], shares))
+        if len(knots) >= 3:
             return knots
-        places, shares = _between(self.distinct_count)
+        places, shares = _knot_neighbours(self.distinct_count)
         return _interpolated(self.distinct(places), shares)
 
 
@@ -61,8 +64,13 @@ def is_factor(part: Part) -> bool:
 
 
 def level_features(part: Part, cells: Floats, values: Floats, keeps_first: bool) -> list[Feature]:
-    """An indicator for each of the `values`, of which NaN is spare. Any other cell is missing."""
-    levels, known = part.column.levels, np.where(np.isin(cells, values), 0, np.nan)
+    """An indicator feature for each of the `values`. One for NaN is spare.
+
+    A cell with none of the `values` is missing. The first value is the reference level, and has no
+    indicator, unless the part `keeps_first`.
+    """
+    levels = part.column.levels
+    known = np.where(np.isin(cells, values), 0, np.nan)
 
     def name(value: float) -> str:
         return f"{part.label}={levels[int(value)] if levels else f'{value:.15g}'}"
@@ -73,10 +81,11 @@ def level_features(part: Part, cells: Floats, values: Floats, keeps_first: bool)
     ]
 
 
-def number_features(part: Part, cells: Floats, fitted: Mask) -> list[Feature]:
-    """The column itself, and for a spline two more, which are spare without their inner knots.
+def numeric_features(part: Part, cells: Floats, fitted: Mask) -> list[Feature]:
+    """The features of a numeric column: itself, and for a spline two more.
 
-    The spline is a restricted cubic one, which is linear beyond the outer knots.
+    The spline is a restricted cubic one, which is linear beyond the outer knots. A feature is spare
+    if the spline lacks its inner knot.
     """
     if part.function != Function.SPLINE:
         return [(part.label, cells)]
@@ -107,8 +116,11 @@ def products(
         yield None if is_spare else ":".join(names), np.prod(columns, axis=0)
 
 
-def _between(count: int) -> tuple[NDArray[np.intp], Floats]:
-    """Among so many sorted values: the places below and above each knot, and its way between."""
+def _knot_neighbours(count: int) -> tuple[NDArray[np.intp], Floats]:
+    """Where each knot's quantile lies among `count` sorted values.
+
+    The result has the places below and above each knot, and the share of the way between them.
+    """
     shares, below = np.modf(_KNOTS * (count - 1))
     return np.array([below, np.minimum(below + 1, count - 1)], np.intp), shares
 

@@ -16,7 +16,7 @@ from pride_party.analysis.features import (
     cells_of,
     is_factor,
     level_features,
-    number_features,
+    numeric_features,
     products,
 )
 from pride_party.analysis.selection import (
@@ -24,7 +24,7 @@ from pride_party.analysis.selection import (
     Selection,
     check_comparison,
     check_derived,
-    distinct,
+    distinct_terms,
     first_levels_kept,
     is_derived,
     select,
@@ -39,7 +39,8 @@ from pride_protocol.choices import Missing
 from pride_protocol.question import Question
 from pride_protocol.terms import Comparison, Function
 
-_LEAST_ROWS = 10
+_LEAST_ROWS_TO_FIT = 10
+"""Fewest rows with a response that must be left to fit, if any shared row is left out."""
 
 _OPERATORS = {
     "==": operator.eq,
@@ -53,16 +54,19 @@ _OPERATORS = {
 
 @dataclass(frozen=True, repr=False)
 class OwnColumns:
+    """A holder's own features in the rows that it keeps, with counts of what was left out."""
+
     names: list[str]
     values: Floats
-    """A row for each of the `rows`, with NaN for gaps. It may be the table's own memory."""
+    """The features in the `rows`, with NaN for missing values. It may be the table's own memory."""
     rows: Rows
-    """Among the shared ones."""
+    """Which of the shared rows are kept."""
     outside: int
     """How many shared rows are outside the subgroup."""
     dropped: int
+    """How many rows of the subgroup have a response, and are left out all the same."""
     filled: int
-    """How many cells of the `rows` are gaps."""
+    """How many cells of the `rows` are missing, and so are filled with the mean."""
     warnings: list[str]
 
 
@@ -74,9 +78,10 @@ def own_columns(
     has_response: Mask,
     within: Mask | None = None,
 ) -> OwnColumns:
-    """Answer the `party`'s part of the `question`. Levels and knots are those of fitted rows.
+    """The rows and features that the `question` gives this `party`.
 
-    Rows that are not `within` those given are left out too.
+    Levels and knots are those of the fitted rows. Rows that are not `within` those given are left
+    out too.
     """
     inside = np.ones(len(has_response), bool)
     for comparison in question.test_of(party):
@@ -84,53 +89,62 @@ def own_columns(
         inside &= passes(shared, comparison, dataset)
     if not inside.any():
         raise DataError(f"No shared row has {question.where[party]}. Refit with another --where.")
-    terms, warnings = question.terms_of(party), []
-    gaps, selection = np.zeros(len(inside), np.intp), []
+    terms = question.terms_of(party)
+    warnings = []
+    missing_counts = np.zeros(len(inside), np.intp)
+    selection = []
     if terms is None:
         for place in np.flatnonzero(np.isnan(shared.cells.min(axis=0))):
-            gaps += np.isnan(shared.cells[:, place])
+            missing_counts += np.isnan(shared.cells[:, place])
     else:
-        selection = distinct(select(shared.columns, terms, dataset))
+        selection = distinct_terms(select(shared.columns, terms, dataset))
     for part in dict.fromkeys(part for term in selection for part in term):
-        gaps += np.isnan(cells_of(shared, part))
-        if part.function == Function.LOG and (
-            count := (shared.cells[inside, part.place] <= 0).sum()
-        ):
+        missing_counts += np.isnan(cells_of(shared, part))
+        if part.function != Function.LOG:
+            continue
+        if count := (shared.cells[inside, part.place] <= 0).sum():
             warnings.append(
                 f"{part.label} counts as missing in the {count:,} rows where "
                 f"{quoted(part.column.name)} is 0 or negative."
             )
-    kept = inside & (gaps == 0) if question.missing == Missing.DROP else inside
+    kept = inside & (missing_counts == 0) if question.missing == Missing.DROP else inside
     kept = kept if within is None else kept & within
-    if not kept.all() and (left := (kept & has_response).sum()) < _LEAST_ROWS:
+    left = (kept & has_response).sum()
+    if not kept.all() and left < _LEAST_ROWS_TO_FIT:
         raise DataError(
             f"Only {left} rows are left to fit. The others are outside the subgroup, lack the "
             "response, or have a gap in a term. Refit with a wider --where, fewer --terms, or "
             "--missing mean."
         )
     rows: Rows = slice(None) if kept.all() else kept
-    counts = int((~inside).sum()), int((inside & has_response & ~kept).sum()), int(gaps[rows].sum())
+    outside = int((~inside).sum())
+    dropped = int((inside & has_response & ~kept).sum())
+    filled = int(missing_counts[rows].sum())
     if terms is None and kept.all():
-        return OwnColumns(shared.features, shared.encode(), rows, *counts, warnings)
+        return OwnColumns(
+            shared.features, shared.encode(), rows, outside, dropped, filled, warnings
+        )
     selection = select(shared.columns, None, dataset) if terms is None else selection
-    features = _features(shared, selection, rows, has_response[rows], warnings)
+    features = _term_features(shared, selection, rows, has_response[rows], warnings)
     if not features:
         raise DataError("No term varies among the rows to fit. Refit with others, or more rows.")
     values = np.array([column for _, column in features]).T
-    return OwnColumns([name for name, _ in features], values, rows, *counts, warnings)
+    names = [name for name, _ in features]
+    return OwnColumns(names, values, rows, outside, dropped, filled, warnings)
 
 
 def passes(shared: Table, comparison: Comparison, dataset: Dataset) -> Mask:
-    """The rows that pass one test of a subgroup. One with a gap in the tested column does not."""
+    """The rows that pass one test of a subgroup. A row whose tested value is missing does not."""
     cells, levels = _tested(shared, tested_column(shared.columns, comparison, dataset), dataset)
-    value = _level_number(levels, comparison) if levels else comparison.number or 0.0
+    value = _level_place(levels, comparison) if levels else comparison.number or 0.0
     return np.asarray(_OPERATORS[comparison.operator](cells, value) & ~np.isnan(cells))
 
 
 def _check_test(shared: Table, comparison: Comparison, dataset: Dataset) -> None:
     name = tested_column(shared.columns, comparison, dataset)
-    check_comparison(name, levels := _tested(shared, name, dataset)[1], comparison)
-    if levels and math.isnan(_level_number(levels, comparison)):
+    _, levels = _tested(shared, name, dataset)
+    check_comparison(name, levels, comparison)
+    if levels and math.isnan(_level_place(levels, comparison)):
         raise DataError(
             f"{quoted(name)} has no level {quoted(comparison.value)}. Refit with one of these "
             f"in --where: {listing(levels)}."
@@ -145,7 +159,7 @@ def _tested(shared: Table, name: str, dataset: Dataset) -> tuple[Floats, Sequenc
     return shared.cells[:, place], shared.columns[place].levels
 
 
-def _level_number(levels: Sequence[str], comparison: Comparison) -> float:
+def _level_place(levels: Sequence[str], comparison: Comparison) -> float:
     """The place of the level that the `comparison` names, or NaN if there is none."""
     alike = [level for level in levels if level_key(level) == level_key(tidy(comparison.value))]
     if not alike:
@@ -153,7 +167,7 @@ def _level_number(levels: Sequence[str], comparison: Comparison) -> float:
     return levels.index(comparison.value if comparison.value in alike else alike[0])
 
 
-def _features(
+def _term_features(
     shared: Table, selection: Selection, rows: Rows, fitted: Mask, warnings: list[str]
 ) -> list[tuple[str, Floats]]:
     """Each feature's name and values. It adds to the `warnings` if a reference level is lost."""
@@ -161,12 +175,13 @@ def _features(
     features = []
     for term, keeps_first in zip(selection, first_levels_kept(selection), strict=True):
         blocks = [
-            _block(part, cells_of(shared, part)[rows], fitted, keeps)
+            _part_features(part, cells_of(shared, part)[rows], fitted, keeps)
             for part, keeps in zip(term, keeps_first, strict=True)
         ]
         derived += math.prod(map(len, blocks)) * is_derived(term)
         check_derived(derived)
-        if (levels := term[0].column.levels) and len(term) == 1:
+        levels = term[0].column.levels
+        if levels and len(term) == 1:
             first = np.nanmin(shared.cells[rows, term[0].place][fitted], initial=len(levels))
             if first and blocks[0]:
                 warnings.append(
@@ -177,10 +192,10 @@ def _features(
     return features
 
 
-def _block(part: Part, cells: Floats, fitted: Mask, keeps_first: bool) -> list[Feature]:
+def _part_features(part: Part, cells: Floats, fitted: Mask, keeps_first: bool) -> list[Feature]:
     """The features of one part of a term, without any spare one."""
     if not is_factor(part):
-        return [(name, each) for name, each in number_features(part, cells, fitted) if name]
+        return [(name, each) for name, each in numeric_features(part, cells, fitted) if name]
     values = SortedValues(cells, fitted)
     check_derived(0 if part.column.levels else values.distinct_count - 1)
     return level_features(

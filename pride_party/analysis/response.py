@@ -1,4 +1,4 @@
-"""From a response column to the numbers that a loss takes."""
+"""From a response column to the coded outcome that a loss takes."""
 
 from dataclasses import replace
 
@@ -12,8 +12,12 @@ from pride_party.model.outcome import Outcome
 def encode_response(
     table: Table, name: str, two_classes: bool, whole_file: bool = False
 ) -> Outcome:
-    """Two classes become 0 and 1, however they are spelled. The later one is the positive one."""
-    values, labels = table.responses[name], table.labels.get(name)
+    """The outcome in the response column `name`, which must vary.
+
+    Two classes become 0 and 1, however they are spelled. The later one is the positive one.
+    """
+    values = table.responses[name]
+    labels = table.labels.get(name)
     distinct = np.unique(values[~np.isnan(values)])
     if len(distinct) < 2:
         found = f"a single {'class' if two_classes else 'value'}" if len(distinct) else "no value"
@@ -37,7 +41,7 @@ def encode_response(
 
 
 def encode_counts(table: Table, name: str, exposure: str, whole_file: bool = False) -> Outcome:
-    """Counts, with their `exposure` unless its name is empty.
+    """The outcome of counts in the column `name`, with their `exposure` unless that name is empty.
 
     A check of the `whole_file` does not look at who has which count.
     """
@@ -60,8 +64,12 @@ def encode_counts(table: Table, name: str, exposure: str, whole_file: bool = Fal
 
 
 def encode_events(table: Table, name: str, time: str, whole_file: bool = False) -> Outcome:
-    """An event is 1, and censoring 0. A column of nothing but 1 means that nobody is censored."""
-    times, values = table.responses[time], table.responses[name]
+    """The survival outcome with the event in the column `name`, and its `time`.
+
+    An event is 1, and censoring 0. A column of nothing but 1 means that nobody is censored.
+    """
+    times = table.responses[time]
+    values = table.responses[name]
     if time in table.labels or np.isnan(times).all():
         raise DataError(
             f'The time "{time}" must hold numbers, such as days since entry. Correct it, or name '

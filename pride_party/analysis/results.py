@@ -24,7 +24,8 @@ class _PartyFeatures:
     party: str
     names: list[str]
     sds: Floats | None
-    """In each feature's own units. Without them, its coefficient means nothing to the owner."""
+    """Each feature's standard deviation, in its own units. Without them, the coefficients mean
+    nothing to the owner."""
 
 
 def describe_fit(
@@ -40,23 +41,31 @@ def describe_fit(
 
     `names` are those of the `party`'s own features.
     """
-    blocks = [_PartyFeatures(party, names, model.sds), *(_peer(*r) for r in received.items())]
+    blocks = [
+        _PartyFeatures(party, names, model.sds),
+        *(_peer_features(*r) for r in received.items()),
+    ]
     labels = names + [f"{b.party}: {name}" for b in blocks[1:] for name in b.names]
-    weights, own = model.by_feature(solution), slice(len(names))
+    weights = model.by_feature(solution)
+    own = slice(len(names))
     alone = model.fit_alone(penalty, spec.solver) if received else weights[own]
     if not np.isfinite([*solution.weights, solution.intercept, solution.duality_gap]).all():
         raise OverflowError
     fit = wire.Fit(penalty=penalty, intercept=solution.intercept)
     inference = None
-    if isinstance(found := model.infer(penalty), str):
+    found = model.infer(penalty)
+    if isinstance(found, str):
         fit.no_intervals = found
     else:
-        inference, weights = found, np.where(np.isnan(weights), found.centres, weights)
+        inference = found
+        weights = np.where(np.isnan(weights), found.centres, weights)
         fit.warnings.extend(verdict.on_size(model.objective, len(labels)))
     if inference or not penalty:
         collinear, separated = model.without_estimate()
-        reached = model.by_feature(model.fit(0))
-        fit.warnings[:0] = verdict.on_missing_estimates(labels, collinear, separated, reached)
+        unpenalized_weights = model.by_feature(model.fit(0))
+        fit.warnings[:0] = verdict.on_missing_estimates(
+            labels, collinear, separated, unpenalized_weights
+        )
         if not penalty:
             weights = np.where(collinear | separated, np.nan, weights)
             alone = alone if received else weights[own]
@@ -64,19 +73,24 @@ def describe_fit(
         fit.no_intervals = "no feature has an estimate without a penalty"
 
     effect_party, effect = spec.question.effect_among([block.party for block in blocks])
-    effects, start = list[int](), 0
+    effects = list[int]()
+    start = 0
     for block in blocks:
-        places, rows = range(start, start := start + len(block.names)), fit.coefficients
+        places = range(start, start + len(block.names))
+        start = places.stop
+        rows = fit.coefficients
         if block.party != party:
             sketch = received[block.party]
             peer = fit.peers.add(name=block.party, feature_count=sketch.features)
-            peer.features[:], peer.has_noise = sketch.names or (), sketch.has_noise
+            peer.features[:] = sketch.names or ()
+            peer.has_noise = sketch.has_noise
             rows = peer.coefficients
         if block.sds is None or (block.party != party and np.isnan(weights[places]).all()):
             continue
         is_wanted = bool(effect) and effect_party in (None, block.party) and not effects
-        for place, name, deviation in zip(places, block.names, block.sds, strict=True):
-            rows.append(row := _coefficient(name, place, deviation, weights, alone, inference))
+        for place, name, sd in zip(places, block.names, block.sds, strict=True):
+            row = _coefficient(name, place, sd, weights, alone, inference)
+            rows.append(row)
             if is_wanted and is_effect(effect, row.feature):
                 rows[-1].is_effect = True
                 effects.append(place)
@@ -94,15 +108,13 @@ def describe_fit(
     reasons = [reason, *shrunk]
     if inference and effects:
         reasons += verdict.on_noise(labels, effects[0], alone, inference)
-    fit.verdict, fit.verdict_reason = (
-        wire.Verdict.Value(f"VERDICT_{judged.name}"),
-        " ".join(reasons),
-    )
+    fit.verdict = wire.Verdict.Value(f"VERDICT_{judged.name}")
+    fit.verdict_reason = " ".join(reasons)
     fit.warnings.extend(verdict.on_drowned(fitted) + verdict.on_peers_logarithms(spec, received))
     return fit
 
 
-def _peer(party: str, sketch: PeerColumns) -> _PartyFeatures:
+def _peer_features(party: str, sketch: PeerColumns) -> _PartyFeatures:
     columns = sketch.values.shape[1]
     numbered = [f"column {number}" for number in range(1, columns + 1)]
     names = list(sketch.names) if sketch.names and not sketch.is_compressed else numbered
@@ -114,25 +126,30 @@ def _peer(party: str, sketch: PeerColumns) -> _PartyFeatures:
 def _coefficient(
     name: str,
     place: int,
-    deviation: float,
+    sd: float,
     weights: Floats,
     alone: Floats,
     inference: Inference | None,
 ) -> wire.Coefficient:
-    """An interval is for the estimate without a penalty. It is stretched to hold a shrunk one."""
-    weight, unadjusted = weights[place], alone[place] if place < len(alone) else np.nan
-    if math.isinf(weight / deviation) or math.isinf(unadjusted / deviation):
+    """The result's row for the feature at this `place`, whose standard deviation is `sd`.
+
+    An interval is for the estimate without a penalty. It is stretched to hold a shrunk one.
+    """
+    weight = weights[place]
+    unadjusted = alone[place] if place < len(alone) else np.nan
+    if math.isinf(weight / sd) or math.isinf(unadjusted / sd):
         raise OverflowError
     row = wire.Coefficient(
         feature=name,
-        value=weight / deviation,
+        value=weight / sd,
         standardized=weight,
-        unadjusted=unadjusted / deviation,
+        unadjusted=unadjusted / sd,
         unadjusted_standardized=unadjusted,
     )
     if inference and (error := inference.standard_errors[place]) > 0:
         centre = inference.centres[place]
-        row.lower = min(centre - QUANTILE * error, weight) / deviation
-        row.upper = max(centre + QUANTILE * error, weight) / deviation
-        row.standard_error, row.p_value = error / deviation, inference.p_value(place)
+        row.lower = min(centre - QUANTILE * error, weight) / sd
+        row.upper = max(centre + QUANTILE * error, weight) / sd
+        row.standard_error = error / sd
+        row.p_value = inference.p_value(place)
     return row

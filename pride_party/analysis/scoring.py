@@ -25,11 +25,14 @@ def scorings_for(
 
 
 def _scoring(column: Column, declared: Declared | None) -> Scoring:
-    """A logarithm has a declared range only if the column's lies above 0."""
+    """How one `column` is scored. A logarithm has a declared range only if the column's is > 0."""
     if column.levels:
         return Category(len(column.levels))
     if declared is None or not column.is_logged:
         return declared or Ranks()
-    if declared.low <= 0 or (low := math.log(declared.low)) == (high := math.log(declared.high)):
+    if declared.low <= 0:
+        return Ranks()
+    low, high = math.log(declared.low), math.log(declared.high)
+    if low == high:
         return Ranks()
     return Declared(low, high, (low + high) / 2, (high - low) / 4)

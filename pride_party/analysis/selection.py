@@ -1,6 +1,7 @@
-"""Which columns a party's terms mean. It reads the schema, and never a cell.
+"""Which columns a party's terms mean.
 
-So its refusals may be heard by others. Each raises a `RoundError`.
+This module reads the schema, and never a cell, so its refusals may be heard by others. Each raises
+a `RoundError`.
 """
 
 import math
@@ -18,12 +19,16 @@ from pride_protocol.spec import RunSpec
 from pride_protocol.terms import Atom, Comparison, Function, Term, term_text
 from pride_protocol.v1 import run_pb2 as wire
 
-_SPLINE_FEATURES, _PLANNED_LEVELS = 3, 10
-"""Only the cells show a factor's levels, so a plan that must not depend on them takes so many."""
+_SPLINE_FEATURES = 3
+"""Features of a holder's spline: a restricted cubic spline with four knots has three."""
+
+_PLANNED_LEVELS = 10
+"""Levels that are planned for a factor of a numeric column. Only the cells show its real levels,
+and a plan must not depend on them."""
 
 _MOST_DERIVED_FEATURES = 200
-"""From splines, factors of numbers and interactions together. An untrusted plan must not be able
-to fill the memory, least of all in a way that depends on the cells."""
+"""Most features from splines, factors of numeric columns and interactions together. An untrusted
+plan must not be able to fill the memory, least of all in a way that depends on the cells."""
 
 
 @dataclass(frozen=True)
@@ -36,13 +41,13 @@ class Part:
 
     @property
     def label(self) -> str:
-        """How the names of its features start."""
+        """The text with which the names of this part's features start."""
         name = self.column.name
         return name if self.function in (None, Function.FACTOR) else f"{self.function}({name})"
 
     @property
     def planned_levels(self) -> int:
-        """How many levels it may have as a factor, by the schema alone."""
+        """How many levels the column may have as a factor, by the schema alone."""
         return len(self.column.levels or range(_PLANNED_LEVELS))
 
 
@@ -55,7 +60,8 @@ def select(columns: Sequence[Column], terms: Sequence[Term] | None, dataset: Dat
     if terms is None:
         return [(Part(place, column),) for place, column in enumerate(columns)]
     places = {column.name: place for place, column in enumerate(columns)}
-    names, selection = Names(dataset.file, places), Selection()
+    names = Names(dataset.file, places)
+    selection = Selection()
     for term in terms:
         found = [
             [
@@ -67,7 +73,8 @@ def select(columns: Sequence[Column], terms: Sequence[Term] | None, dataset: Dat
         if len(term) == 1:
             selection += [(part,) for part in found[0]]
             continue
-        selection.append(parts := tuple(part for (part,) in found))
+        parts = tuple(part for (part,) in found)
+        selection.append(parts)
         if len({part.place for part in parts}) < len(parts):
             detail = f"{term_text(term)} has a column twice. For a curved effect, use spline()."
             raise RoundError(wire.ERROR_CODE_UNSUITABLE_TERM, detail)
@@ -76,13 +83,16 @@ def select(columns: Sequence[Column], terms: Sequence[Term] | None, dataset: Dat
     return selection
 
 
-def distinct(selection: Selection) -> Selection:
-    """Without the terms that repeat an earlier one."""
+def distinct_terms(selection: Selection) -> Selection:
+    """The `selection` without the terms that repeat an earlier one."""
     return list({frozenset(term): term for term in selection}.values())
 
 
 def first_levels_kept(selection: Selection) -> list[list[bool]]:
-    """As in R, a factor keeps its first level in an interaction whose other part is no term."""
+    """For each part of each term, whether it keeps an indicator of its first level.
+
+    As in R, a factor keeps its first level in an interaction whose other part is no term.
+    """
     present = {frozenset(term) for term in [(), *selection]}
     return [[frozenset(term) - {part} not in present for part in term] for term in selection]
 
@@ -174,7 +184,8 @@ def check_comparison(name: str, levels: Sequence[str] | None, comparison: Compar
 
 def is_effect(effect: str, feature: str) -> bool:
     """Whether the `feature` is the `effect`, or a level, a function or an interaction of it."""
-    wanted, parts = fold(re.sub(r"`|factor\((.*?)\)", r"\1", effect)), fold(feature).split(":")
+    wanted = fold(re.sub(r"`|factor\((.*?)\)", r"\1", effect))
+    parts = fold(feature).split(":")
 
     def is_form(name: str, part: str) -> bool:
         forms = re.escape(name) + r"(=.*|(?<=\))\d)?"
@@ -186,7 +197,7 @@ def is_effect(effect: str, feature: str) -> bool:
 
 
 def has_effect(effect: str, selection: Selection) -> bool:
-    """Whether the `effect` is among the terms. A level is not looked at, as it is a cell's word."""
+    """Whether the `effect` is among the terms. Its level is ignored: only the cells show levels."""
     labels = [":".join(part.label for part in term) for term in selection]
     names = {effect, re.sub("=[^:]*", "", effect)}
     return any(is_effect(name, label) for name in names for label in labels)
@@ -195,6 +206,7 @@ def has_effect(effect: str, selection: Selection) -> bool:
 def _find(
     names: Names, atom: Atom, offered: Sequence[str] | dict[str, int], option: str = "--terms"
 ) -> list[str]:
+    """The names of the columns that an `atom` means: just one, unless it is a pattern."""
     try:
         found = names.matching(atom.name, option) if atom.is_pattern else names.find(atom.name)
     except DataError:

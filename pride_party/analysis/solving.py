@@ -28,7 +28,8 @@ Fitted = tuple[wire.Fit, wire.Predictions | None]
 """A holder's result, and its predictions if it has asked for them."""
 
 _PENALTY_WITHOUT_FOLDS = 1.0
-"""For rows too few to cross-validate. It about halves each coefficient, which is the safe side."""
+"""The λ for rows that are too few to cross-validate. It about halves each coefficient, which is the
+safe side."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -41,7 +42,7 @@ class FitJob:
     party: str
     dataset: Dataset
     cancelled: Cancelled = never_cancelled
-    """Once it is true, the work ends early with a useless fit."""
+    """Whether to end the work early, with a useless fit."""
     predict: bool = False
 
 
@@ -109,7 +110,7 @@ def solve(job: FitJob, adjustment: Adjustment) -> Fitted:
             if not adjustment.describes_people:
                 alone = Model(own.values, [], objective, cancelled=job.cancelled, overwrite=True)
                 fitted = alone, alone.fit(penalty, spec.solver), alone.validate(penalty)
-            predictions = _predictions(*fitted, penalty, own.rows, everyone)
+            predictions = _predictions_message(*fitted, penalty, own.rows, everyone)
             predictions.ids[:] = job.shared.ids
             predictions.is_from_own_columns = not adjustment.describes_people
     has_events = model.objective.response_type is not ResponseType.NUMBER
@@ -137,7 +138,7 @@ def solve(job: FitJob, adjustment: Adjustment) -> Fitted:
     return fit, predictions
 
 
-def _predictions(
+def _predictions_message(
     model: Model,
     solution: Solution,
     curve: Curve | None,
@@ -145,7 +146,10 @@ def _predictions(
     rows: Rows,
     everyone: Outcome,
 ) -> wire.Predictions:
-    """The `model` has these `rows` of `everyone`. The end of the path stands in for no penalty."""
+    """The predictions for `everyone`, of whom the `model` has these `rows`. The others get NaN.
+
+    Without a penalty, the held-out error is that at the smallest λ of the path.
+    """
     values = np.full(len(everyone), np.nan)
     values[rows] = model.predict(solution)
     held_out = curve.predictions(penalty or curve.penalties[-1]) if curve else None
@@ -158,7 +162,10 @@ def _predictions(
 
 
 def _check_varies(objective: Objective, spec: RunSpec) -> None:
-    """The subgroup, or the rows without gaps, may lack what the shared rows have."""
+    """Refuse a response that does not vary, or has no event, in the rows to fit.
+
+    The subgroup, or the rows without missing values, may lack what the shared rows have.
+    """
     can_be_constant = objective.response_type is ResponseType.EVENT
     if not objective.events or not (can_be_constant or np.ptp(objective.y)):
         raise DataError(

@@ -15,19 +15,34 @@ from pride_party.model.received import PeerColumns, is_noisy_sketch
 from pride_protocol.spec import RunSpec
 
 _MOST_SHOWN = 10
+"""Most warnings of each kind in one result."""
 
-_EXACT_COPY, _NOISY_COPY, _LARGEST_ERROR = 0.995, 0.93, 0.05
-"""A copy has at least this correlation. Clipping, ranks and stand-ins weaken a noisy one, and with
-a larger standard error it cannot be told from a strong confounder."""
+_EXACT_COPY = 0.995
+"""Correlation above which a peer's column without noise counts as a copy of an own one."""
+
+_NOISY_COPY = 0.93
+"""Correlation above which a peer's noisy column counts as a copy of an own one. It is lower than
+for an exact one, because clipping, ranks and imputation weaken the correlation."""
+
+_LARGEST_ERROR = 0.05
+"""Largest standard error of a correlation at which a peer's column is checked. With a larger one, a
+copy cannot be told from a strong confounder."""
 
 _MOST_PRODUCTS = 2**33
-_PIECE_CELLS, _LEAST_ROWS = 2**17, 256
+"""Most multiplications (rows · own features · a peer's features) that the search for copies at one
+peer may take. A larger search is skipped."""
+
+_CORRELATED_CELLS = 2**17
+"""Cells of a peer's columns that are converted to float64 and correlated at a time."""
+
+_LEAST_CORRELATED_ROWS = 256
+"""Fewest rows that are correlated at a time, however many columns a peer has."""
 
 
 def warnings_for(
     doubts: Sequence[Doubt], columns: Sequence[Column], spec: RunSpec, party: str, dataset: Dataset
 ) -> list[str]:
-    """Those `doubts` that concern the terms and the outcome which the `spec` gives this `party`."""
+    """The `doubts` that concern the terms and the outcome which the `spec` gives this `party`."""
     if not doubts:
         return []
     selection = select(columns, spec.question.terms_of(party), dataset)
@@ -51,7 +66,8 @@ def on_copies(
     known = ~np.isnan(response)
     outcome = np.where(known, response - response[known].mean(), 0)
     outcome *= len(known) / known.sum() / response[known].std()
-    found, labels = [], [*names, spec.response]
+    found = []
+    labels = [*names, spec.response]
     for peer, sketch in received.items():
         if sketch.is_compressed or standardized.size * sketch.features > _MOST_PRODUCTS:
             continue
@@ -70,21 +86,22 @@ def on_copies(
 
 
 def _largest_correlations(standardized: Floats, outcome: Floats, sketch: PeerColumns) -> Floats:
-    """Of each own feature and of the `outcome`, with any column that the noise leaves visible."""
+    """For each own feature and the `outcome`, its largest absolute correlation with the `sketch`.
+
+    Only the columns that the noise leaves visible count.
+    """
     rows = len(outcome)
     visible = np.flatnonzero(sketch.correlation_errors <= _LARGEST_ERROR)
-    products, sums = (
-        np.zeros((standardized.shape[1] + 1, len(visible))),
-        np.zeros((2, len(visible))),
-    )
-    step = max(_LEAST_ROWS, _PIECE_CELLS // max(len(visible), 1))
+    products = np.zeros((standardized.shape[1] + 1, len(visible)))
+    sums = np.zeros((2, len(visible)))
+    step = max(_LEAST_CORRELATED_ROWS, _CORRELATED_CELLS // max(len(visible), 1))
     for piece in (slice(start, start + step) for start in range(0, rows, step)):
         values = sketch.values[piece].take(visible, axis=1).astype(float)
         products += np.vstack([standardized[piece].T @ values, outcome[piece] @ values]) / rows
         if not is_noisy_sketch(sketch):
             sums += [values.sum(axis=0) / rows, np.square(values).sum(axis=0) / rows]
-    deviations = (
+    sds = (
         sketch.attenuation[visible] if is_noisy_sketch(sketch) else np.sqrt(sums[1] - sums[0] ** 2)
     )
-    sizes = np.nan_to_num(np.abs(products / deviations), posinf=0)
+    sizes = np.nan_to_num(np.abs(products / sds), posinf=0)
     return np.asarray(sizes.max(axis=1, initial=0))

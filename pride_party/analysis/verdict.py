@@ -20,18 +20,25 @@ from pride_protocol.spec import RunSpec
 from pride_protocol.terms import Function
 
 _NOTABLE_SHRINKAGE = 0.05
+"""Share of the estimates that a penalty must take away for the verdict to mention it."""
 
 _RUNAWAY_SHARE = 0.2
-"""Of the largest standardized coefficient that separation has driven up."""
+"""Share of the largest standardized coefficient that separation has driven up, from which a feature
+is named as a cause of the separation."""
 
-_ROWS_PER_FEATURE, _EVENTS_PER_FEATURE = 20, 10
-"""With fewer, estimates are far from normal. The second is the usual rule of ten."""
+_ROWS_PER_FEATURE = 20
+"""Fewest rows for each feature without a warning. With fewer, estimates are far from normal."""
+
+_EVENTS_PER_FEATURE = 10
+"""Fewest rows with the rarer outcome for each feature without a warning: the usual rule of ten.
+With fewer, estimates are far from normal."""
 
 _LIKE_PERSON_TIME = re.compile(
     r"(person|patient|^p)[-_. ]?(years?|yrs?|months?|days?|time)|follow[-_. ]?up|exposure|at.?risk"
     r"|^(years|time|futime|py)$",
     re.I,
 )
+"""A pattern for the names of columns that seem to hold person-time."""
 
 
 def judge(
@@ -46,7 +53,7 @@ def judge(
         reason = "The fit has this site's own columns alone, so a peer's may still confound it."
         return Verdict.NOT_ADJUSTED, reason
     objective = model.objective
-    shares = {name: _share(each, model.corrects_noise) for name, each in received.items()}
+    shares = {name: _adjusted_share(each, model.corrects_noise) for name, each in received.items()}
     weakest = min(shares, key=shares.__getitem__)
     is_noisy = any(each.has_noise for each in received.values())
     reasons = [
@@ -77,16 +84,24 @@ def judge(
     return verdict, " ".join(reasons)
 
 
-def _share(received: PeerColumns, is_corrected: bool) -> float:
-    """Any of the features may be the confounder. An uncorrected fit keeps their reliability."""
+def _adjusted_share(received: PeerColumns, is_corrected: bool) -> float:
+    """The share of the adjustment for a moderate confounder that comes through a peer's noise.
+
+    Any of the features may be the confounder, so the share is their mean. In an uncorrected fit,
+    the share is their reliability.
+    """
     if not is_corrected and is_noisy_sketch(received):
         return 1 / (1 + len(received.values) * received.relative_noise**2)
     return float(np.mean([share_through(noise) for noise in received.correlation_errors]))
 
 
 def on_noise(names: Sequence[str], place: int, alone: Floats, inference: Inference) -> list[str]:
-    """What the noise did to the effect that has this `place`. `alone` has the unadjusted ones."""
-    total, sampling = inference.standard_errors[place], inference.sampling_errors[place]
+    """Sentences on what the noise did to the effect at this `place`.
+
+    `alone` has the unadjusted estimates.
+    """
+    total = inference.standard_errors[place]
+    sampling = inference.sampling_errors[place]
     if not total > 1.05 * sampling:
         return []
     said = [f"The interval of {names[place]} is {total / sampling:.1f} times as wide as pooling's."]
@@ -169,7 +184,7 @@ def on_exposure(spec: RunSpec, has_exposure: bool, names: Sequence[str]) -> list
 
 
 def on_peers_logarithms(spec: RunSpec, peers: Iterable[str]) -> list[str]:
-    """Only a peer knows whether its logarithms made gaps."""
+    """A warning for each peer with a log() term, as only it knows if that made missing values."""
     return [
         f"If {peer} has values of 0 or less under log(), they count as missing, and the fit is "
         "adjusted less for that column. Only its owner can tell."
@@ -205,7 +220,7 @@ def on_solver(solution: Solution, curve: Curve | None, spec: RunSpec, penalty: f
 
 def on_drowned(received: Mapping[str, PeerColumns]) -> list[str]:
     """A warning that names the peers whose releases hardly adjust anything."""
-    shares = {name: _share(each, is_corrected=True) for name, each in received.items()}
+    shares = {name: _adjusted_share(each, is_corrected=True) for name, each in received.items()}
     drowned = [n for n, share in shares.items() if verdict_on(share, True) == Verdict.NOT_ADJUSTED]
     return [
         f"What {' and '.join(drowned)} sent is mostly noise, so this result is hardly adjusted "

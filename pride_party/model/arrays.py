@@ -5,5 +5,6 @@ from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
 Rows = NDArray[np.intp] | NDArray[np.bool_] | slice
-"""A choice of rows."""
+"""A choice of rows: their indices, a mask or a slice."""
+
 Mask = NDArray[np.bool_]

@@ -7,7 +7,7 @@ from pride_party.model.matrix import Matrix
 from pride_party.model.threads import eigh
 
 _LEAST_EIGENVALUE = 1e-10
-"""As a share of the largest. Below it, a direction is rounding error."""
+"""Eigenvalue, as a share of the largest, below which a direction is rounding error."""
 
 
 class Basis:
@@ -17,14 +17,15 @@ class Basis:
         self, columns: Matrix, most: int | None = None, gram: Floats | None = None
     ) -> None:
         """Keep up to `most` directions. Give the columns' `gram` matrix if it is at hand."""
-        if wide := columns.width >= len(columns):
+        wide = columns.width >= len(columns)
+        if wide:
             values, vectors = eigh(columns.kernel())
         else:
             values, vectors = eigh(columns.gram() if gram is None else gram)
         kept = np.flatnonzero(values > _LEAST_EIGENVALUE * values[-1])[::-1]
         kept = kept[: len(columns) - 1][:most]
         self.sums_of_squares: Floats = values[kept]
-        """Of the columns, in each direction."""
+        """The columns' sum of squares along each direction: the eigenvalues of XᵀX."""
         self._columns = columns
         self._frame = Matrix.of(vectors[:, kept]) if wide else columns
         self.weights: Floats = (
@@ -36,7 +37,7 @@ class Basis:
         return len(self.sums_of_squares)
 
     def coordinates(self, columns: Floats) -> Floats:
-        """The products of each direction with these other `columns`."""
+        """The inner product of each direction with each of these other `columns`."""
         return self.weights.T @ (columns.T @ self._frame).T
 
     def expand(self, coordinates: Floats) -> Floats:
@@ -44,13 +45,16 @@ class Basis:
         return self._frame @ (self.weights @ coordinates)
 
     def products(self, coordinates: Floats) -> Floats:
-        """Of each column of the table with the vectors that have these `coordinates`."""
+        """The inner products of the table's columns with the vectors at these `coordinates`."""
         if self._frame is self._columns:
             return self.weights @ (self.sums_of_squares[:, None] * coordinates)
         return (self.expand(coordinates).T @ self._columns).T
 
     def band_edges(self) -> list[int]:
-        """Where bands of directions start, each half as far on again. A band is shrunk as one."""
+        """The edges of the bands of directions that are each shrunk as one.
+
+        Each edge is about 1.5 times the one before it.
+        """
         edges = [0]
         while edges[-1] < len(self):
             edges.append(min(len(self), max(edges[-1] + 1, edges[-1] * 3 // 2)))

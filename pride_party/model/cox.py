@@ -20,21 +20,22 @@ from pride_party.model.objective import Evaluation, Objective, ResponseType
 from pride_party.model.outcome import Outcome
 
 _LEAST_LOG_RISK = -300.0
-"""Below the largest. A trial step may overshoot, and a risk's square must stay above 0."""
+"""Floor of a log relative risk, measured from the largest one, so that its square does not
+underflow when a trial step overshoots."""
 
 
 @dataclass(frozen=True, repr=False)
 class _RiskSets:
-    """The times with an event are numbered from 1, in their order."""
+    """Who is at risk at each event time. The distinct event times are numbered from 1, in order."""
 
     last: NDArray[np.intp]
-    """For each row, the last of them at which it is at risk, or 0."""
+    """For each row, the number of the last event time at which it is at risk, or 0."""
     count: int
-    """Of those numbers, 0 included."""
+    """How many time numbers there are, 0 included."""
     times: NDArray[np.intp]
-    """For each event, its time's number. They are sorted."""
+    """For each event, its time's number, in ascending order."""
     fractions: Floats
-    """For each event, l/d."""
+    """For each event, Efron's fraction l/d: it is number l, from 0, of the d events at its time."""
 
     def per_time(self, of_events: Floats) -> Floats:
         """The sum at each time of a value for each event."""
@@ -43,7 +44,10 @@ class _RiskSets:
 
 @dataclass(frozen=True, repr=False)
 class Cox(Objective):
-    """The response is 1 for an event at the row's `time`, and 0 for censoring then."""
+    """The negative log partial likelihood of Cox's model.
+
+    The response is 1 for an event at the row's `time`, and 0 for censoring at that time.
+    """
 
     time: Floats
 
@@ -76,8 +80,12 @@ class Cox(Objective):
         return float(self.y.sum())
 
     def evaluate(self, predictors: Floats) -> Evaluation:
-        """The curvatures are the rows' expected events, which bound the second derivative."""
-        sets, (log_risks, denominators) = self._risk_sets, self._denominators(predictors)
+        """The loss and its derivatives at these linear `predictors`.
+
+        The curvatures are the rows' expected numbers of events, which bound the second derivative.
+        """
+        sets = self._risk_sets
+        log_risks, denominators = self._denominators(predictors)
         hazards = np.cumsum(sets.per_time(1 / denominators))[sets.last]
         hazards -= self.y * sets.per_time(sets.fractions / denominators)[sets.last]
         expected = np.exp(log_risks) * hazards
@@ -85,15 +93,17 @@ class Cox(Objective):
         return Evaluation(total, expected - self.y, expected)
 
     def best_intercept(self, predictors: Floats, start: float = 0.0) -> tuple[float, Floats]:
-        """The baseline hazard takes the intercept's place, so this one is 0."""
+        """The intercept 0, since the baseline hazard takes its place, and the derivatives."""
         return 0.0, self.evaluate(predictors).derivatives
 
     def information(self, x: Matrix, predictors: Floats) -> Floats:
         """The sum, over the events, of the columns' covariance among those at risk."""
         from scipy import sparse  # It takes memory, which other losses need not.
 
-        sets, (log_risks, denominators) = self._risk_sets, self._denominators(predictors)
-        columns, shape = x.dense(), (sets.count, len(self))
+        sets = self._risk_sets
+        log_risks, denominators = self._denominators(predictors)
+        columns = x.dense()
+        shape = (sets.count, len(self))
         leaving, tied = (
             np.asarray(
                 sparse.csr_array((risks, (sets.last, np.arange(len(self)))), shape) @ columns
@@ -106,11 +116,11 @@ class Cox(Objective):
         return np.asarray(x.gram(self.evaluate(predictors).curvatures) - means.T @ means)
 
     def score_variance(self, x: Matrix, predictors: Floats) -> Floats:
-        """The information itself, so that standard errors are the usual model-based ones."""
+        """The information matrix, so that standard errors are the usual model-based ones."""
         return self.information(x, predictors)
 
     def predict(self, predictors: Floats) -> Floats:
-        """The hazard, over that of a person with every feature at its mean."""
+        """The hazard ratio against a person with every feature at its mean."""
         return np.asarray(np.exp(predictors))
 
     def held_out_error(self, predictors: Floats) -> float:
@@ -124,11 +134,11 @@ class Cox(Objective):
 
     @cached_property
     def _risk_sets(self) -> _RiskSets:
-        moments, ties = np.unique(self.time[self.y > 0], return_counts=True)
-        times = np.repeat(np.arange(1, len(moments) + 1), ties)
+        event_times, ties = np.unique(self.time[self.y > 0], return_counts=True)
+        times = np.repeat(np.arange(1, len(event_times) + 1), ties)
         earlier = np.arange(len(times)) - np.searchsorted(times, times)
-        last = np.searchsorted(moments, self.time, "right")
-        return _RiskSets(last, len(moments) + 1, times, earlier / ties[times - 1])
+        last = np.searchsorted(event_times, self.time, "right")
+        return _RiskSets(last, len(event_times) + 1, times, earlier / ties[times - 1])
 
     def _denominators(self, predictors: Floats) -> tuple[Floats, Floats]:
         """Each row's log r, with the largest at 0, and each event's S − (l/d) D."""
@@ -148,21 +158,30 @@ class PaddedCox(Cox):
 
     @cached_property
     def _risk_sets(self) -> _RiskSets:
-        last, beyond = np.searchsorted(np.sort(self.time), self.time, "right"), len(self) + 1
+        last = np.searchsorted(np.sort(self.time), self.time, "right")
+        beyond = len(self) + 1
         times = np.sort(np.where(self.y > 0, last, beyond))
         first, end = np.searchsorted(times, times), np.searchsorted(times, times, "right")
         return _RiskSets(last, beyond + 1, times, (np.arange(len(self)) - first) / (end - first))
 
     def _denominators(self, predictors: Floats) -> tuple[Floats, Floats]:
-        """Nobody is at risk at the padding's time, and a logarithm of 0 or 1 takes its own time."""
+        """Cox's log risks and denominators, with the denominator 2 for each padding event.
+
+        Nobody is at risk at the padding's time, and a logarithm of 0 or 1 takes a different time to
+        compute than others.
+        """
         log_risks, denominators = super()._denominators(predictors)
         return log_risks, denominators + 2.0 * (self._risk_sets.times > len(self))
 
 
 @njit(cache=True, nogil=True)
 def _concordance(times: Floats, events: Floats, ranks: NDArray[np.intp]) -> float:
-    """The rows come latest first. A Fenwick tree counts those who outlive an event, by rank."""
-    tree, entered = np.zeros(len(ranks) + 1), 0
+    """Harrell's C of rows that are sorted latest first, given the `ranks` of their risks.
+
+    A Fenwick tree counts, by rank, those who outlive an event.
+    """
+    tree = np.zeros(len(ranks) + 1)
+    entered = 0
     concordant = pairs = 0.0
     for row in range(len(ranks)):
         if not events[row]:

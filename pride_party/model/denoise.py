@@ -20,20 +20,25 @@ from pride_party.model.received import Received
 from pride_party.model.threads import eigh
 
 Rank = Callable[[Floats], Floats]
-"""From columns to their rank scores."""
+"""A function from columns to their rank scores."""
 
 _MOST_NOISE_FOR_SPIKES = 0.03
-"""A kernel's strong directions outside ours are kept too, if its relative noise is below this. In
-a noisier one they can cost more than they bring. The value was chosen on the accuracy panel."""
+"""Relative noise of a kernel below which its strong directions (spikes) outside the own columns'
+span are kept too. In a noisier kernel they can cost more than they bring. The value was chosen on
+the accuracy panel."""
 
 _NOISE_EDGE = 2.05
-"""Pure noise has eigenvalues up to about 2σ√n. The rest is a margin for finite n."""
+"""Eigenvalue, in units of σ√n, above which a direction of a kernel counts as signal. Pure noise has
+eigenvalues up to about 2σ√n (the semicircle law), and the rest is a margin for finite n."""
 
 _TRACE_MARGIN = 1.02
-"""An estimate's trace may pass the known one by this factor before it is scaled down."""
+"""Factor by which an estimated kernel's trace may pass the known one before it is scaled down."""
 
-_COLUMNS_PER_ROW, _LEAST_SAMPLED = 8, 4096
-"""`undo_ranks` learns a small correction, so it needs only a few of the columns for each row."""
+_SAMPLED_COLUMNS_PER_ROW = 8
+"""Own columns that `undo_ranks` samples for each row. It learns a small correction, so a few do."""
+
+_LEAST_SAMPLED_COLUMNS = 4096
+"""Fewest own columns to which `undo_ranks` thins a table, however few its rows."""
 
 
 class _Bands:
@@ -85,31 +90,38 @@ class _Bands:
 
 
 def _signal_share(squares: Floats, noise: Floats) -> Floats:
-    """The James–Stein factor for a sum of `squares`, of which `noise` alone would give so much."""
+    """The James–Stein factor max(0, 1 − noise / squares).
+
+    `squares` is a sum of squares, and `noise` is what the noise alone would give of it.
+    """
     return np.asarray(1 - noise / np.maximum(squares, noise))
 
 
 def denoise_sketches(
     basis: Basis, own_features: int, sketches: Sequence[Received]
 ) -> tuple[Floats, float]:
-    """Columns C and a number r, with CCᵀ + rI as the estimate of K."""
+    """Columns C and a scalar r, such that CCᵀ + rI estimates the peers' kernel from `sketches`."""
     columns = np.hstack([sketch.values / sketch.attenuation for sketch in sketches])
     columns -= columns.mean(axis=0)
     ours = basis.coordinates(columns)
     columns -= basis.expand(ours)
-    rows, features = len(columns), sum(sketch.features for sketch in sketches)
+    rows = len(columns)
+    features = sum(sketch.features for sketch in sketches)
     rest = Basis(Matrix.of(columns), most=rows - 1 - len(basis))
     coordinates = np.vstack([ours, rest.coordinates(columns)])
     bands = _Bands(basis, rows, len(coordinates), features, own_features)
 
-    floor, variances = 0.0, np.zeros((len(bands.sizes),) * 2)
+    floor = 0.0
+    variances = np.zeros((len(bands.sizes),) * 2)
     ends = np.cumsum([sketch.values.shape[1] for sketch in sketches])
     for sketch, part in zip(sketches, np.hsplit(coordinates, ends[:-1]), strict=True):
-        width, noise = part.shape[1], float(np.sum((sketch.sigma / sketch.attenuation) ** 2))
+        width = part.shape[1]
+        noise = float(np.sum((sketch.sigma / sketch.attenuation) ** 2))
         total = np.maximum(bands.mean(np.square(part).sum(axis=1)), noise)
         # A projection to few columns is a noise of its own, and the identity is none.
         exact = np.outer(total - noise, total - noise) * min(1, width / sketch.features)
-        floor, variances = floor + noise, variances + (np.outer(total, total) - exact) / width
+        floor = floor + noise
+        variances = variances + (np.outer(total, total) - exact) / width
     kernel = coordinates @ coordinates.T - floor * np.eye(len(coordinates))
     kernel, ridge = bands.shrink(kernel, variances + 1e-300, -floor)
     ridge = min(ridge, features)
@@ -118,8 +130,9 @@ def denoise_sketches(
 
 
 def denoise_kernels(basis: Basis, own_features: int, kernels: Sequence[Received]) -> Floats:
-    """Columns C, with CCᵀ as the estimate of K."""
-    rows, features = len(kernels[0].values), sum(kernel.features for kernel in kernels)
+    """Columns C, such that CCᵀ estimates the peers' kernel from their noisy `kernels`."""
+    rows = len(kernels[0].values)
+    features = sum(kernel.features for kernel in kernels)
     known = np.column_stack([np.ones(rows), basis.expand(np.eye(len(basis)))])
     frame = np.linalg.qr(known, mode="complete")[0][:, 1:]
     kernel = frame.T @ sum(each.values / each.attenuation**2 for each in kernels) @ frame
@@ -131,7 +144,8 @@ def denoise_kernels(basis: Basis, own_features: int, kernels: Sequence[Received]
     if max(each.relative_noise for each in kernels) < _MOST_NOISE_FOR_SPIKES:
         values, vectors = eigh(kernel - np.diag(np.diag(estimate)))
         edge = _NOISE_EDGE * np.sqrt(variance * rows)
-        vectors, values = vectors[:, values > edge], np.sqrt(values[values > edge] ** 2 - edge**2)
+        vectors = vectors[:, values > edge]
+        values = np.sqrt(values[values > edge] ** 2 - edge**2)
         spikes = (vectors * values) @ vectors.T
         bands.prior *= max(0.0, 1 - values.sum() / (rows * features))
         estimate = spikes + bands.shrink(kernel - spikes, variances)[0]
@@ -150,13 +164,16 @@ def _factor(kernel: Floats, most_trace: float) -> Floats:
 
 
 def undo_ranks(columns: Floats, own: Floats, rank: Rank) -> Floats:
-    """Move columns that were made from ranks as our own wide table moves from ranks to values.
+    """Map `columns` that were made from rank scores back towards the values behind those.
 
-    In a wide table, ranks mostly distort a few unusual people, and in all blocks of it alike.
-    Directions weaker than the average carry too little of that to learn from.
+    The map is a ridge regression of the `own` wide table's values on its ranks. In a wide table,
+    ranks mostly distort a few unusual people, and in all blocks of it alike. Directions weaker than
+    the average carry too little of that to learn from.
     """
     rows = len(own)
-    own = own[:, :: max(1, own.shape[1] // max(_COLUMNS_PER_ROW * rows, _LEAST_SAMPLED))]
+    own = own[
+        :, :: max(1, own.shape[1] // max(_SAMPLED_COLUMNS_PER_ROW * rows, _LEAST_SAMPLED_COLUMNS))
+    ]
     kernel, cross = np.zeros((2, rows, rows))
     for block in np.array_split(own, 1 + own.size // 2**23, axis=1):
         ranks = rank(block).astype(np.float32)  # Twice as fast, and far finer than this estimate.

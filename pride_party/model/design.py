@@ -1,4 +1,4 @@
-"""The design matrix: a party's own columns, and then what stands in for its peers' features."""
+"""The design matrix: a party's own columns, and then those that represent its peers' features."""
 
 from collections.abc import Callable, Sequence
 
@@ -13,9 +13,13 @@ from pride_party.model.objective import Objective
 from pride_party.model.received import PeerColumns, ReceivedKernel, is_noisy_sketch
 from pride_party.model.reconstruct import Reconstruction, can_reconstruct
 
-_RESIDUAL_PENALTY, _RESIDUAL_TOLERANCE = 1e-4, 0.1
-"""For the fit on the own columns whose residual a reconstruction needs. A rough one does: the
-penalty only keeps it finite, and the residual is later made orthogonal to those columns."""
+_RESIDUAL_PENALTY = 1e-4
+"""Ridge penalty, as a share of the loss's typical curvature, of the fit on the known columns whose
+residual a reconstruction needs. It only keeps that fit finite."""
+
+_RESIDUAL_TOLERANCE = 0.1
+"""Relative tolerance of the fit whose residual a reconstruction needs. A rough fit does, since the
+residual is later made orthogonal to the known columns."""
 
 
 class Design:
@@ -28,24 +32,29 @@ class Design:
         correct: bool = True,
         undo_ranks: Callable[[Floats], Floats] | None = None,
     ) -> None:
-        """`own` is centred, and has the rows of the `received` sketches.
+        """Join the centred `own` columns to the `received` ones, which have the same rows.
 
         A sketch is used as it is if it has no noise, or if `correct` is false. `undo_ranks` is
         applied to the corrected columns if all parties' tables are wide.
         """
         self.noisy = noisy = [each for each in received if correct and is_noisy_sketch(each)]
         self.exact = exact = [each for each in received if each not in noisy]
-        self._own_width, self._received, self._in_order = own.width, received, exact
+        self._own_width = own.width
+        self._received = received
+        self._in_order = exact
         self.known = own.beside(*(Matrix.of(each.values).centred() for each in exact))
         """The columns without noise, or that are used as if they had none."""
-        self._fixed, self._ridge = self.known, 0.0
+        self._fixed = self.known
+        self._ridge = 0.0
         self._reconstruction: Reconstruction | None = None
         self._latest: tuple[Objective, Floats] | None = None
-        """An objective and its residual, which a fit and its intervals both need."""
+        """The latest objective and its residual, kept because a fit and its intervals need it."""
         if not noisy:
             return
         width = self.known.width
-        kernels, reconstructed, denoised_sketches = [], [], []
+        kernels = []
+        reconstructed = []
+        denoised_sketches = []
         for each in noisy:
             if isinstance(each, ReceivedKernel):
                 kernels.append(each)
@@ -77,14 +86,17 @@ class Design:
         return slice(self.known.width, self._fixed.width)
 
     def by_feature(self, values: Floats) -> Floats:
-        """From a value for each column, one for each own column and then each sketch's.
+        """Reorder `values`, one for each column of the design, as own columns and then sketches.
 
         A sketch that is among the `denoised` columns gets NaN.
         """
         return self.rearranged(np.delete(values, self.denoised), self._in_order)
 
     def rearranged(self, values: Floats, sketches: Sequence[PeerColumns]) -> Floats:
-        """As `by_feature`, from values for the own columns and then for these `sketches`."""
+        """Put `values` for the own columns and then these `sketches` in the order of receipt.
+
+        A received sketch that is not among the `sketches` gets NaN.
+        """
         ends = np.cumsum([self._own_width, *(each.values.shape[1] for each in sketches)])
         own, *parts = np.split(values, ends[:-1], axis=-1)
         found = dict(zip(sketches, parts, strict=True))
@@ -101,17 +113,18 @@ class Design:
         """The columns on which to fit these `rows`. The `objective` has those rows alone."""
         if self._reconstruction is None or objective.fits_expected_values:
             return self.for_predicting(rows)
-        stand_ins = self._reconstruction.for_fitting(rows, self.residual(rows, objective))
-        return self._fixed[rows].beside(stand_ins)
+        reconstructed = self._reconstruction.for_fitting(rows, self.residual(rows, objective))
+        return self._fixed[rows].beside(reconstructed)
 
     def residual(self, rows: Rows, objective: Objective) -> Floats:
-        """What a fit of these `rows` on the `known` columns leaves of the response."""
+        """The residual −f′ of a rough fit of these `rows` on the `known` columns."""
         if self._latest is None or self._latest[0] is not objective:
             self._latest = objective, self._residual(rows, objective)
         return self._latest[1]
 
     def _residual(self, rows: Rows, objective: Objective) -> Floats:
-        known, penalty = self.known[rows], _RESIDUAL_PENALTY * objective.typical_curvature
+        known = self.known[rows]
+        penalty = _RESIDUAL_PENALTY * objective.typical_curvature
         alone = Newton(known, objective).solve(penalty, tolerance=_RESIDUAL_TOLERANCE)
         return -objective.evaluate(alone.intercept + known @ alone.weights).derivatives
 

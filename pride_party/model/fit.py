@@ -19,11 +19,15 @@ from pride_party.model.standardize import standardize
 from pride_party.model.validation import Curve, can_validate, penalty_path, validate
 
 _MOST_FOR_NEWTON = 6000
-"""Beyond this many rows and columns, Newton's square matrix costs more than SDCA's passes."""
+"""Number of rows and of columns beyond both of which Newton's square matrix costs more than SDCA's
+passes."""
 
 
 class Model:
-    """Means and deviations are over all rows. Rows whose objective is NaN are not fitted."""
+    """A regression of one outcome on a party's own columns and those received from its peers.
+
+    Means and standard deviations are over all rows. Rows with a missing outcome are not fitted.
+    """
 
     def __init__(
         self,
@@ -35,22 +39,27 @@ class Model:
         cancelled: Cancelled = lambda: False,
         overwrite: bool = False,
     ) -> None:
-        """`features` are the own columns, with NaN for gaps. With `overwrite` they are used up.
+        """Standardize the own `features`, which have NaN for missing values, and build the design.
 
-        The noise in what was `received` is corrected if `correct`. `rank` gives columns the scores
-        that peers give theirs. Once `cancelled` is true, all work ends early.
+        With `overwrite`, the `features` are standardized in place. The noise in what was `received`
+        is corrected if `correct`. `rank` gives columns the scores that peers give theirs. Once
+        `cancelled` is true, all work ends early.
         """
         own = standardize(features, overwrite)
         self.sds = own.sds
-        self._own, self._received, self._all = Matrix.of(own.values), received, objective
+        self._own = Matrix.of(own.values)
+        self._received = received
+        self._all = objective
         undo = partial(undo_ranks, own=own.values, rank=rank) if rank else None
-        self._design, self._cancelled = Design(self._own, received, correct, undo), cancelled
-        self.fitted, self.corrects_noise = objective.known, correct
+        self._design = Design(self._own, received, correct, undo)
+        self._cancelled = cancelled
+        self.fitted = objective.known
+        self.corrects_noise = correct
         self.objective = objective[self.fitted]
 
     @property
     def known_columns(self) -> int:
-        """How many columns have no penalty at λ = 0, at the least."""
+        """The number of columns taken as free of noise, none of which has a penalty at λ = 0."""
         return self._design.known.width
 
     def fit(self, penalty: float, solver: str = "auto") -> Solution:
@@ -77,7 +86,7 @@ class Model:
         return self._design.by_feature(solution.weights)
 
     def without_estimate(self) -> tuple[Mask, Mask]:
-        """By feature, which are collinear and which separate the outcomes, at λ = 0."""
+        """Masks of the features that are collinear, and of those with separation, at λ = 0."""
         found = self._unpenalized
         collinear, separated = (
             self._design.by_feature(mask.astype(float)) == 1
@@ -91,7 +100,10 @@ class Model:
         return self._all.predict(solution.intercept + columns @ solution.weights)
 
     def validate(self, penalty: float | None = None) -> Curve | None:
-        """Along the path, with `penalty` added to it. None if the rows are too few."""
+        """Cross-validate along the path of λ, with `penalty` as one more point on it.
+
+        The result is None if the rows are too few.
+        """
         if not can_validate(self.objective):
             return None
         path = penalty_path(
@@ -104,13 +116,15 @@ class Model:
 
     def infer(self, penalty: float) -> intervals.Inference | str:
         """Standard errors for a fit at this `penalty`, or the reason why there are none."""
-        design, objective = self._design, self.objective
+        design = self._design
+        objective = self.objective
         reason = intervals.why_no_intervals(
             self._own.width, self._received, objective, penalty, self.corrects_noise
         )
         if reason:
             return reason
-        found, x = self._unpenalized, self._matrix
+        found = self._unpenalized
+        x = self._matrix
         predictors = found.solution.intercept + x @ found.solution.weights
         inverse = found.inverse_information
         variances = np.einsum(
@@ -119,16 +133,18 @@ class Model:
         centres = self.by_feature(found.solution)
         errors = sampling = design.by_feature(np.sqrt(np.maximum(variances, 0)))
         if design.noisy:
-            known, noisy, rows = design.known, design.noisy, self.fitted
-            shown = sketch_evidence(
+            known = design.known
+            noisy = design.noisy
+            rows = self.fitted
+            evidence = sketch_evidence(
                 known, noisy, rows, design.residual(rows, objective), predictors
             )
-            draws = draw_coefficients(*shown, objective, self._cancelled)
-            shape = intervals.shape_error(draws[:, known.width :], noisy, objective)
+            draws = draw_coefficients(*evidence, objective, self._cancelled)
+            shape_error = intervals.shape_error(draws[:, known.width :], noisy, objective)
             draws = design.rearranged(draws, [*design.exact, *design.noisy])
             centres = np.where(np.isnan(centres), np.median(draws, axis=0), centres)
             sampling = np.where(np.isnan(sampling), np.nanmedian(sampling), sampling)
-            errors = intervals.widened(np.hypot(sampling, shape), draws - centres)
+            errors = intervals.widened(np.hypot(sampling, shape_error), draws - centres)
         lacking = np.where(np.logical_or(*Model.without_estimate(self)), np.nan, 0)
         return intervals.Inference(centres + lacking, errors + lacking, sampling + lacking)
 
@@ -138,11 +154,13 @@ class Model:
 
     @cached_property
     def _unpenalized(self) -> unpenalized.Unpenalized:
-        """Denoised columns can be as many as the rows, so they keep a penalty.
+        """The fit at λ = 0, in which only the denoised columns keep a penalty.
 
-        It is that of a prior under which the peers' features explain as much as chance does.
+        Denoised columns can be as many as the rows. Their penalty is that of a prior under which
+        the peers' features explain as much as chance does.
         """
-        objective, ridge = self.objective, np.zeros(self._matrix.width)
+        objective = self.objective
+        ridge = np.zeros(self._matrix.width)
         features = sum(each.features for each in self._design.noisy)
         ridge[self._design.denoised] = features * objective.typical_curvature / len(objective)
         ridge[self._design.denoised] += self._design.extra_penalty(objective)

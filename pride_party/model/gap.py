@@ -17,9 +17,11 @@ from pride_party.model.matrix import Matrix
 from pride_party.model.objective import Objective
 
 TOLERANCE = 1e-6
-"""A converged solution is proven to lie within this share of its norm from the exact one."""
+"""Relative distance ‖b − b*‖ / ‖b‖ from the exact solution b* within which a converged solution is
+proven to lie."""
 
 Cancelled = Callable[[], bool]
+"""A function that says whether the work should end early."""
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,11 @@ class Solution:
 def is_close(
     gradient: float, penalty: float, norm: float, derivatives: Floats, tolerance: float
 ) -> bool:
-    """At a tiny λ or b, rounding keeps the gradient above what the proof would need."""
+    """Whether the norm of the `gradient` proves a solution to be within the relative `tolerance`.
+
+    `norm` is ‖b‖. At a tiny λ or b, rounding keeps the gradient above what the proof would need, so
+    a gradient at the level of rounding error passes too.
+    """
     rounding = 1e-13 * float(np.linalg.norm(derivatives)) / np.sqrt(len(derivatives))
     return bool(gradient <= max(tolerance * penalty * norm, rounding))
 
@@ -41,7 +47,10 @@ def is_close(
 def assess(
     x: Matrix, objective: Objective, penalty: float, weights: Floats, start: float
 ) -> Solution:
-    """The solution with these `weights`, and its gap. Its intercept is sought from `start`."""
+    """The solution with these `weights`, and its duality gap.
+
+    The search for its intercept begins at `start`.
+    """
     intercept, derivatives = objective.best_intercept(x @ weights, start)
     gradient = float(np.linalg.norm(penalty * weights + derivatives @ x / len(x)))
     converged = is_close(gradient, penalty, float(np.linalg.norm(weights)), derivatives, TOLERANCE)

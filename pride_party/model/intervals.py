@@ -17,22 +17,35 @@ from pride_party.model.objective import Objective
 from pride_party.model.received import PeerColumns, Received
 
 CONFIDENCE = 0.95
-QUANTILE = float(ndtri((1 + CONFIDENCE) / 2))
+"""Nominal coverage of every interval."""
 
-_ROWS_PER_COLUMN, _MOST_COLUMNS = 10, 1000
-"""Beyond these, a fit without a penalty is mostly chance, or slow. It is made only on request."""
+QUANTILE = float(ndtri((1 + CONFIDENCE) / 2))
+"""Half-width, in standard errors, of a normal interval with the coverage `CONFIDENCE`."""
+
+_ROWS_PER_COLUMN_IF_PENALIZED = 10
+"""Fewest rows for each column at which a penalized fit gets intervals. They need a fit without a
+penalty, which with fewer rows is mostly chance, and is made only on request."""
+
+_MOST_COLUMNS_IF_PENALIZED = 1000
+"""Most columns at which a penalized fit gets intervals. They need a fit without a penalty, which
+with more columns is slow, and is made only on request."""
 
 _LEAST_ROWS_PER_COLUMN = 2
+"""Fewest rows for each column, counting those of all parties, at which any fit gets intervals."""
 
 _SHAPE_ERROR = 0.03
-"""Stand-ins have a peer's moments, but not its shape. Under any loss but the squared one, that
-moves a standardized coefficient by up to about this share of the variance that the peer's features
-add to the linear predictor. It is the largest share seen in the studies of docs/accuracy.md."""
+"""Error of a standardized coefficient, as a share of the variance that a peer's features add to the
+linear predictor. It arises under any loss but the squared one, because reconstructed columns and
+imputations have the features' moments but not the shape of their distribution. The value is the
+largest share seen in the studies of docs/accuracy.md."""
 
 
 @dataclass(frozen=True, repr=False)
 class Inference:
-    """For the own standardized columns, and then each sketch's. NaN marks one with no estimate."""
+    """Unpenalized estimates and standard errors of the own columns, and then of each sketch's.
+
+    All are for standardized columns. NaN marks a column with no estimate.
+    """
 
     centres: Floats
     standard_errors: Floats
@@ -40,7 +53,7 @@ class Inference:
     """The standard errors that pooling would give."""
 
     def p_value(self, place: int) -> float:
-        """Two-sided, against a coefficient of 0."""
+        """The two-sided Wald p-value of the coefficient at this `place`, against 0."""
         return float(2 * ndtr(-abs(self.centres[place] / self.standard_errors[place])))
 
 
@@ -51,7 +64,7 @@ def why_no_intervals(
     penalty: float,
     is_corrected: bool,
 ) -> str | None:
-    """The reason in the owner's words, or None if the fit at this `penalty` can have intervals."""
+    """Why a fit at this `penalty` can have no intervals, in the owner's words, or else None."""
     columns = own_columns + sum(each.features for each in received)
     if objective.why_never_intervals:
         return objective.why_never_intervals
@@ -63,13 +76,17 @@ def why_no_intervals(
         return f"they need {_LEAST_ROWS_PER_COLUMN} rows for each of the {columns:,} features"
     if penalty and not received:
         return "the fit is not adjusted for the other parties' features"
-    if penalty and columns > min(_MOST_COLUMNS, len(objective) / _ROWS_PER_COLUMN):
+    most_columns = min(_MOST_COLUMNS_IF_PENALIZED, len(objective) / _ROWS_PER_COLUMN_IF_PENALIZED)
+    if penalty and columns > most_columns:
         return f"with {columns:,} features in {len(objective):,} rows, they need --lambda 0"
     return None
 
 
 def shape_error(draws: Floats, sketches: Sequence[Received], objective: Objective) -> float:
-    """The standard error from the stand-ins' shape, given `draws` of the `sketches`' weights."""
+    """The standard error that the shape of reconstructed columns adds to every coefficient.
+
+    `draws` are draws of the `sketches`' weights.
+    """
     if objective.is_least_squares:
         return 0.0
     noise = np.concatenate([each.sigma / each.attenuation for each in sketches]) ** 2
@@ -77,15 +94,26 @@ def shape_error(draws: Floats, sketches: Sequence[Received], objective: Objectiv
 
 
 def peers_shape_errors(weights: Floats, objective: Objective) -> Floats:
-    """The same for the `weights` of stand-ins that have sums, which it moves more than ours."""
+    """The standard error that the shape of imputations adds to each of their own `weights`.
+
+    The shape moves those weights more than it moves the holder's.
+    """
     return _SHAPE_ERROR * weights**2 * (not objective.is_least_squares)
 
 
 def widened(errors: Floats, offsets: Floats) -> Floats:
-    """Standard errors whose intervals hold 95% of normal `errors` added to the `offsets`."""
+    """Standard errors whose intervals hold 95% of normal `errors` added to the `offsets`.
+
+    `offsets` has a row for each draw. Each interval's half-width is found by bisection.
+    """
     low, high = np.zeros(len(errors)), np.abs(offsets).max(axis=0) + QUANTILE * errors
     for _ in range(24):
-        half = (low + high) / 2
-        held = (ndtr((half - offsets) / errors) - ndtr((-half - offsets) / errors)).mean(axis=0)
-        low, high = np.where(held < CONFIDENCE, half, low), np.where(held < CONFIDENCE, high, half)
+        half_width = (low + high) / 2
+        coverage = (
+            ndtr((half_width - offsets) / errors) - ndtr((-half_width - offsets) / errors)
+        ).mean(axis=0)
+        low, high = (
+            np.where(coverage < CONFIDENCE, half_width, low),
+            np.where(coverage < CONFIDENCE, high, half_width),
+        )
     return np.asarray(high / QUANTILE)

@@ -10,11 +10,12 @@ from pride_party.model.cox import Cox
 from pride_party.model.objective import Objective, ResponseType, RowSum
 
 _LARGEST_LOG_MEAN = 300.0
-"""A trial step may overshoot. Its mean, and that mean's square, must stay finite."""
+"""Ceiling of a Poisson log mean, so that the mean and its square stay finite when a trial step
+overshoots."""
 
 
 class Squared(RowSum):
-    """½(y − u)²."""
+    """The least-squares loss ½(y − u)²."""
 
     response_type = ResponseType.NUMBER
     metric = "rmse"
@@ -47,7 +48,7 @@ class Squared(RowSum):
 
 
 class Poisson(RowSum):
-    """eᵘ − yu, less its least value."""
+    """The Poisson loss eᵘ − yu, less its least value: half the deviance."""
 
     response_type = ResponseType.COUNT
     takes = ("exposure",)
@@ -73,7 +74,7 @@ class Poisson(RowSum):
         return float((self.y > 0).sum())
 
     def predict(self, predictors: Floats) -> Floats:
-        """The expected count, over the row's exposure."""
+        """The count that is expected during the row's exposure."""
         return np.asarray(np.exp(predictors + self.offset))
 
     def held_out_error(self, predictors: Floats) -> float:
@@ -81,7 +82,7 @@ class Poisson(RowSum):
 
 
 class _TwoClasses(RowSum):
-    """The response is 0 or 1."""
+    """A loss whose response is 0 or 1."""
 
     response_type = ResponseType.TWO_CLASSES
     metric = "auc"
@@ -97,13 +98,14 @@ class _TwoClasses(RowSum):
 
     def held_out_error(self, predictors: Floats) -> float:
         """The area under the ROC curve. A tie counts half."""
-        negatives, positives = np.sort(predictors[self.y == 0]), predictors[self.y == 1]
+        negatives = np.sort(predictors[self.y == 0])
+        positives = predictors[self.y == 1]
         below = negatives.searchsorted(positives) + negatives.searchsorted(positives, "right")
         return float(below.mean() / (2 * len(negatives)))
 
 
 class Logistic(_TwoClasses):
-    """log(1 + eᵘ) − yu."""
+    """The logistic loss log(1 + eᵘ) − yu."""
 
     why_never_intervals = None
 
@@ -128,7 +130,10 @@ class Logistic(_TwoClasses):
 
 
 class SmoothHinge(_TwoClasses):
-    """With the margin m = (2y − 1)u: 0 from m = 1 up, ½ − m from 0 down, and ½(1 − m)² between."""
+    """The smoothed hinge loss of a support vector machine.
+
+    With the margin m = (2y − 1)u, it is 0 from m = 1 up, ½ − m from 0 down, and ½(1 − m)² between.
+    """
 
     why_never_intervals = "the hinge's coefficients are not those of a statistical model"
 
@@ -155,4 +160,5 @@ LOSSES: dict[str, type[Objective]] = {
     "cox": Cox,
     "smooth-hinge": SmoothHinge,
 }
-"""By the value of --loss. There is no default: a party refuses a loss that is not here."""
+"""Each loss's class, by the value of --loss. There is no default: a party refuses a loss that is
+not here."""

@@ -16,20 +16,26 @@ from pride_party.model.arrays import Floats, Rows
 from pride_party.model.threads import add_up
 
 _CACHED_CELLS = 2**16
-"""A piece of this size stays in the processor's cache."""
+"""Cells in a piece of a block that is small enough to stay in the processor's cache."""
 
-_GRAM_CELLS, _LEAST_ROWS = 2**19, 1024
-"""A piece of a Gram matrix's sum has at least these many cells and rows, or BLAS is slow."""
+_LEAST_GRAM_CELLS = 2**19
+"""Fewest cells in a piece of the table when a Gram matrix is summed. With fewer, BLAS is slow."""
+
+_LEAST_GRAM_ROWS = 1024
+"""Fewest rows in a piece of the table when a Gram matrix is summed. With fewer, BLAS is slow."""
 
 _MOST_KEPT_WIDTH = 1000
-"""Of a Gram matrix whose parts are kept. A wider one would take much memory."""
+"""Most columns of a Gram matrix whose parts are kept for reuse. More would take much memory."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class _Block:
+    """One array of columns, with the results that are kept for it."""
+
     values: NDArray[np.floating]
     products: WeakKeyDictionary["_Block", Floats] = field(default_factory=WeakKeyDictionary)
-    """With other blocks, over all rows without weights. A fit and its intervals share several."""
+    """The product AᵀB of this block A with each other block B, over all rows without weights. They
+    are kept because a fit and its intervals share several."""
 
     @cached_property
     def sums(self) -> Floats:
@@ -38,12 +44,15 @@ class _Block:
 
     @cached_property
     def kernel(self) -> Floats:
-        """It is kept, because a wide table's takes longer than all else in its fit."""
+        """The block times its transpose, AAᵀ.
+
+        It is kept, because a wide table's takes longer than all else in its fit.
+        """
         values = np.asarray(self.values, float)
         return np.asarray(values @ values.T)
 
     def pieces(self) -> list[slice]:
-        """NumPy would convert a single-precision block whole, so it gets a piece at a time."""
+        """Slices of the rows to multiply at a time. NumPy would convert a float32 block whole."""
         rows, columns = self.values.shape
         size = rows if self.values.dtype == float else max(16, _CACHED_CELLS // columns)
         return [slice(start, start + size) for start in range(0, rows, size)]
@@ -73,7 +82,10 @@ class Matrix:
         return len(self.shift)
 
     def __getitem__(self, rows: Rows) -> "Matrix":
-        """A product runs over all stored rows, so a small share of them is copied after all."""
+        """The matrix of these `rows`.
+
+        A product runs over all stored rows, so a small share of them is copied after all.
+        """
         chosen = (np.arange(len(self)) if self.rows is None else self.rows)[rows]
         if isinstance(rows, slice) and len(chosen) == len(self):
             return self
@@ -93,7 +105,10 @@ class Matrix:
         )
 
     def beside(self, *others: "Matrix | Floats") -> "Matrix":
-        """Another matrix must have had the same rows chosen. A shared block is stored once."""
+        """This matrix with the columns of the `others` to its right.
+
+        Another matrix must have had the same rows chosen. A shared block is stored once.
+        """
         parts = [self, *(m if isinstance(m, Matrix) else self._aligned(m) for m in others)]
         parts = [part for part in parts if part.width]
         blocks = tuple(dict.fromkeys(block for part in parts for block in part.blocks))
@@ -101,9 +116,11 @@ class Matrix:
         if all(p.mix is None for p in parts) and len(blocks) == sum(len(p.blocks) for p in parts):
             return joined
         places = dict(joined._spans())
-        mix, start = np.zeros((places[blocks[-1]].stop, joined.width)), 0
+        mix = np.zeros((places[blocks[-1]].stop, joined.width))
+        start = 0
         for part in parts:
-            columns = slice(start, start := start + part.width)
+            columns = slice(start, start + part.width)
+            start = columns.stop
             inner = np.eye(part.width) if part.mix is None else part.mix
             for block, span in part._spans():
                 mix[places[block], columns] = inner[span]
@@ -151,13 +168,18 @@ class Matrix:
         return gram
 
     def _products(self, pairs: list[tuple[_Block, _Block]], roots: Floats | None) -> Floats:
-        """The Gram matrix of the blocks times the `roots`, with zeros but for these `pairs`."""
+        """The blocks' Gram matrix, with zeros but for these `pairs` of blocks.
+
+        Each row is first multiplied by its entry of `roots`, the square roots of the weights.
+        """
         spans = dict(self._spans())
-        width, needed = spans[self.blocks[-1]].stop, {block for pair in pairs for block in pair}
-        size = max(_LEAST_ROWS, width, _GRAM_CELLS // width)
+        width = spans[self.blocks[-1]].stop
+        needed = {block for pair in pairs for block in pair}
+        size = max(_LEAST_GRAM_ROWS, width, _LEAST_GRAM_CELLS // width)
 
         def of_piece(start: int) -> Floats:
-            piece, square = slice(start, start + size), np.zeros((width, width))
+            piece = slice(start, start + size)
+            square = np.zeros((width, width))
             scaled = {
                 block: np.asarray(block.values[piece], float)
                 if roots is None
@@ -175,7 +197,7 @@ class Matrix:
         return self.rows is None and weights.ndim == 1 and bool((weights == weights[0]).all())
 
     def kernel(self) -> Floats:
-        """XXᵀ."""
+        """XXᵀ, the inner products of the rows."""
         if self.mix is not None or len(self) < self._stored_rows / 2:
             return _Block(self.dense()).kernel
         kernel = np.sum([block.kernel for block in self.blocks], axis=0)
@@ -186,7 +208,7 @@ class Matrix:
         return np.asarray(kernel)
 
     def dense(self) -> Floats:
-        """A copy, row after row."""
+        """A copy as one array, in row-major order."""
         dense = np.empty((len(self), self.width))
         rows = np.arange(len(self)) if self.rows is None else self.rows
         size = max(16, _CACHED_CELLS // self.width)
@@ -205,7 +227,7 @@ class Matrix:
         return [(block, slice(*pair)) for block, pair in zip(self.blocks, ends, strict=True)]
 
     def _spread(self, values: Floats) -> Floats:
-        """Values of the chosen rows, with zeros for the other stored rows."""
+        """The `values` of the chosen rows, with zeros for the other stored rows."""
         if self.rows is None:
             return values
         spread = np.zeros((self._stored_rows, *values.shape[1:]))

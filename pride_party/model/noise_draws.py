@@ -21,54 +21,56 @@ from pride_party.model.matrix import Matrix
 from pride_party.model.objective import Objective
 from pride_party.model.received import Received
 from pride_party.model.reconstruct import (
-    LEAST_VARIANCE,
+    LEAST_FEATURE_VARIANCE,
     covariance_of,
     in_noise_units,
     map_spectrum,
 )
 
 _DRAWS = 400
-"""They fix an interval's width to within about 5%."""
+"""Number of posterior draws. So many fix an interval's width to within about 5%."""
 
-_BATCH_CELLS = 2**16
-"""Draws are made together, in arrays of about this size."""
+_DRAW_BATCH_CELLS = 2**16
+"""Approximate number of cells in the arrays of a batch of draws that are made together."""
 
-_CLEAR_EXCESS = 2
-"""The prior widens for an entry whose square passes its noise's variance this many times."""
+_WIDE_PRIOR_EXCESS = 2
+"""Multiple of its noise's variance that a squared correlation must pass to widen its prior."""
 
-_BEYOND = 2
-"""What our clipped columns hide counts about twice, as the response is clipped in the same rows."""
+_EXTRAPOLATION_FACTOR = 2
+"""Mean of the random factor on `Evidence.beyond`. What the clipping of the own columns hides counts
+about twice, as the response is clipped in the same rows."""
 
-_ROUNDING = 1e-9
-"""A direction with less variance than this is rounding error."""
+_ROUNDING_VARIANCE = 1e-9
+"""Variance below which a direction among standardized columns is rounding error."""
 
 
 class Frame:
-    """Uncorrelated directions with the variance 1, each a mix of some `columns`."""
+    """A growing orthonormal basis: uncorrelated mixes of some `columns`, with the variance 1."""
 
     def __init__(self, known: Matrix, peers: Matrix, extra: Floats, predictors: Floats) -> None:
-        """It starts without directions. `predictors` are those of the estimate."""
+        """Start without directions. `predictors` are the linear predictors of the estimate."""
         self.predictors = predictors
         self.columns = known.beside(peers, np.column_stack([extra, predictors])).centred()
         self.gram = self.columns.gram() / len(predictors)
         end = known.width + peers.width
-        self.known, self.peers, self.extra = (
-            slice(known.width),
-            slice(known.width, end),
-            slice(end, -1),
-        )
+        self.known = slice(known.width)
+        self.peers = slice(known.width, end)
+        self.extra = slice(end, -1)
         self.directions = np.empty((self.columns.width, 0))
 
     def rest_of(self, part: slice) -> tuple[Floats, Floats]:
-        """What the directions leave of a `part` of the columns, as mixes, and its covariance."""
+        """The residuals of a `part` of the columns on the directions, and their covariance.
+
+        Each residual is given as a mix of the columns.
+        """
         unit = np.eye(self.columns.width)[:, part]
         rest = unit - self.directions @ (self.directions.T @ self.gram @ unit)
         return rest, rest.T @ self.gram @ rest
 
-    def add(self, part: slice, least: float = _ROUNDING) -> Floats:
-        """Add the directions in which a `part` of the columns has the `least` variance, or more.
+    def add(self, part: slice, least: float = _ROUNDING_VARIANCE) -> Floats:
+        """Add the principal axes of a `part`'s residuals, and return their variances.
 
-        It gives those variances.
+        Only axes with more than the `least` variance are added.
         """
         rest, covariance = self.rest_of(part)
         variances, axes = np.linalg.eigh(covariance)
@@ -79,7 +81,7 @@ class Frame:
 
     @property
     def covariances(self) -> Floats:
-        """Of each direction with each of the peers' columns."""
+        """The covariance of each direction with each of the peers' columns."""
         return self.directions.T @ self.gram[:, self.peers]
 
 
@@ -88,15 +90,19 @@ class Evidence:
     """What the releases show of the peers' standardized features."""
 
     observed: Floats
-    """Their covariances with a frame's directions."""
+    """The features' covariances with a frame's directions, with a row for each direction."""
     to_noise_units: Floats
+    """The matrix that mixes the features so that their noise is independent and of equal size."""
     variances: Floats
-    """Times the first, each row of `observed` has independent errors, with its one of these."""
+    """For each row of `observed @ to_noise_units`, the variance of its independent errors."""
     covariance: Floats
+    """The features' estimated covariance matrix."""
     covariance_errors: Floats
+    """The standard error of each entry of `covariance`."""
     fidelities: Floats
+    """The correlation of each feature as it was released, such as clipped, with the whole one."""
     least_variance: float
-    """Of any combination of the features, in the units of the noise."""
+    """Floor of the variance of any combination of the features, in the units of the noise."""
     beyond: Floats | float = 0.0
     """What `observed` lacks, if relations go on in a line where our own columns were clipped."""
 
@@ -104,11 +110,12 @@ class Evidence:
 def sketch_evidence(
     known: Matrix, sketches: Sequence[Received], fitted: Rows, residual: Floats, predictors: Floats
 ) -> tuple[Frame, Evidence]:
-    """From the `fitted` rows of noisy `sketches`.
+    """A frame, and what the `fitted` rows of noisy `sketches` show of the features in it.
 
     `residual` is what the `known` columns leave of the response in those rows.
     """
-    rows, columns = len(residual), in_noise_units(sketches)[fitted]
+    rows = len(residual)
+    columns = in_noise_units(sketches)[fitted]
     frame = Frame(known[fitted], columns, residual / (residual.std() or 1), predictors)
     frame.add(frame.known)
     frame.add(frame.extra)
@@ -122,52 +129,56 @@ def sketch_evidence(
         covariance * np.outer(noise, noise),
         np.sqrt(np.outer(errors, errors)) * np.outer(noise, noise),
         np.concatenate([each.fidelities for each in sketches]),
-        LEAST_VARIANCE / noise.max() ** 2,
+        LEAST_FEATURE_VARIANCE / noise.max() ** 2,
     )
 
 
 def draw_coefficients(
     frame: Frame, evidence: Evidence, objective: Objective, cancelled: Cancelled
 ) -> Floats:
-    """A row for each draw, with the weights of the known columns and then of the peers'."""
+    """Posterior draws of the weights of the known columns and then the peers', a row for each."""
     rest, covariance = frame.rest_of(frame.peers)
-    rest = rest @ map_spectrum(covariance, lambda values: np.maximum(values, _ROUNDING) ** -0.5)
-    directions, known, other = (
-        np.hstack([frame.directions, rest]),
-        frame.known,
-        slice(frame.known.stop, None),
+    rest = rest @ map_spectrum(
+        covariance, lambda values: np.maximum(values, _ROUNDING_VARIANCE) ** -0.5
     )
+    directions = np.hstack([frame.directions, rest])
+    known = frame.known
+    other = slice(frame.known.stop, None)
     information = objective.information(frame.columns, frame.predictors)
     target = information[:, -1] - objective.evaluate(frame.predictors).derivatives @ frame.columns
 
     # The known columns are the same in each draw, so they are solved for once.
-    inverse = np.linalg.pinv(information[known, known], hermitian=True, rcond=_ROUNDING)
-    alone, overlap = inverse @ target[known], inverse @ information[known, other]
+    inverse = np.linalg.pinv(information[known, known], hermitian=True, rcond=_ROUNDING_VARIANCE)
+    alone = inverse @ target[known]
+    overlap = inverse @ information[known, other]
     target = (target[other] - information[other, known] @ alone) @ directions[other]
     information = information[other, other] - information[other, known] @ overlap
     information = directions[other].T @ information @ directions[other]
     overlap = overlap @ directions[other] + directions[known]
 
-    units, unseen = evidence.to_noise_units, 1 - evidence.fidelities**2
-    back, ridge = np.linalg.inv(units), _ROUNDING * np.eye(len(units))
+    to_units = evidence.to_noise_units
+    lost_share = 1 - evidence.fidelities**2
+    from_units = np.linalg.inv(to_units)
+    ridge = _ROUNDING_VARIANCE * np.eye(len(to_units))
     random = np.random.default_rng(0)  # It imitates noise that is already public.
-    count = max(1, _BATCH_CELLS // (len(units) * directions.shape[1]))
+    batch_size = max(1, _DRAW_BATCH_CELLS // (len(to_units) * directions.shape[1]))
     draws: list[Floats] = []
-    for start in range(0, _DRAWS, count):
+    for start in range(0, _DRAWS, batch_size):
         if draws and cancelled():
             break
-        some = min(count, _DRAWS - start)  # Each array below has so many draws on its first axis.
-        error = np.triu(random.normal(size=(some, *units.shape))) * evidence.covariance_errors
-        covariance = units.T @ (evidence.covariance + error + np.triu(error, 1).mT) @ units
+        # Each array below has so many draws on its first axis.
+        batch = min(batch_size, _DRAWS - start)
+        error = np.triu(random.normal(size=(batch, *to_units.shape))) * evidence.covariance_errors
+        covariance = to_units.T @ (evidence.covariance + error + np.triu(error, 1).mT) @ to_units
         # What clipping took off a feature may be more than was seen, and act unlike the rest.
-        common = random.normal(size=(some, 1, len(units)))
-        clipped = unseen * (common + random.normal(size=(some, *evidence.observed.shape)))
-        beyond = evidence.beyond * random.normal(_BEYOND, size=(some, 1, 1))
-        observed = (evidence.observed * (1 + clipped) + beyond) @ units
-        mix = _draw_moments(covariance, observed, evidence, random) @ back
-        # The symmetric root leaves each feature its own rest, which need not be mere noise.
-        own_rest = mix[:, -len(units) :]
-        own_rest[:] = map_spectrum(own_rest.mT @ own_rest, np.sqrt)
+        common = random.normal(size=(batch, 1, len(to_units)))
+        clipped = lost_share * (common + random.normal(size=(batch, *evidence.observed.shape)))
+        beyond = evidence.beyond * random.normal(_EXTRAPOLATION_FACTOR, size=(batch, 1, 1))
+        observed = (evidence.observed * (1 + clipped) + beyond) @ to_units
+        mix = _draw_moments(covariance, observed, evidence, random) @ from_units
+        # The symmetric root leaves each feature its own residual, which need not be mere noise.
+        own_residual = mix[:, -len(to_units) :]
+        own_residual[:] = map_spectrum(own_residual.mT @ own_residual, np.sqrt)
         peers = np.linalg.solve(mix.mT @ information @ mix + ridge, (target @ mix)[..., None])
         draws.append(np.hstack([alone - (mix @ peers)[..., 0] @ overlap.T, peers[..., 0]]))
     return np.vstack(draws)
@@ -176,12 +187,16 @@ def draw_coefficients(
 def _draw_moments(
     covariance: Floats, observed: Floats, evidence: Evidence, random: np.random.Generator
 ) -> Floats:
-    """Features with each `covariance`, as a mix of the frame's directions and of their own rest."""
+    """Draw features with each `covariance`, given their `observed` covariances with the frame.
+
+    Each draw is a mix of the frame's directions and of the features' own residuals.
+    """
     variances, axes = np.linalg.eigh(covariance)
-    deviations = np.sqrt(np.maximum(variances, evidence.least_variance))[:, None]
-    seen, noise = observed @ axes / deviations, evidence.variances[:, None] / deviations**2
+    sds = np.sqrt(np.maximum(variances, evidence.least_variance))[:, None]
+    seen = observed @ axes / sds
+    noise = evidence.variances[:, None] / sds**2
     # Among all possible tables of correlations, an entry has about this variance.
-    prior = np.clip(seen**2 - _CLEAR_EXCESS * noise, 1 / (sum(seen.shape[1:]) + 1), 1)
+    prior = np.clip(seen**2 - _WIDE_PRIOR_EXCESS * noise, 1 / (sum(seen.shape[1:]) + 1), 1)
     kept = prior / (prior + noise)
     drawn = kept * seen + np.sqrt(kept * noise) * random.normal(size=seen.shape)
     # A canonical correlation r above 1 is impossible, and is folded back to 1/r.
@@ -189,4 +204,4 @@ def _draw_moments(
     folding = 1 / np.maximum(squares[:, None], 1)
     left = np.sqrt(1 - np.minimum(squares[:, None], folding))
     mix = np.hstack([drawn @ directions * folding, directions * left]) @ directions.mT
-    return np.asarray(mix * deviations @ axes.mT)
+    return np.asarray(mix * sds @ axes.mT)

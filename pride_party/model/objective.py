@@ -16,10 +16,11 @@ from pride_party.model.matrix import Matrix
 from pride_party.model.outcome import Outcome
 
 RowLoss = Callable[[float, float], tuple[float, float, float]]
-"""From a row's response y and its linear predictor u to f(y, u), f′ and f″."""
+"""A function from a row's response y and its linear predictor u to f(y, u), f′ and f″."""
 
 _MOST_INTERCEPT_STEPS = 500
-"""Enough for bisection alone to reach the precision of a float."""
+"""Most steps in the search for an intercept: enough for bisection alone to reach the precision of a
+float."""
 
 
 class ResponseType(Enum):
@@ -35,9 +36,9 @@ class Evaluation:
 
     total: float
     derivatives: Floats
-    """Of the total, by each row's predictor."""
+    """The derivative of the total by each row's linear predictor."""
     curvatures: Floats
-    """The diagonal of its second derivative. Newton's method needs no more to make progress."""
+    """The diagonal of the total's Hessian. Newton's method needs no more to make progress."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -49,7 +50,7 @@ class Objective(ABC):
 
     y: Floats
     offset: Floats
-    """It is added to each linear predictor, and is a log exposure or 0."""
+    """What is added to each row's linear predictor: a log exposure, or 0."""
 
     response_type: ClassVar[ResponseType]
     takes: ClassVar[tuple[str, ...]] = ()
@@ -57,14 +58,14 @@ class Objective(ABC):
     metric: ClassVar[str]
     """The name of what `held_out_error` gives."""
     why_never_intervals: ClassVar[str | None]
-    """None, unless the coefficients estimate nothing. Then it is the reason, for the owner."""
+    """The reason, for the owner, why the coefficients estimate nothing. It is None if they do."""
     fits_expected_values: ClassVar[bool]
     """Whether a fit on noisy features' expected values is consistent. It is under a log link.
 
     Otherwise the fit uses columns that have the features' moments, from `reconstruct`.
     """
     is_least_squares: ClassVar[bool] = False
-    """If so, the solvers take shortcuts that are exact for ½(y − u)² alone."""
+    """Whether the loss is ½(y − u)², for which alone the solvers' shortcuts are exact."""
 
     @classmethod
     def of(cls, outcome: Outcome) -> Self:
@@ -86,9 +87,9 @@ class Objective(ABC):
 
     @property
     def known(self) -> Rows:
-        """The rows without a gap. If that is all of them, choosing them copies nothing."""
-        gaps = np.isnan(self.y + self.offset)
-        return ~gaps if gaps.any() else slice(None)
+        """The rows without a missing value. If that is all rows, choosing them copies nothing."""
+        missing = np.isnan(self.y + self.offset)
+        return ~missing if missing.any() else slice(None)
 
     @property
     @abstractmethod
@@ -98,7 +99,7 @@ class Objective(ABC):
     @property
     @abstractmethod
     def fold_groups(self) -> NDArray[np.intp]:
-        """A number for each row. Cross-validation gives each fold its share of every number."""
+        """Each row's stratum for cross-validation, which gives each fold its share of each."""
 
     @property
     @abstractmethod
@@ -107,27 +108,27 @@ class Objective(ABC):
 
     @abstractmethod
     def evaluate(self, predictors: Floats) -> Evaluation:
-        """At these linear `predictors`, which do not include the offset."""
+        """The loss and its derivatives at linear `predictors` that do not include the offset."""
 
     @abstractmethod
     def best_intercept(self, predictors: Floats, start: float = 0.0) -> tuple[float, Floats]:
         """The best constant to add to the `predictors`, and the derivatives there.
 
-        They sum to zero. The search begins at `start`.
+        The derivatives sum to zero. The search begins at `start`.
         """
 
     @cached_property
     def null_intercept(self) -> float:
-        """The best one without any column, where each fit starts."""
+        """The intercept of the model without any column, where each fit starts."""
         return self.best_intercept(np.zeros(len(self)))[0]
 
     def information(self, x: Matrix, predictors: Floats) -> Floats:
-        """The second derivative by the weights of the columns `x`, with the intercept refitted."""
+        """The information matrix: the Hessian by `x`'s weights, with the intercept refitted."""
         curvatures = self.evaluate(predictors).curvatures
         return x.centred(curvatures).gram(curvatures)
 
     def score_variance(self, x: Matrix, predictors: Floats) -> Floats:
-        """The first derivative's variance, which is the middle of a robust (HC0) sandwich."""
+        """The variance of the score (the gradient), the middle of a robust (HC0) sandwich."""
         found = self.evaluate(predictors)
         return x.centred(found.curvatures).gram(found.derivatives**2)
 
@@ -161,7 +162,8 @@ class RowSum(Objective):
 
     def best_intercept(self, predictors: Floats, start: float = 0.0) -> tuple[float, Floats]:
         """Find the constant by a search in one dimension from `start`."""
-        derivatives, shifted = np.empty(len(self)), predictors + self.offset
+        derivatives = np.empty(len(self))
+        shifted = predictors + self.offset
         intercept = _find_intercept(
             self.compiled, self.is_least_squares, self.y, shifted, start, derivatives
         )
@@ -170,7 +172,7 @@ class RowSum(Objective):
 
 @cache
 def _compile(row_loss: RowLoss) -> RowLoss:
-    """As a C function, so that one cached copy of each loop serves every loss."""
+    """Compile `row_loss` as a C function, so that one cached copy of a loop serves every loss."""
     signature = "UniTuple(float64, 3)(float64, float64)"
     compiled: RowLoss = cfunc(signature, cache=True)(row_loss)
     return compiled
@@ -191,7 +193,10 @@ def _find_intercept(
     intercept: float,
     derivatives: Floats,
 ) -> float:
-    """Newton's steps, limited in size, with bisection wherever one would leave the bracket."""
+    """Find the best intercept from the given one, and fill in the `derivatives` there.
+
+    The steps are Newton's, limited in size, with bisection wherever one would leave the bracket.
+    """
     low, high = -np.inf, np.inf
     for _ in range(_MOST_INTERCEPT_STEPS):
         total = curvature = 0.0

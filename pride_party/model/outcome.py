@@ -10,7 +10,7 @@ from pride_party.model.arrays import Floats, Mask, Rows
 
 @dataclass(frozen=True, repr=False)
 class Outcome:
-    """Each array has a value for each row, or NaN where that is missing."""
+    """A response and what goes with it. Each array has a value for each row, or NaN if missing."""
 
     response: Floats
     """A quantity, a count, 1 for the positive class, or 1 for an event and 0 for censoring."""

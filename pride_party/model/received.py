@@ -10,11 +10,14 @@ from numpy.typing import NDArray
 from pride_party.model.arrays import Floats, Rows
 
 UNKNOWN_FIDELITY = 0.9
-"""For ranks, or for a sender that states none. It is about that of a skewed column's ranks."""
+"""The fidelity that is assumed for ranks, or for a sender that states none. It is about the
+correlation of a skewed column with its ranks."""
 
-_UNKNOWN_CORRELATION, _SUBGROUP_CORRELATION = 0.5, 0.25
-"""The standard error of a correlation that was not released, and of a small subgroup's, if that is
-taken to be the one of all rows."""
+_UNKNOWN_CORRELATION_ERROR = 0.5
+"""Standard error of a correlation between two features that was not released, and is taken as 0."""
+
+_SUBGROUP_CORRELATION_ERROR = 0.25
+"""Standard error of a correlation in a small subgroup, if it is taken to be that of all rows."""
 
 _LONGEST_TAIL = 5
 """How far a feature's tail may reach before it counts as long, in standard deviations."""
@@ -72,32 +75,36 @@ class Received(PeerColumns):
     fidelities: Floats
     """The correlation of each column, before its noise, with the whole of what it stands for."""
     correlations: Floats | None = None
-    """Of the sender's features, where it released them."""
+    """The correlation matrix of the sender's features, if it released one."""
     correlation_error: float = 0.0
-    """The standard error of each of those, from its noise."""
+    """The standard error that the noise gives each entry of `correlations`."""
     tail: float = 0.0
     """How many standard deviations the longest tail of a feature is seen to reach."""
 
     def __getitem__(self, rows: Rows) -> Self:
-        """Of a subgroup, whose correlations are less certain the smaller it is."""
+        """The sketch of a subgroup, whose correlations are less certain the smaller it is."""
         values = self.values[rows]
-        if self.correlations is None or (share := len(values) / len(self.values)) == 1:
+        if self.correlations is None or len(values) == len(self.values):
             return replace(self, values=values)
+        share = len(values) / len(self.values)
         shift = (values.mean(axis=0, dtype=float) - self.values.mean(axis=0, dtype=float)) / (
             self.attenuation
         )
         between = share / (1 - share) * np.outer(shift, shift)
-        error = float(np.hypot(self.correlation_error, (1 - share) * _SUBGROUP_CORRELATION))
+        error = float(np.hypot(self.correlation_error, (1 - share) * _SUBGROUP_CORRELATION_ERROR))
         return replace(
             self, values=values, correlations=self.correlations - between, correlation_error=error
         )
 
     def with_correlations(self) -> Self:
-        """Where none were released, it has those of independent features, with a wide error."""
+        """This sketch, with the correlations of independent features if it has none released.
+
+        Such assumed correlations have a wide standard error.
+        """
         if self.correlations is not None:
             return self
         return replace(
-            self, correlations=np.eye(self.features), correlation_error=_UNKNOWN_CORRELATION
+            self, correlations=np.eye(self.features), correlation_error=_UNKNOWN_CORRELATION_ERROR
         )
 
     @property
@@ -110,7 +117,10 @@ class Received(PeerColumns):
 
     @property
     def correlation_errors(self) -> Floats:
-        """The `relative_noises`, without what a range below four deviations gains by clipping."""
+        """The `relative_noises`, without the gain from clipping to a narrow range.
+
+        A range is narrow if it spans fewer than four standard deviations.
+        """
         return self.relative_noises * np.maximum(self.attenuation, 1)
 
     @property
@@ -125,7 +135,7 @@ class Received(PeerColumns):
 
     @property
     def relative_noise(self) -> float:
-        """The median of those."""
+        """The median of the columns' `relative_noises`."""
         return float(np.median(self.relative_noises))
 
 

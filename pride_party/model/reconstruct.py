@@ -21,48 +21,62 @@ from pride_party.model.basis import Basis
 from pride_party.model.matrix import Matrix
 from pride_party.model.received import Received
 
-_ROWS_PER_COLUMN = 30
-"""With fewer rows, a regression on all columns fits mostly chance."""
+_RECONSTRUCTION_ROWS_PER_COLUMN = 30
+"""Fewest rows for each column, own or sketched, at which a sketch is reconstructed. With fewer, a
+regression on all columns fits mostly chance."""
 
-_LEAST_ROWS, _COVARIANCE_MARGIN = 2000, 100
-"""Without released correlations, the sketch's own covariance must do. Its entries have the error
-σ²/√n, and its eigenvalues √m times that. The margin keeps that within a tenth of the signal."""
+_LEAST_ROWS_WITHOUT_CORRELATIONS = 2000
+"""Fewest rows at which a sketch without released correlations is reconstructed. The sketch's own
+covariance must then take their place."""
 
-LEAST_VARIANCE = 0.02
-"""Of any combination of the standardized features. Noise can make an estimate zero or negative."""
+_COVARIANCE_MARGIN = 100
+"""Least squared ratio of signal to error in the covariance of a sketch without released
+correlations. With m columns, its entries have the error σ²/√n, and its eigenvalues √m times that.
+The margin keeps that error within a tenth of the signal."""
 
-_CLEAR_EXCESS = 12
-"""An entry whose square passes its noise's variance this many times, which is about 3.5 standard
-errors, is taken as real."""
+LEAST_FEATURE_VARIANCE = 0.02
+"""Floor of the variance of any combination of a peer's standardized features. Noise can make an
+estimate zero or negative."""
+
+_REAL_SIGNAL_EXCESS = 12
+"""Multiple of its noise's variance that a squared covariance must pass to be taken as real. That is
+about 3.5 standard errors."""
 
 _MOST_RELATIVE_NOISE = 0.2
-"""Beyond this, chance passes for a strong correlation too often, and `denoise` does better."""
+"""Largest standard error of a correlation at which a sketch is reconstructed. Beyond it, chance
+passes for a strong correlation too often, and `denoise` does better."""
 
 
 def can_reconstruct(sketch: Received, rows: int, own_columns: int) -> bool:
     """Whether so many `rows` show the moments of the features behind the `sketch`."""
     columns = sketch.values.shape[1]
-    if rows < _ROWS_PER_COLUMN * (own_columns + columns):
+    if rows < _RECONSTRUCTION_ROWS_PER_COLUMN * (own_columns + columns):
         return False
     if sketch.relative_noise > _MOST_RELATIVE_NOISE:
         return False
     needed = _COVARIANCE_MARGIN * sketch.sigma**4 * columns**3 / sketch.features**2
-    return sketch.correlations is not None or rows >= max(_LEAST_ROWS, needed)
+    return sketch.correlations is not None or rows >= max(_LEAST_ROWS_WITHOUT_CORRELATIONS, needed)
 
 
 class Reconstruction:
-    """Stand-ins for the features behind some sketches. Inside, a column's unit is its noise."""
+    """Reconstructed columns for the features behind some noisy sketches.
+
+    Inside this class, a column's unit is the standard deviation of its noise.
+    """
 
     def __init__(self, own: Matrix, sketches: Sequence[Received]) -> None:
-        """`own` is centred, and has the rows of the `sketches`."""
+        """Estimate the moments from the `sketches`, and centred `own` columns of the same rows."""
         self._noise = np.concatenate([sketch.sigma / sketch.attenuation for sketch in sketches])
-        self._own, self._sketch, rows, split = own, in_noise_units(sketches), len(own), own.width
+        self._own = own
+        self._sketch = in_noise_units(sketches)
+        rows = len(own)
+        split = own.width
         self._gram = own.beside(self._sketch).gram()
         self.basis = basis = Basis(own, gram=self._gram[:split, :split])
         """The principal directions of the own columns."""
         covariance, self._errors = covariance_of(self._gram[split:, split:], rows, sketches)
         variances, self._axes = np.linalg.eigh(covariance)
-        self._variances = np.maximum(variances, LEAST_VARIANCE / np.max(self._noise) ** 2)
+        self._variances = np.maximum(variances, LEAST_FEATURE_VARIANCE / np.max(self._noise) ** 2)
 
         observed = basis.weights.T @ self._gram[:split, split:] / np.sqrt(rows)
         bands = [self._shrink(observed[a:b], rows) for a, b in pairwise(basis.band_edges())]
@@ -85,7 +99,8 @@ class Reconstruction:
 
         `residual` is what the fit on the own columns leaves of the response in those rows.
         """
-        count, split = len(residual), self._own.width + 2
+        count = len(residual)
+        split = self._own.width + 2
         extra = np.column_stack([np.ones(count), residual / (residual.std() or 1)])
         columns = self._own[rows].beside(extra, self._sketch[rows])
         moments = self._gram_with(extra, columns) if count == len(self._own) else columns.gram()
@@ -108,7 +123,8 @@ class Reconstruction:
         """The Gram matrix of all rows of `columns`, of which only the two `extra` ones are new."""
         places = [self._own.width] * 2
         gram = np.insert(np.insert(self._gram, places, 0, axis=0), places, 0, axis=1)
-        new, products = slice(self._own.width, self._own.width + 2), extra.T @ columns
+        new = slice(self._own.width, self._own.width + 2)
+        products = extra.T @ columns
         gram[new], gram[:, new] = products, products.T
         return gram
 
@@ -118,16 +134,19 @@ class Reconstruction:
         Each is `observed` with the variance 1/n. The prior gives each principal axis of the
         features the same share of its variance, unless an entry clearly has more.
         """
-        rotated, variances = observed @ self._axes, self._variances
+        rotated = observed @ self._axes
+        variances = self._variances
         share = ((rotated**2 - 1 / rows) @ variances).mean() / (variances @ variances)
-        prior = np.maximum(max(share, 1 / rows) * variances, rotated**2 - _CLEAR_EXCESS / rows)
+        prior = np.maximum(
+            max(share, 1 / rows) * variances, rotated**2 - _REAL_SIGNAL_EXCESS / rows
+        )
         kept = prior / (prior + 1 / rows)
         return (rotated * kept) @ self._axes.T, self._axes * kept.sum(axis=0) / rows @ self._axes.T
 
     def _remainder(
         self, covariance: Floats, fitted: Floats, posterior: Floats, rows: int
     ) -> Floats:
-        """What a fit leaves of a covariance.
+        """The residual covariance C − FᵀF, where C is the `covariance` and F is `fitted`.
 
         `fitted` has the `posterior` covariance. No eigenvalue is put below its error.
         """
@@ -140,7 +159,7 @@ class Reconstruction:
 
 
 def in_noise_units(sketches: Sequence[Received]) -> Matrix:
-    """The `sketches` side by side, centred, and each over its σ."""
+    """The `sketches` side by side, centred, and each divided by its σ."""
     first, *others = (
         Matrix.of(s.values).centred().mixed(np.eye(len(s.attenuation)) / s.sigma) for s in sketches
     )
@@ -152,24 +171,26 @@ def covariance_of(
 ) -> tuple[Floats, Floats]:
     """The features' covariance, and for each column the standard error of its entries.
 
-    `products` is the Gram matrix of the `sketches` in units of their noise, as both results are.
+    `products` is the Gram matrix of the `sketches`. It and both results are in units of the noise.
     """
     observed = products / rows - np.eye(len(products))
     totals = 1 + np.maximum(np.diag(observed), 0)
     variances = (np.outer(totals, totals) - np.outer(totals - 1, totals - 1)) / rows
-    covariance, errors = np.zeros_like(observed), np.sqrt(2 * np.diag(variances))
+    covariance = np.zeros_like(observed)
+    errors = np.sqrt(2 * np.diag(variances))
     ends = np.cumsum([0, *(len(sketch.attenuation) for sketch in sketches)])
     parts = [slice(*pair) for pair in pairwise(ends)]
     for sketch, part in zip(sketches, parts, strict=True):
         units = sketch.attenuation / sketch.sigma
         for other in parts:
-            block, prior = (part, other), np.zeros(observed[part, other].shape)
+            block = (part, other)
+            prior = np.zeros(observed[part, other].shape)
             if other == part:
                 prior = np.diag(units**2 * sketch.features / len(units))
             if other == part and sketch.correlations is not None:
                 prior = sketch.correlations * np.outer(units, units)
-                spread = (sketch.correlation_error * np.outer(units, units)) ** 2
-                weight = spread / (spread + variances[block])
+                prior_variances = (sketch.correlation_error * np.outer(units, units)) ** 2
+                weight = prior_variances / (prior_variances + variances[block])
                 errors[part] *= np.sqrt(np.diag(weight))
             else:
                 weight = max(

@@ -7,7 +7,7 @@ coefficient, the intercept too, to an anchor z. For duals α, the coefficients a
     bⱼ = (κⱼzⱼ + (1/n) Σ αᵢxᵢⱼ) / (λⱼ + κⱼ),    with λ₀ = 0 and xᵢ₀ = 1.
 
 After each pass the anchor moves to b and a little beyond, as in accelerated proximal methods. At
-the fixed point z = b the added term has no effect. The gap is that of the problem without it.
+the fixed point z = b the added term has no effect. The duality gap is computed without it.
 """
 
 import numpy as np
@@ -20,16 +20,19 @@ from pride_party.model.matrix import Matrix
 from pride_party.model.objective import RowLoss, RowSum
 
 MAX_PASSES = 50_000
-"""After these, the fit is returned as not converged."""
+"""Most passes over the rows. After so many, the fit is returned as not converged."""
 
 _PASSES_PER_CHECK = 4
-"""Computing the gap costs about as much as a pass."""
+"""Passes between two computations of the duality gap, each of which costs about as much as a
+pass."""
 
 _TIE_STRENGTH = 4
-"""In a tall table, it keeps a row's leverage near a quarter, so that one pass gets far."""
+"""Factor on the tie κ in a tall table. It keeps a row's leverage near a quarter, so that one pass
+gets far."""
 
 _DUAL_PRECISION = 1e-3
-"""Of a row's linear predictor. Later passes correct what is left."""
+"""Tolerance on a row's linear predictor when its dual is solved for. Later passes correct what is
+left."""
 
 
 def solve(
@@ -43,14 +46,14 @@ def solve(
     step_sizes = 1 / (rows * (ridge + tie))
     leverages = np.einsum("ij,ij,j->i", x, x, step_sizes[:-1]) + step_sizes[-1]
 
-    duals, weights = np.zeros(rows), np.zeros(columns + 1)
+    duals = np.zeros(rows)
+    weights = np.zeros(columns + 1)
     weights[-1] = objective.best_intercept(np.zeros(rows))[0]
-    anchor, previous = weights.copy(), weights.copy()
+    anchor = weights.copy()
+    previous = weights.copy()
     order = np.random.default_rng(0)  # The order of the rows needs no secrecy.
-    problem, streak = (
-        (objective.compiled, objective.is_least_squares, x, objective.y, objective.offset),
-        0,
-    )
+    problem = (objective.compiled, objective.is_least_squares, x, objective.y, objective.offset)
+    streak = 0
     for passes in range(1, MAX_PASSES + 1):
         _ascend(*problem, order.permutation(rows), step_sizes, leverages, duals, weights)
         if passes % _PASSES_PER_CHECK == 0:
@@ -120,7 +123,9 @@ def _best_dual(
     dual: float,
 ) -> float:
     """Solve α = −f′(u), where u = prediction + leverage · (α − dual), by guarded Newton steps."""
-    u, low, high = prediction, -np.inf, np.inf
+    u = prediction
+    low = -np.inf
+    high = np.inf
     for _ in range(100):
         _, derivative, curvature = row_loss(y, u)
         excess = u - prediction + leverage * (derivative + dual)

@@ -1,4 +1,4 @@
-"""Columns with mean 0 and deviation 1."""
+"""Columns with mean 0 and standard deviation 1."""
 
 from dataclasses import dataclass
 
@@ -9,15 +9,21 @@ from pride_party.model.arrays import Floats
 
 @dataclass(frozen=True)
 class Standardized:
-    """A constant or empty column is all zeros here, and has the deviation 1."""
+    """Standardized columns, and the standard deviations that they had.
+
+    A constant or empty column is all zeros here, and has the standard deviation 1.
+    """
 
     values: Floats
     sds: Floats
 
 
 def standardize(features: Floats, overwrite: bool = False) -> Standardized:
-    """Fill gaps (NaN) with the column's mean, then use its mean and population deviation."""
-    gaps = np.isnan(features)
+    """Fill missing values (NaN) with the column's mean, then centre and scale each column.
+
+    The scale is the population standard deviation, whose divisor is n.
+    """
+    missing = np.isnan(features)
     lowest, highest = np.fmin.reduce(features), np.fmax.reduce(features)
     varies = highest > lowest
     # Scaling by a power of two is exact, and keeps the squares of 1e300 and 1e-300 in range.
@@ -26,9 +32,9 @@ def standardize(features: Floats, overwrite: bool = False) -> Standardized:
     values = np.multiply(
         features, np.ldexp(varies * 1.0, -exponents), out=features if overwrite else None
     )
-    values[gaps] = 0.0
-    values -= values.sum(axis=0) / np.maximum(len(values) - np.count_nonzero(gaps, axis=0), 1)
-    values[gaps] = 0.0
-    spreads = np.where(varies, np.sqrt(np.einsum("ij,ij->j", values, values) / len(values)), 0.5)
-    values /= spreads
-    return Standardized(values, np.ldexp(spreads, exponents))
+    values[missing] = 0.0
+    values -= values.sum(axis=0) / np.maximum(len(values) - np.count_nonzero(missing, axis=0), 1)
+    values[missing] = 0.0
+    scaled_sds = np.where(varies, np.sqrt(np.einsum("ij,ij->j", values, values) / len(values)), 0.5)
+    values /= scaled_sds
+    return Standardized(values, np.ldexp(scaled_sds, exponents))

@@ -18,49 +18,59 @@ from threadpoolctl import ThreadpoolController
 
 from pride_party.model.arrays import Floats
 
-_NARROW = 1000
-"""From about this width, the threads of BLAS gain more than their waiting costs."""
+_NARROW_WIDTH = 1000
+"""Width of a matrix, in columns, from about which the threads of BLAS gain more than their waiting
+costs."""
 
-_CORES = min(os.cpu_count() or 1, 8)
+_SUMMING_THREADS = min(os.cpu_count() or 1, 8)
+"""Most threads among which a long sum is split: one for each core, up to 8."""
 
 _controller = cache(ThreadpoolController)
-_turn, _limit = threading.Lock(), ExitStack()
+_users_lock = threading.Lock()
+_limit = ExitStack()
 _users = 0
+"""How many callers are inside `threads_for` and need the limit of one BLAS thread."""
 
 
 @contextmanager
 def threads_for(width: int) -> Iterator[None]:
-    """For work whose square matrices have this size. The limit is the whole process's."""
+    """Limit BLAS to one thread, if the work's square matrices have a narrow `width`.
+
+    The limit is the whole process's.
+    """
     global _users
-    if width >= _NARROW:
+    if width >= _NARROW_WIDTH:
         yield
         return
-    with _turn:
-        if (_users := _users + 1) == 1:
+    with _users_lock:
+        _users += 1
+        if _users == 1:
             _limit.enter_context(_controller().limit(limits=1, user_api="blas"))
     try:
         yield
     finally:
-        with _turn:
-            if not (_users := _users - 1):
+        with _users_lock:
+            _users -= 1
+            if not _users:
                 _limit.close()
 
 
 def eigh(matrix: Floats) -> tuple[Floats, Floats]:
-    """NumPy's, for a matrix that may be large. At any size it is many narrow products."""
+    """NumPy's `eigh` on one BLAS thread, since at any size it is many narrow products."""
     with threads_for(0):
         return np.linalg.eigh(matrix)
 
 
 def add_up(square: Callable[[int], Floats], starts: range, width: int) -> Floats:
-    """The sum of a square matrix for each start."""
+    """The sum of the matrices `square(start)` over the `starts`, on several threads if narrow."""
 
     def share(some: range) -> Floats:
         with np.errstate(**errors):  # A new thread would warn, where its caller does not.
             return sum(map(square, some), np.zeros((width, width)))
 
-    errors, cores = np.geterr(), min(_CORES, len(starts) // 2)
-    if width >= _NARROW or cores < 2:
+    errors = np.geterr()
+    cores = min(_SUMMING_THREADS, len(starts) // 2)
+    if width >= _NARROW_WIDTH or cores < 2:
         return share(starts)
     with threads_for(width), ThreadPoolExecutor(cores) as pool:
         return np.asarray(sum(pool.map(share, (starts[core::cores] for core in range(cores)))))

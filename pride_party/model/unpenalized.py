@@ -15,28 +15,36 @@ from pride_party.model.gap import Cancelled, Solution
 from pride_party.model.matrix import Matrix
 from pride_party.model.objective import Objective
 
-_MOST_STEPS, _MOST_HALVINGS = 100, 40
-"""Under separation, each step divides the curvature by about e, so some thirty suffice."""
+_MOST_UNPENALIZED_STEPS = 100
+"""Most Newton steps. Under separation, each divides the curvature by about e, so some thirty
+suffice."""
 
-_LEAST_VARIANCE = 1e-10
-"""Of a combination of standardized columns. A sketch's float32 values leave about 10⁻¹⁴."""
+_MOST_UNPENALIZED_HALVINGS = 40
+"""Most halvings of a step in the line search, which leave about 10⁻¹² of it."""
+
+_COLLINEAR_VARIANCE = 1e-10
+"""Variance of a combination of standardized columns up to which they count as collinear. The
+rounding of a sketch's float32 values leaves about 10⁻¹⁴."""
 
 _LEAST_INFORMATION = 1e-9
-"""In a direction, as a share of what typical rows would give."""
+"""Information in a direction, as a share of what typical rows would give, up to which that
+direction counts as separating the outcomes."""
 
-_PRECISION = 1e-14
-"""The fit has converged once a step would gain less than this share of the first loss."""
+_LEAST_RELATIVE_GAIN = 1e-14
+"""Gain of a step, as a share of the loss at the start, below which the fit has converged."""
 
 _LEAST_PART = 1e-3
-"""A column has a part in a direction if its weight passes this share of the largest."""
+"""Share of a direction's largest weight that a column's must pass to have a part in it."""
 
 
 @dataclass(frozen=True, repr=False)
 class Unpenalized:
+    """A fit at λ = 0, with masks of the columns that have no estimate."""
+
     solution: Solution
-    """Its `duality_gap` is what one more step would gain."""
+    """The fit, whose `duality_gap` holds what one more step would gain."""
     inverse_information: Floats
-    """In the directions that have an estimate."""
+    """The inverse of the information matrix, within the directions that have an estimate."""
     collinear: Mask
     separated: Mask
 
@@ -45,37 +53,45 @@ def solve(
     x: Matrix, objective: Objective, ridge: Floats, cancelled: Cancelled = lambda: False
 ) -> Unpenalized:
     """Fit the standardized columns `x`. `ridge` has a λ for each, which is mostly 0."""
-    rows, curvature = len(x), objective.typical_curvature
-    penalty, gram = np.diag(rows * ridge), x.centred().gram()
+    rows = len(x)
+    curvature = objective.typical_curvature
+    penalty = np.diag(rows * ridge)
+    gram = x.centred().gram()
     variances, axes = np.linalg.eigh((gram + penalty / curvature) / rows)
-    varies = variances > _LEAST_VARIANCE
+    varies = variances > _COLLINEAR_VARIANCE
     whitening = axes[:, varies] / np.sqrt(variances[varies] * rows * curvature)
 
-    weights, predictors = np.zeros(x.width), np.zeros(rows)
+    weights = np.zeros(x.width)
+    predictors = np.zeros(rows)
     intercept, derivatives = objective.best_intercept(predictors, objective.null_intercept)
-    first = total = objective.evaluate(intercept + predictors).total
-    for steps in range(_MOST_STEPS):
-        is_plain = objective.is_least_squares
-        information = gram if is_plain else objective.information(x, intercept + predictors)
+    null_loss = total = objective.evaluate(intercept + predictors).total
+    for steps in range(_MOST_UNPENALIZED_STEPS):
+        is_quadratic = objective.is_least_squares
+        information = gram if is_quadratic else objective.information(x, intercept + predictors)
         values, vectors = np.linalg.eigh(whitening.T @ (information + penalty) @ whitening)
-        directions, is_curved = whitening @ vectors, values > _LEAST_INFORMATION
+        directions = whitening @ vectors
+        is_curved = values > _LEAST_INFORMATION
         inverse = directions[:, is_curved] / values[is_curved] @ directions[:, is_curved].T
         gradient = derivatives @ x + penalty @ weights
         step = -inverse @ gradient
         gain = -float(gradient @ step) / 2
         # Near separation a step gains next to nothing, and still moves some predictors by 1.
         change = x @ step
-        is_settled = is_plain or np.abs(change).max() < 0.1
-        converged = is_settled and gain <= _PRECISION * first
-        if converged or cancelled() or steps == _MOST_STEPS - 1:
+        is_settled = is_quadratic or np.abs(change).max() < 0.1
+        converged = is_settled and gain <= _LEAST_RELATIVE_GAIN * null_loss
+        if converged or cancelled() or steps == _MOST_UNPENALIZED_STEPS - 1:
             break
-        for size in 0.5 ** np.arange(_MOST_HALVINGS):
-            trial, moved = weights + size * step, predictors + size * change
+        for size in 0.5 ** np.arange(_MOST_UNPENALIZED_HALVINGS):
+            trial = weights + size * step
+            moved = predictors + size * change
             shift, derivatives = objective.best_intercept(moved, intercept)
             found = objective.evaluate(shift + moved).total + trial @ penalty @ trial / 2
-            if found <= total + _PRECISION * first:
+            if found <= total + _LEAST_RELATIVE_GAIN * null_loss:
                 break
-        weights, predictors, intercept, total = trial, moved, shift, found
+        weights = trial
+        predictors = moved
+        intercept = shift
+        total = found
     return Unpenalized(
         Solution(intercept, weights, gain / rows, bool(converged)),
         inverse,
@@ -85,5 +101,6 @@ def solve(
 
 
 def _having_a_part(directions: Floats) -> Mask:
+    """Which columns have a part in any of these `directions`."""
     sizes = np.abs(directions)
     return np.asarray((sizes > _LEAST_PART * sizes.max(axis=0, initial=0)).any(axis=1))

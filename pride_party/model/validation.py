@@ -19,28 +19,38 @@ from pride_party.model.newton import Newton
 from pride_party.model.objective import Objective
 
 FOLDS = 5
+"""Number of folds of the cross-validation."""
+
 _STEPS_PER_DECADE = 3
-"""The held-out loss is flat near its minimum, so a finer path gains next to nothing."""
+"""Values of λ on the path for each factor of ten. The held-out loss is flat near its minimum, so a
+finer path gains next to nothing."""
 
 _PATH_TOP = 100
-"""Times the number of columns, which bounds the largest eigenvalue. It shrinks all by 99%."""
+"""The path's largest λ, as a multiple of the typical curvature times the number of columns. That
+number bounds the largest eigenvalue, so this λ shrinks every coefficient by 99%."""
 
-_PATH_BOTTOM, _LEAST_SHAPE = 1e-4, 0.01
-"""The best λ goes with columns over rows. The path ends far below that, and never below 10⁻⁶."""
+_PATH_BOTTOM = 1e-4
+"""The path's smallest λ, as a multiple of the typical curvature times columns / rows. The best λ
+goes with that ratio, and the path ends far below it."""
+
+_LEAST_COLUMNS_PER_ROW = 0.01
+"""Floor of the ratio columns / rows, so that the path never goes below 10⁻⁶ times the typical
+curvature."""
 
 _PATH_TOLERANCE = 1e-2
-"""The fits along the path only rank the values of λ."""
+"""Relative tolerance of the fits along the path, which only rank the values of λ."""
 
-_PIECE_ROWS = 2**15
-"""`Matrix` copies a share of its rows only if it is small, and this bounds that copy."""
+_HELD_OUT_PIECE_ROWS = 2**15
+"""Most held-out rows that are predicted at a time. `Matrix` copies a share of its rows only if it
+is small, and this bounds that copy."""
 
-_BLOCK_CELLS = 2**22
-"""Of held-out predictors, for so many values of λ at a time."""
+_HELD_OUT_CELLS = 2**22
+"""Most held-out linear predictors in memory at a time, over rows and values of λ."""
 
 
 @dataclass(frozen=True)
 class Curve:
-    """From the largest λ down."""
+    """The cross-validation curve: the held-out loss at each λ, from the largest λ down."""
 
     penalties: Floats
     losses: Floats
@@ -66,9 +76,11 @@ def draw_folds(objective: Objective, count: int = FOLDS) -> NDArray[np.intp]:
 
 
 def penalty_path(columns: int, objective: Objective) -> Floats:
-    """From where every coefficient is near 0, to where the penalty hardly matters."""
-    shape = max(columns / len(objective), _LEAST_SHAPE)
-    ends = objective.typical_curvature * np.array([_PATH_TOP * columns, _PATH_BOTTOM * shape])
+    """Values of λ, from where every coefficient is near 0 to where the penalty hardly matters."""
+    columns_per_row = max(columns / len(objective), _LEAST_COLUMNS_PER_ROW)
+    ends = objective.typical_curvature * np.array(
+        [_PATH_TOP * columns, _PATH_BOTTOM * columns_per_row]
+    )
     top, bottom = np.round(_STEPS_PER_DECADE * np.log10(ends))
     steps = np.arange(top, bottom - 1, -1) / _STEPS_PER_DECADE
     return np.array([float(f"{10**step:.2g}") for step in steps])
@@ -78,39 +90,47 @@ def validate(
     design: Design, rows: NDArray[np.intp], objective: Objective, path: Floats, cancelled: Cancelled
 ) -> Curve:
     """The held-out loss at each λ of the `path`. The `objective` has the `rows` of the `design`."""
-    folds, losses, fits = draw_folds(objective), np.zeros(len(path)), []
-    testing, extra = design.for_predicting(rows), design.extra_penalty(objective)
+    folds = draw_folds(objective)
+    losses = np.zeros(len(path))
+    fits = []
+    testing = design.for_predicting(rows)
+    extra = design.extra_penalty(objective)
     testing = testing if design.depends_on_response else _narrowed(testing)
     for fold in range(FOLDS):
         kept = folds != fold
-        seen = objective[kept]
+        training = objective[kept]
         intercepts, weights = _fit_path(
-            design.for_fitting(rows[kept], seen) if design.depends_on_response else testing[kept],
-            seen,
+            design.for_fitting(rows[kept], training)
+            if design.depends_on_response
+            else testing[kept],
+            training,
             path + extra,
             cancelled,
         )
         fits.append((intercepts, weights))
         held = np.flatnonzero(~kept)
-        unseen, step = objective[held], max(1, _BLOCK_CELLS // len(held))
+        held_out = objective[held]
+        step = max(1, _HELD_OUT_CELLS // len(held))
         for first in range(0, len(path), step):
-            some = slice(first, first + step)
-            found = _in_pieces(testing, held, weights[some].T)
-            found += intercepts[some]
-            losses[some] += [unseen.evaluate(column).total / len(rows) for column in found.T]
+            block = slice(first, first + step)
+            found = _in_pieces(testing, held, weights[block].T)
+            found += intercepts[block]
+            losses[block] += [held_out.evaluate(column).total / len(rows) for column in found.T]
             del found  # Or it would stay in memory beside the next fit.
 
     def predictions(penalty: float) -> Floats:
         step = list(path).index(penalty)
-        return np.choose(folds, [first[step] + testing @ rest[step] for first, rest in fits])
+        return np.choose(
+            folds, [intercepts[step] + testing @ weights[step] for intercepts, weights in fits]
+        )
 
     return Curve(path, losses, predictions)
 
 
 def _in_pieces(matrix: Matrix, rows: NDArray[np.intp], right: Floats) -> Floats:
-    """`matrix[rows] @ right`. Of a fold at once, the product would run over all stored rows."""
+    """`matrix[rows] @ right`, in pieces. A whole fold's product would run over all stored rows."""
     product = np.empty((len(rows), right.shape[1]))
-    for piece in np.array_split(np.arange(len(rows)), 2 + len(rows) // _PIECE_ROWS):
+    for piece in np.array_split(np.arange(len(rows)), 2 + len(rows) // _HELD_OUT_PIECE_ROWS):
         product[piece] = matrix[rows[piece]] @ right
     return product
 
@@ -125,7 +145,8 @@ def _fit_path(
             *(solver.approach(p, cancelled, _PATH_TOLERANCE) for p in path), strict=True
         )
         return np.array(intercepts), np.array(weights)
-    centred, y = x.centred(), objective.y - objective.offset  # One decomposition serves every λ.
+    centred = x.centred()
+    y = objective.y - objective.offset  # One decomposition serves every λ.
     basis = Basis(centred)
     duals = basis.coordinates(y[:, None] - y.mean()) / (
         basis.sums_of_squares[:, None] + len(x) * path
@@ -135,9 +156,10 @@ def _fit_path(
 
 
 def _narrowed(matrix: Matrix) -> Matrix:
-    """No more columns than rows, with the same ridge fits."""
+    """A matrix with no more columns than rows, and the same ridge fits as this `matrix`."""
     if matrix.width <= len(matrix):
         return matrix
-    if not len(basis := Basis(matrix.centred())):
+    basis = Basis(matrix.centred())
+    if not len(basis):
         return Matrix.of(np.zeros((len(matrix), 1)))
     return Matrix.of(basis.expand(np.diag(np.sqrt(basis.sums_of_squares))))

@@ -28,18 +28,26 @@ if TYPE_CHECKING:
     from distributed import Client, Future, Security
 
 TASK_CELLS = 2**26
-"""Half a gigabyte of cells, against which a task's overhead is small."""
+"""Cells that one task scores and projects: half a gigabyte, against which a task's overhead is
+small."""
 
 MOST_TASKS = 128
-"""Each returns sums of the whole sketch's shape, however few its columns."""
+"""Most tasks for one product. Each returns sums of the whole sketch's shape, however few its
+columns."""
+
 SECONDS_WITHOUT_WORKERS = 600
-"""Long enough for a batch system to start new ones."""
+"""Seconds to wait on a cluster without workers: long enough for a batch system to start new
+ones."""
 
 
 def multiply(
     table: StreamedTable, scorings: Sequence[Scoring], projection: Srht, code: str
 ) -> Integers:
-    """On a worker. The sensitivity holds only for the daemon's own file and its own code."""
+    """Score and project some columns of the `table`, as one task on a worker.
+
+    The sensitivity holds only for the daemon's own file and its own code, so both are checked.
+    `code` is the daemon's digest of its code.
+    """
     if _code_digest() != code:
         raise DataError("A Dask worker has another version of PrIDE. Install the daemon's there.")
     _check_copy(table)
@@ -96,7 +104,7 @@ def multiply_on_cluster(
 
 
 def _result(task: "Future[Integers]", client: "Client", cancelled: Cancelled) -> Integers:
-    """Dask itself would wait for ever on a cluster that has lost its workers."""
+    """Wait for the `task`'s result. Dask would wait for ever on a cluster that lost its workers."""
     seen = time.monotonic()
     while not task.done():
         if cancelled():
@@ -110,7 +118,10 @@ def _result(task: "Future[Integers]", client: "Client", cancelled: Cancelled) ->
 
 
 def _security() -> "Security":
-    """Checked here, because a client that fails on them keeps the daemon from stopping."""
+    """Dask's TLS settings.
+
+    They are checked here, because a client that fails on them keeps the daemon from stopping.
+    """
     from distributed import Security
 
     with suppress(OSError, ValueError):
@@ -125,7 +136,9 @@ def _security() -> "Security":
 
 
 def _check_copy(table: StreamedTable) -> None:
-    with readable(path := table.file.path):
+    """Refuse a worker's copy of the `table`'s file if it differs from the daemon's."""
+    path = table.file.path
+    with readable(path):
         found = path.stat()
     if _digest_of(path, found.st_ino, found.st_size, found.st_ctime_ns) != table.digest:
         raise DataError(f"A Dask worker has another {path} than the daemon. Bring them in line.")
@@ -133,12 +146,12 @@ def _check_copy(table: StreamedTable) -> None:
 
 @lru_cache(maxsize=16)
 def _digest_of(path: Path, *state: int) -> str:
-    """A worker hashes a file once for all of its tasks, unless the file's state changes."""
+    """The file's digest, computed once for all of a worker's tasks unless its `state` changes."""
     return file_digest(path)
 
 
 @cache
 def _code_digest() -> str:
-    """Of all of the party's source code, wherever this module lies in it."""
+    """The SHA-256 of all of the party's source code, wherever this module lies in it."""
     sources = sorted(Path(pride_party.__file__).parent.rglob("*.py"))
     return hashlib.sha256(b"".join(source.read_bytes() for source in sources)).hexdigest()

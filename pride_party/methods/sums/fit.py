@@ -35,7 +35,8 @@ def adjustment_from(receipts: Receipts) -> Adjustment:
     }
     if not peers:
         return exact
-    check_asked(request := Request.load(receipts.folder))
+    request = Request.load(receipts.folder)
+    check_asked(request)
     return SumsAdjustment(HeldSums(receipts.spec, request, peers), exact)
 
 
@@ -58,7 +59,7 @@ class SumsAdjustment(Adjustment):
 
     @property
     def describes_people(self) -> bool:
-        """An imputation says nothing of one person, and contains that person's response."""
+        """False: an imputation says nothing of one person, and contains that person's response."""
         return False
 
     def model(
@@ -106,9 +107,9 @@ class _KeptFeatures:
 
     name: str
     kept: list[int]
-    """Their places among that contributor's features."""
+    """The kept features' places among that contributor's features."""
     places: NDArray[np.intp]
-    """Their places among all contributors' features."""
+    """The kept features' places among all contributors' features."""
 
 
 def _kept_features(held: HeldSums, job: FitJob) -> list[_KeptFeatures]:

@@ -1,7 +1,7 @@
 """A holder's rows and features for a request for sums, made by the same work for any cells.
 
-They are those of `own_columns` wherever that succeeds. But each array here has all shared rows,
-each term has its planned number of features, and nothing refuses or ends early.
+The rows and features are those of `own_columns` wherever that succeeds. But each array here has all
+shared rows, each term has its planned number of features, and nothing refuses or ends early.
 """
 
 from collections.abc import Iterator
@@ -14,7 +14,7 @@ from pride_party.analysis.features import (
     cells_of,
     is_factor,
     level_features,
-    number_features,
+    numeric_features,
     products,
 )
 from pride_party.analysis.own_columns import passes
@@ -29,7 +29,7 @@ from pride_protocol.question import Question
 def fitted_rows(
     shared: Table, selection: Selection, question: Question, party: str, dataset: Dataset
 ) -> Mask:
-    """The rows in the `party`'s subgroup, less those that the `question` drops for a gap."""
+    """The rows in the `party`'s subgroup, less those that the `question` drops as incomplete."""
     fitted = np.ones(len(shared), bool)
     for comparison in question.test_of(party):
         fitted &= passes(shared, comparison, dataset)
@@ -50,7 +50,7 @@ def planned_columns(
     def block(part: Part, keeps_first: bool) -> list[Feature]:
         cells = cells_of(shared, part)
         if not is_factor(part):
-            return number_features(part, cells, fitted)
+            return numeric_features(part, cells, fitted)
         places = np.arange(part.planned_levels)
         values = np.where(has_all_levels, places, SortedValues(cells, fitted).distinct(places))
         return level_features(part, cells, values, keeps_first)

@@ -13,6 +13,7 @@ from pride_protocol.terms import Function, term_text
 from pride_protocol.v1.peer_pb2 import SketchHeader
 
 _NEW_RUN = "Sums hold only what the run asked for, so that needs a new run."
+"""The sentence that ends the refusal of a refit which the stored sums cannot serve."""
 
 
 def sums_refits(contributors: Iterable[str]) -> RefitScope:
@@ -48,17 +49,24 @@ def check_served(asked: Mapping[str, float], now: Mapping[str, float], response:
 
 
 def features_kept(run: RunSpec, spec: RunSpec, peer: str, header: SketchHeader) -> list[int]:
-    """The places, among the features of the `peer` that sent this `header`, of its terms now."""
+    """The places of the features that a refit's `spec` keeps, among those of the `peer`.
+
+    `header` is what that peer sent in the `run`.
+    """
     if run.question.terms.get(peer) == spec.question.terms.get(peer):
         return list(range(header.features))
-    released, places, start = run.question.terms_of(peer), {}, 0
+    released = run.question.terms_of(peer)
+    places = {}
+    start = 0
     if not (header.names or (released and len(released) == len(header.marginals))):
         raise DataError(
             f"The names of the columns of {peer} are not known here. It would have to share its "
             "schema, or the run would have to name them in --terms."
         )
     for number, marginal in enumerate(header.marginals):
-        own = [*range(start, start := start + feature_count(marginal))]
+        end = start + feature_count(marginal)
+        own = [*range(start, end)]
+        start = end
         if header.names:
             label = header.names[own[0]]
             if marginal.levels:

@@ -1,8 +1,8 @@
 """A holder's request for sums: its columns, rounded to a few bits, and the rows that it fits.
 
-A contributor sees the columns' shape, their weights and how long they took to make. So the first
-two follow from the schema and the parameters alone, and so do the steps of the work and the sizes
-of its arrays. No cells make it fail: only the solve says if they cannot be fitted.
+A contributor sees the columns' shape, their weights and how long they took to make. So the shape
+and the weights follow from the schema and the parameters alone, and so do the steps of the work and
+the sizes of its arrays. No cells make it fail: only the solve says if they cannot be fitted.
 """
 
 import io
@@ -43,20 +43,32 @@ REQUEST_FILE = "request.npz"
 # norm of all weights over its own. An effect's adjustment rests on the sums of that effect and of
 # the residual, and the sums of the bit centre both.
 _BIT_WEIGHT = 3
+"""Weight in the transfer of the bit that marks a fitted row, whose sums centre all others."""
+
 _RESIDUAL_WEIGHT = 4
+"""Weight in the transfer of the residual, on whose sums an effect's adjustment rests."""
+
 _RESPONSE_WEIGHT = 2
+"""Weight in the transfer of the response, and under Cox loss of the cumulative hazard."""
+
 _TERM_WEIGHT = 2
+"""Weight in the transfer of a public peer's column, and of each own feature if none is the effect.
+It is also the least weight of an effect's feature."""
+
 _WEIGHT_BESIDE_EFFECT = 1
+"""Weight in the transfer of an own feature when another one is the effect."""
+
 _SKETCH_WEIGHT = 2
+"""Weight in the transfer of a column of an earlier contributor's sketch."""
 
 _ROUGH_FIT_STEPS = 10
 """The number of Newton's steps in the fit that gives the residual. It is the same for any cells."""
 
 _ROUGH_FIT_LONGEST_STEP = 2.0
-"""The most that one of those steps may move any row's linear predictor."""
+"""The most that one step of the residual's rough fit may move any row's linear predictor."""
 
 _ROUGH_FIT_PENALTY = 1e-3
-"""The ridge penalty of that fit, as a share of the loss's total curvature."""
+"""The ridge penalty of the residual's rough fit, as a share of the loss's total curvature."""
 
 _CLIPPING_LIMITS = (1.5, 2, 2.5, 3, 4, 6, 9, 14, 20, math.inf)
 """The distances from the mean, in standard deviations, at one of which each column is clipped."""
@@ -99,7 +111,8 @@ class Request:
     @classmethod
     def load(cls, folder: Path) -> Self:
         """The request that is stored in a run's `folder`."""
-        if not (path := folder / REQUEST_FILE).exists():
+        path = folder / REQUEST_FILE
+        if not path.exists():
             raise DataError(f"The files of run {folder.name} were pruned. Start a new run.")
         with np.load(path) as stored:
             return cls(
@@ -121,26 +134,26 @@ class Request:
 
 
 def seconds_for_request(rows: int, columns: int) -> float:
-    """Well above what making a request of this shape takes on a slow machine."""
+    """A time well above what making a request of this shape takes on a slow machine."""
     return 0.1 + rows * columns * (1 + columns / 50) * 1e-6
 
 
 def sketch_range(sigma: float) -> float:
-    """The value of a sketch that becomes the largest number. Hardly any lie beyond it."""
+    """The value of a sketch that maps to the top of a rounded column. Hardly any lie beyond it."""
     return 1.5 + 2.5 * sigma
 
 
 def fingerprints_of(own: OwnColumns, outcome: Outcome) -> dict[str, float]:
-    """A number for each feature and for the `outcome`, which any change of a cell would move."""
+    """A checksum of each feature and of the `outcome`, which any change of a cell would move."""
     probe = _probe(np.ones(len(own.values), bool))
     columns = zip([*own.names, ""], [*own.values.T, _as_one_column(outcome)], strict=True)
-    return {name: _fingerprint(column, probe) for name, column in columns}
+    return {name: _column_fingerprint(column, probe) for name, column in columns}
 
 
 def make_request(
     shared: Table, exact: Mapping[str, Received], spec: RunSpec, party: str, dataset: Dataset
 ) -> Request:
-    """The `party`'s terms, the `exact` sketches of public peers, its response and its residual.
+    """The request of the `party`'s terms, public peers' `exact` sketches, response and residual.
 
     If memory runs out, a cell may have tipped it. So that gives a request of zeros, and no error.
     """
@@ -153,13 +166,13 @@ def make_request(
         np.zeros(rows, bool), np.zeros((rows, len(weights)), np.int8), [_BIT_WEIGHT, *weights], {}
     )
     try:
-        return _filled(blank, shared, terms, exact, spec, party, dataset)
+        return _filled_request(blank, shared, terms, exact, spec, party, dataset)
     except Exception as error:
         return replace(blank, fault=type(error).__name__)
 
 
 @np.errstate(all="ignore")  # A warning in the log would depend on the cells.
-def _filled(
+def _filled_request(
     blank: Request,
     shared: Table,
     terms: Selection,
@@ -174,19 +187,19 @@ def _filled(
     is_survival = loss.response_type is ResponseType.EVENT
     fitted = outcome.is_known & fitted_rows(shared, terms, spec.question, party, dataset)
     probe = _probe(fitted)
-    fingerprints = {"": _fingerprint(_as_one_column(outcome), probe)}
+    fingerprints = {"": _column_fingerprint(_as_one_column(outcome), probe)}
 
     table = np.empty((len(fitted), blank.rounded.shape[1] - 2 - is_survival), order="F")
     columns = iter(table.T)
     has_all_levels = spec.question.terms_of(party) is None and bool(fitted.all())
     for name, feature in planned_columns(shared, terms, fitted, has_all_levels):
-        fingerprint = _fingerprint(feature, probe)
+        fingerprint = _column_fingerprint(feature, probe)
         fingerprints |= {name: fingerprint} if name else {}
         next(columns)[:] = _standardized(feature, fitted) * bool(name)
     for sketched in (column for each in exact.values() for column in each.values.T):
         next(columns)[:] = _standardized(sketched, fitted)  # A peer chose these, and their size.
 
-    objective = (PaddedCox if is_survival else loss).of(_padded(outcome, ~fitted))
+    objective = (PaddedCox if is_survival else loss).of(_padded_outcome(outcome, ~fitted))
     outcomes = [_residual(table, objective, fitted), objective.y]
     if is_survival:  # The cumulative hazard at each row's time (White and Royston, 2009).
         outcomes.append(objective.evaluate(np.where(fitted, 0, -np.inf)).curvatures)
@@ -196,7 +209,9 @@ def _filled(
     rounded = np.empty_like(blank.rounded)
     for place, column in enumerate([*table.T, *outcomes]):
         weight = blank.weights[1 + place]
-        rounded[:, place] = _scaled(_standardized(column, fitted), fitted, noise / weight)
+        rounded[:, place] = _clipped_and_rounded(
+            _standardized(column, fitted), fitted, noise / weight
+        )
     response_varies = np.fmax.reduce(outcome.response) > np.fmin.reduce(outcome.response)
     can_be_fitted = response_varies | is_survival
     rounded *= can_be_fitted
@@ -220,7 +235,7 @@ def _weighted_terms(
 
 
 def _probe(fitted: Mask) -> Floats:
-    """A weight for each `fitted` row, by its place among those, and 0 for the others."""
+    """Each row's weight in a fingerprint: by its place among the `fitted` rows, or else 0."""
     return np.asarray((2 + np.cos(np.cumsum(fitted) - 1)) * fitted)
 
 
@@ -230,9 +245,10 @@ def _as_one_column(outcome: Outcome) -> Floats:
     return np.asarray(sum(math.pi**power * column for power, column in columns))
 
 
-def _padded(outcome: Outcome, rows: Mask) -> Outcome:
+def _padded_outcome(outcome: Outcome, rows: Mask) -> Outcome:
     """The `outcome`, in which these `rows` have finite values and leave before any event."""
-    time, exposure = outcome.time, outcome.exposure
+    time = outcome.time
+    exposure = outcome.exposure
     return replace(
         outcome,
         response=np.where(rows, 0, outcome.response),
@@ -241,13 +257,14 @@ def _padded(outcome: Outcome, rows: Mask) -> Outcome:
     )
 
 
-def _fingerprint(column: Floats, probe: Floats) -> float:
+def _column_fingerprint(column: Floats, probe: Floats) -> float:
     return float(probe @ np.arcsinh(np.nan_to_num(column, nan=math.e)))
 
 
 def _residual(table: Floats, objective: Objective, fitted: Mask) -> Floats:
-    """What a rough fit on the `table` leaves of the response in the `fitted` rows."""
-    x, predictors = np.column_stack([fitted, table]), np.where(fitted, 0, -50.0)
+    """The residual −f′ of a rough fit on the `table` in the `fitted` rows."""
+    x = np.column_stack([fitted, table])
+    predictors = np.where(fitted, 0, -50.0)
     weights = np.zeros(x.shape[1])
     for _ in range(_ROUGH_FIT_STEPS):
         found = objective.evaluate(predictors)
@@ -262,12 +279,16 @@ def _residual(table: Floats, objective: Objective, fitted: Mask) -> Floats:
         change = x @ step
         longest = 0 if objective.is_least_squares else np.abs(change).max()
         size = _ROUGH_FIT_LONGEST_STEP / max(_ROUGH_FIT_LONGEST_STEP, longest)
-        weights, predictors = weights + size * step, predictors + size * change
+        weights = weights + size * step
+        predictors = predictors + size * change
     return -objective.evaluate(predictors).derivatives
 
 
 def _standardized(column: NDArray[np.floating], fitted: Mask) -> Floats:
-    """With the mean 0 and the variance 1 in the `fitted` rows, and 0 in the others and in gaps."""
+    """The `column` with mean 0 and variance 1 in the `fitted` rows.
+
+    Other rows and missing values are 0.
+    """
     known = fitted & np.isfinite(column)
     values = np.where(known, column, 0).astype(float)
     values /= np.abs(values).max() or 1
@@ -275,15 +296,17 @@ def _standardized(column: NDArray[np.floating], fitted: Mask) -> Floats:
     return np.asarray(values / (math.sqrt(values @ values / max(int(fitted.sum()), 1)) or 1))
 
 
-def _scaled(column: Floats, fitted: Mask, noise: float) -> Rounded:
-    """A standardized `column`, clipped where a wider range is not worth its `noise`."""
-    count, least, most = max(int(fitted.sum()), 1), column.min(), column.max()
+def _clipped_and_rounded(column: Floats, fitted: Mask, noise: float) -> Rounded:
+    """Round a standardized `column`, clipped where a wider range is not worth its `noise`."""
+    count = max(int(fitted.sum()), 1)
+    lowest = column.min()
+    highest = column.max()
 
     def clipped(reach: float) -> Rounded:
-        low, high = max(least, -reach), min(most, reach)
+        low, high = max(lowest, -reach), min(highest, reach)
         return _round(((column - low) / ((high - low) or 1) * (2 - 1 / ROUNDED_LIMIT) - 1) * fitted)
 
-    def error(reach: float) -> float:
+    def squared_error(reach: float) -> float:
         values = clipped(reach) / ROUNDED_LIMIT
         variance = max(values @ values / count - (values.sum() / count) ** 2, 1e-12)
         lost = 1 - (values @ column / count) ** 2 / variance
@@ -291,11 +314,11 @@ def _scaled(column: Floats, fitted: Mask, noise: float) -> Rounded:
             (noise / count) ** 2 / variance + (MODERATE_CORRELATION * lost) ** 2 + lost / count
         )
 
-    return clipped(min(_CLIPPING_LIMITS, key=error))
+    return clipped(min(_CLIPPING_LIMITS, key=squared_error))
 
 
 def _round(values: NDArray[np.floating]) -> Rounded:
-    """From −1 to just under 1, in the steps of the holder's bits."""
+    """Round `values` from −1 to just under 1 to the integers that the holder's bits can hold."""
     return np.asarray(
         np.clip(np.rint(values * ROUNDED_LIMIT), -ROUNDED_LIMIT, ROUNDED_LIMIT - 1), np.int8
     )

@@ -1,8 +1,8 @@
-"""A fit on several draws of stand-ins for the peers' columns, as in multiple imputation.
+"""A fit on several imputations of the peers' columns, combined as in multiple imputation.
 
-The estimate is the draws' mean. Its variance has three parts: the sampling, by the sandwich formula
-on the stand-ins; the spread between the draws, by Rubin's rule; and the noise in the sums, by
-`noise_draws` on the first draw.
+The estimate is the mean over the draws. Its variance has three parts: the sampling, by the sandwich
+formula on the imputations; the variance between the draws, by Rubin's rule; and the noise in the
+sums, by `noise_draws` on the first draw.
 """
 
 from collections.abc import Sequence
@@ -21,30 +21,37 @@ from pride_party.model.noise_draws import Evidence, Frame, draw_coefficients
 from pride_party.model.objective import Objective
 from pride_party.model.received import PeerColumns
 
-_LEAST_VARIANCE = 2e-3
-"""Of a combination of the holder's numbers. One with less is mostly their rounding."""
+_LEAST_ROUNDED_VARIANCE = 2e-3
+"""Least variance at which a combination of the holder's rounded columns is used. One with less is
+mostly their rounding error."""
 
 
 @dataclass(frozen=True, repr=False)
 class SumsNoise:
-    """The noise in the sums of the holder's `numbers` with the peers' standardized features."""
+    """The noise in the sums of products of the holder's columns with the peers' features.
 
-    numbers: NDArray[np.float32]
-    """The first column is 1."""
+    The features are standardized. The sums have a row for each of the `rounded` columns.
+    """
+
+    rounded: NDArray[np.float32]
+    """A column of ones, and then the holder's rounded columns, in the fitted rows."""
     missed: Floats
-    """The released sums, less those that the stand-ins aimed at."""
+    """The released sums, less those that the imputations aimed at."""
     row_errors: Floats
+    """The standard error of each row of the sums, relative to that of the first row."""
     feature_covariance: Floats
-    """The noise of two sums in row r has the covariance row_errors[r]² times an entry of this."""
+    """The covariance matrix of the noise in the first row of the sums. That of row r is
+    row_errors[r]² times it."""
     covariance_errors: Floats
-    """Of the features' correlations with each other."""
+    """The standard errors of the features' correlations with each other."""
     fidelities: Floats
+    """The correlation of each clipped feature with the whole one."""
 
     def of(self, features: NDArray[np.intp]) -> "SumsNoise":
-        """For these `features` alone."""
+        """The noise in the sums of these `features` alone."""
         pairs = np.ix_(features, features)
         return SumsNoise(
-            self.numbers,
+            self.rounded,
             self.missed[:, features],
             self.row_errors,
             self.feature_covariance[pairs],
@@ -54,15 +61,21 @@ class SumsNoise:
 
     @cached_property
     def correlation_errors(self) -> Floats:
-        """Of each feature with the holder's main numbers, which have the largest weight."""
+        """The standard error of each feature's correlation with the holder's main columns.
+
+        The main columns are the rounded ones with the largest weight.
+        """
         least = self.row_errors[1:].min()
-        main = self.numbers[:, self.row_errors == least]
-        spread = max(float(np.sqrt(main.var(axis=0, dtype=float).mean())), 1e-9)
-        return np.asarray(np.sqrt(np.diag(self.feature_covariance)) * least / len(main) / spread)
+        main = self.rounded[:, self.row_errors == least]
+        sd = max(float(np.sqrt(main.var(axis=0, dtype=float).mean())), 1e-9)
+        return np.asarray(np.sqrt(np.diag(self.feature_covariance)) * least / len(main) / sd)
 
 
 class ImputedModel(Model):
-    """All rows have a response. Cross-validation uses the first draw alone."""
+    """A model that is fitted to each of several imputations, and combines the fits.
+
+    All rows have a response. Cross-validation uses the first draw alone.
+    """
 
     def __init__(
         self,
@@ -72,9 +85,9 @@ class ImputedModel(Model):
         objective: Objective,
         cancelled: Cancelled,
     ) -> None:
-        """Each of the `draws` has the same exact sketches, and then its stand-ins."""
+        """Build a model for each of the `draws`: the same exact sketches, then its imputations."""
         super().__init__(features, draws[0], objective, cancelled=cancelled, overwrite=True)
-        # The features are standardized by now, so these share them.
+        # The features are standardized by now, so the other draws' models share them.
         self._others = [
             Model(features, draw, objective, cancelled=cancelled, overwrite=True)
             for draw in draws[1:]
@@ -96,7 +109,10 @@ class ImputedModel(Model):
         )
 
     def without_estimate(self) -> tuple[Mask, Mask]:
-        """Chance can separate a rare level in one draw, so a feature must lack one in all."""
+        """Masks of the features that are collinear, and of those with separation, in every draw.
+
+        Chance can separate a rare level in one draw, so a feature must lack an estimate in all.
+        """
         found = np.array([Model.without_estimate(model) for model in self._models])
         collinear, separated = found[:, 0], found[:, 1]
         always = np.asarray(collinear.all(axis=0))
@@ -104,17 +120,21 @@ class ImputedModel(Model):
 
     def infer(self, penalty: float) -> intervals.Inference | str:
         found = [Model.infer(model, penalty) for model in self._models]
-        each = [one for one in found if not isinstance(one, str)]
-        if not each:
+        inferences = [one for one in found if not isinstance(one, str)]
+        if not inferences:
             return found[0]
-        centres = np.ma.masked_invalid([one.centres for one in each])
-        sampling = np.ma.masked_invalid([one.sampling_errors for one in each])
-        count, sampling = centres.count(axis=0), np.sqrt((sampling**2).mean(axis=0)).filled(np.nan)
+        centres = np.ma.masked_invalid([one.centres for one in inferences])
+        sampling = np.ma.masked_invalid([one.sampling_errors for one in inferences])
+        count = centres.count(axis=0)
+        sampling = np.sqrt((sampling**2).mean(axis=0)).filled(np.nan)
         between = centres.var(axis=0, ddof=1).filled(0) * (1 + 1 / np.maximum(count, 1))
-        own, theirs = self._unpenalized.solution, slice(-len(self._noise.fidelities), None)
-        between[theirs] += intervals.peers_shape_errors(own.weights[theirs], self.objective) ** 2
-        draws = draw_coefficients(*self._evidence(own), self.objective, self._cancelled)
-        errors = intervals.widened(np.sqrt(sampling**2 + between), draws - own.weights)
+        first_fit = self._unpenalized.solution
+        imputed = slice(-len(self._noise.fidelities), None)
+        between[imputed] += (
+            intervals.peers_shape_errors(first_fit.weights[imputed], self.objective) ** 2
+        )
+        draws = draw_coefficients(*self._evidence(first_fit), self.objective, self._cancelled)
+        errors = intervals.widened(np.sqrt(sampling**2 + between), draws - first_fit.weights)
         return intervals.Inference(centres.mean(axis=0).filled(np.nan), errors, sampling)
 
     def _usable(self) -> Floats:
@@ -123,18 +143,22 @@ class ImputedModel(Model):
         return np.where(lacking, 1e-12, 1.0)
 
     def _evidence(self, solution: Solution) -> tuple[Frame, Evidence]:
-        noise, matrix, rows = self._noise, self._matrix, len(self.objective)
+        """A frame, and what the noisy sums show of the features in it, around this `solution`."""
+        noise = self._noise
+        matrix = self._matrix
+        rows = len(self.objective)
         predictors = solution.intercept + matrix @ solution.weights
-        unit, split = np.eye(matrix.width), matrix.width - len(noise.fidelities)
+        unit = np.eye(matrix.width)
+        split = matrix.width - len(noise.fidelities)
         frame = Frame(
             matrix.mixed(unit[:, :split]),
             matrix.mixed(unit[:, split:]),
-            noise.numbers[:, 1:].astype(float),
+            noise.rounded[:, 1:].astype(float),
             predictors,
         )
-        frame.add(frame.extra, _LEAST_VARIANCE)
+        frame.add(frame.extra, _LEAST_ROUNDED_VARIANCE)
         # Centring brings in the noise of the first row. Rotate to where the errors are independent.
-        means = noise.numbers[:, 1:].mean(axis=0, dtype=float)
+        means = noise.rounded[:, 1:].mean(axis=0, dtype=float)
         centring = np.c_[-means, np.eye(len(noise.missed) - 1)] / rows
         to_frame = frame.directions[frame.extra].T @ centring
         variances, axes = np.linalg.eigh(to_frame * noise.row_errors**2 @ to_frame.T)
@@ -142,11 +166,13 @@ class ImputedModel(Model):
         observed = frame.covariances + axes.T @ to_frame @ noise.missed
 
         values, vectors = np.linalg.eigh(noise.feature_covariance)
-        units, covariance = vectors / np.sqrt(values), frame.gram[frame.peers, frame.peers]
+        units = vectors / np.sqrt(values)
+        covariance = frame.gram[frame.peers, frame.peers]
         in_units = np.linalg.eigvalsh(units.T @ covariance @ units)
         # What clipping took off the holder's own columns has no sum at all.
         unasked = frame.add(frame.known) * PRIOR_VARIANCE * np.median(in_units)
-        gram, known = frame.gram, frame.known
+        gram = frame.gram
+        known = frame.known
         slopes = np.linalg.lstsq(gram[known, known], gram[known, frame.peers], rcond=1e-9)[0]
         beyond = frame.directions.T @ gram[:, known] @ slopes
         beyond[: len(observed)] = 0

@@ -6,7 +6,7 @@ from pride_party.model.arrays import Floats
 from pride_party.model.received import PeerColumns
 
 _MOST_CLIPPED = 0.05
-"""The `clipped` amount, in standard deviations, above which a feature's tail counts as long."""
+"""Value of `Imputations.clipped`, in standard deviations, above which a tail counts as long."""
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)

@@ -38,7 +38,7 @@ def test_shared_rows_are_moved_in_place_unless_the_table_is_read_only(order):
 @pytest.mark.parametrize(("rows", "widths"), [(60_000, (80, 10)), (200, (50_000, 100))])
 @pytest.mark.slow
 def test_a_solve_with_cross_validation_takes_less_than_another_table(rows, widths, monkeypatch):
-    monkeypatch.setattr(threads, "_CORES", 1)  # Each core has its own few megabytes.
+    monkeypatch.setattr(threads, "_SUMMING_THREADS", 1)  # Each core has its own few megabytes.
     study, spec = Study.of(*confounded(rows, widths)), make_spec("study", epsilon=5)
     table, dataset = study.parties[0], Dataset(file="unread.csv", id="id")
     received = Study([study.parties[1]] * 2).exchange(spec)[0]
