@@ -46,8 +46,8 @@ class _PlainHolder:
     async def start(cls, link: multiplication.Link, context: bytes) -> Self:
         return cls(link)
 
-    async def multiply(self, shape: Shape, numbers: Bytes) -> Words:
-        await self.link.send(np.ascontiguousarray(numbers).tobytes())
+    async def multiply(self, shape: Shape, integers: Bytes) -> Words:
+        await self.link.send(np.ascontiguousarray(integers).tobytes())
         return np.zeros((shape.columns, shape.length), shape.word)
 
 

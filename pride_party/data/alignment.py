@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 ABSENT = -1
-"""The file row of a run row that this party lacks."""
+"""The marker in `Alignment.file_rows` for a row of the run that this party's file lacks."""
 
 NO_ID = ""
 """The ID of a run row that this party lacks. No file may have it as an ID."""
@@ -58,5 +58,5 @@ class Alignment:
         return np.where(self.is_absent, np.nan, file_values[self.file_rows])
 
     def then(self, other: Self) -> Self:
-        """The alignment that picks rows of this one as the `other` picks rows of a file."""
+        """The composition of two alignments: `other` picks among the rows that this one gives."""
         return self.of(np.where(other.is_absent, ABSENT, self.file_rows[other.file_rows]))

@@ -10,17 +10,21 @@ import polars as pl
 from pride_party.data.table import DataError
 
 FORMATS = "CSV, TSV, Parquet or xlsx, nor an unpacked Stata, SPSS or SAS file"
+"""The formats that can be read, worded to follow "is not" in an error message."""
 
 
 def file_digest(file: Path) -> str:
-    """Its SHA-256. Sizes and times can stay the same when a file changes."""
+    """The SHA-256 of a `file`, whose size and times can stay the same when it changes."""
     with readable(file), file.open("rb") as stream:
         return hashlib.file_digest(stream, "sha256").hexdigest()
 
 
 @contextmanager
 def readable(file: Path) -> Iterator[None]:
-    """A damaged file can raise anything in a library, and all of it must count as "not ready"."""
+    """Turn any error in reading the `file` into a `DataError`.
+
+    A damaged file can raise anything in a library, and all of it must count as "not ready".
+    """
     try:
         yield
     except DataError:

@@ -1,19 +1,35 @@
-"""The most that a file may hold. Each is checked before the memory for it is taken."""
+"""Limits on a file's size. Each limit is checked before the memory for it is taken."""
 
 from pathlib import Path
 
 from pride_party.data.table import DataError
 
 MAX_ROWS = 20_000_000
-MAX_COLUMNS = 1_000_000
-MAX_CELLS = 1_000_000_000
-MAX_LEVELS = 1000
-MAX_LINE = 32 * 2**20
-MAX_UNPACKED = 32 * 2**30
-MAX_WORKBOOK = 2**30
+"""The most rows in a file."""
 
-MAX_EXPANSION, SMALL_FILE = 250, 32 * 2**20
-"""A packed file may grow by this factor, or else to this size."""
+MAX_COLUMNS = 1_000_000
+"""The most columns in a file."""
+
+MAX_CELLS = 1_000_000_000
+"""The most cells in a table in memory, with each level as a column. As floats they take 8 GB."""
+
+MAX_LEVELS = 1000
+"""The most levels of a category."""
+
+MAX_LINE = 32 * 2**20
+"""The most characters in one line of a text file."""
+
+MAX_UNPACKED = 32 * 2**30
+"""The most bytes to which a gzipped text file may unpack."""
+
+MAX_WORKBOOK = 2**30
+"""The most bytes to which a workbook may unpack."""
+
+MAX_EXPANSION = 250
+"""The largest factor by which a packed file may grow, which stops a decompression bomb."""
+
+SMALL_FILE = 32 * 2**20
+"""Bytes to which any packed file may unpack, even if it grows by more than `MAX_EXPANSION`."""
 
 
 def check_shape(file: Path, rows: int, columns: int) -> None:

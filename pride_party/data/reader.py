@@ -29,12 +29,12 @@ from pride_party.data.source import Source
 from pride_party.data.streamed import StreamedTable, summarize
 from pride_party.data.table import DataError, Table
 
-Result = TypeVar("Result")
+Parsed = TypeVar("Parsed")
 
 
 def read_header(source: Source) -> list[str]:
     """The names of the file's columns, without reading its rows."""
-    return _read(source, parquet_header, statistical_header, lambda sheet: sheet.header)
+    return _read_by_format(source, parquet_header, statistical_header, lambda sheet: sheet.header)
 
 
 def read_table(
@@ -43,35 +43,39 @@ def read_table(
     """Read a file by its `stored` schema, or else by guessing one.
 
     Nothing may be released from the table while the scan has `questions`. A table that is
-    `only_to_sketch` may stay on disk. It then carries the file's `digest`.
+    `only_to_sketch` may stay on disk, and then carries the file's `digest`.
     """
-    source, summary = replace(source, stored=stored.layout if stored else None), None
+    source = replace(source, stored=stored.layout if stored else None)
+    summary = None
     if only_to_sketch and not (stored and any(kind.levels for kind in stored.kinds.values())):
         with readable(source.file):
             summary = summarize(source)
     scan = (
         summary[0]
         if summary
-        else _read(source, scan_parquet, scan_statistical, lambda s: scan_sheet(s, source))
+        else _read_by_format(
+            source, scan_parquet, scan_statistical, lambda s: scan_sheet(s, source)
+        )
     )
-    table = build_table(scan, schema := settle_schema(scan, stored))
+    schema = settle_schema(scan, stored)
+    table = build_table(scan, schema)
     return scan, schema, StreamedTable.of(table, summary[1], digest) if summary else table
 
 
-def _read(
+def _read_by_format(
     source: Source,
-    on_parquet: Callable[[Source], Result],
-    on_statistical: Callable[[Source, str], Result],
-    on_sheet: Callable[[Sheet], Result],
-) -> Result:
-    """The format is told by the file's first bytes, not by its name."""
+    on_parquet: Callable[[Source], Parsed],
+    on_statistical: Callable[[Source, str], Parsed],
+    on_sheet: Callable[[Sheet], Parsed],
+) -> Parsed:
+    """Call the reader for the file's format, which its first bytes tell and its name does not."""
     with readable(source.file):
         with source.file.open("rb") as stream:
             start = stream.read(32)
         if start.startswith(b"PAR1"):
             return on_parquet(source)
-        if form := statistical_format(start):
-            return on_statistical(source, form)
+        if file_format := statistical_format(start):
+            return on_statistical(source, file_format)
         if start.startswith(b"PK\3\4"):
             from pride_party.data.formats.workbook import open_workbook  # Slow to load.
 
@@ -80,10 +84,11 @@ def _read(
         return _read_text(source, on_sheet)
 
 
-def _read_text(source: Source, on_sheet: Callable[[Sheet], Result]) -> Result:
+def _read_text(source: Source, on_sheet: Callable[[Sheet], Parsed]) -> Parsed:
+    """Read a text file in its stated or stored encoding, or else in the one that it shows."""
     file = source.file
 
-    def attempt(encoding: str, questions: Sequence[str] = ()) -> Result:
+    def attempt(encoding: str, questions: Sequence[str] = ()) -> Parsed:
         with open_text(file, encoding) as text:
             sheet = read_delimited(text, source)
             sheet.guesses["encoding"] = encoding

@@ -12,29 +12,36 @@ from pride_party.data.table import DataError
 Value = TypeVar("Value")
 
 FEW_ROWS = 5
-"""A level that fewer people have is rare, and a guess that fewer rows decide needs the owner."""
+"""The number of rows below which a level is rare, and a guess needs the owner's word."""
 
 
 @dataclass(frozen=True)
-class Layout:
+class StoredLayout:
     """What a stored schema fixes about reading, so that no cell decides how another is read."""
 
     columns: frozenset[str]
-    """The header is the first line that names all of these, and the ID column."""
+    """The stored columns. The header is the first line that names them all, and the ID column."""
     left_out: frozenset[str]
-    """Their cells are never taken as numbers."""
+    """The columns that the schema leaves out, whose cells are never taken as numbers."""
     decimal: str | None
-    """None if no number had a mark. It is then a point."""
+    """The decimal mark, or None if no number had one. The mark is then a point."""
     encoding: str | None
+    """The text's encoding. A schema of stored format 1 lacks it until its file is next read."""
     row_names: bool | None
-    """A schema of stored format 1 lacks these two until its file is next read."""
+    """Whether rows start with a name that the header lacks. Stored format 1 has None for it.
+
+    Like the `encoding`, it is filled in when the file is next read.
+    """
     mends: bool
-    """False in a schema from before `Mend`, whose file goes on being read as it was."""
+    """Whether each `Mend` is made. A schema stored without this field keeps its old reading."""
 
 
 @dataclass(frozen=True)
 class Source:
-    """docs/data.md describes each field as the setting of the same name. None means "detect"."""
+    """A data file, and the owner's settings for reading it.
+
+    docs/data.md describes each field as the setting of the same name. None means "detect".
+    """
 
     file: Path
     id: str
@@ -55,8 +62,8 @@ class Source:
     decimal: str | None = None
     header_line: int | None = None
     sheet: str | None = None
-    stored: Layout | None = None
-    """The one field that is no setting. None on a first read."""
+    stored: StoredLayout | None = None
+    """What the stored schema fixes, or None on a first read. This field alone is no setting."""
 
     @property
     def quote_mark(self) -> str:
@@ -70,26 +77,27 @@ class Source:
 
 @dataclass(frozen=True)
 class Mend:
-    """A certain correction of a file's layout. No feature cell has a say in it."""
+    """A correction of a file's layout that is beyond doubt. No feature cell has a say in it."""
 
     found: str
+    """What is amiss in the file, in words for the owner."""
     remedy: str
-    """What is done about it, such as "skipped"."""
+    """What is done about the fault, such as "skipped"."""
 
     def describe(self, source: Source) -> str:
-        """A sentence for the owner."""
+        """A sentence that tells the owner what was found, and whether it has been corrected."""
         if source.mends:
             return f"{self.found}: {self.remedy}."
         return f"{self.found}. After `pride-party check --accept`: {self.remedy}."
 
 
 def tidy(text: str) -> str:
-    """Without what a person cannot see: outer spaces, padding, and the two forms of an accent."""
+    """The `text` without unseen differences: extra spaces, padding, and an accent's two forms."""
     return unicodedata.normalize("NFC", " ".join(text.strip("\0\x1a\ufeff\u200b").split()))
 
 
 def fold(name: str) -> str:
-    """Equal for names that differ only in case or spacing."""
+    """A key that is equal for names which differ only in case or spacing."""
     return unicodedata.normalize("NFKC", tidy(name)).replace(" ", "").casefold()
 
 
@@ -119,7 +127,10 @@ class Names:
         )
 
     def matching(self, pattern: str, setting: str, kind: str = "column") -> list[str]:
-        """A pattern that matches nothing is a mistake, and in `exclude` it would be a leak."""
+        """The columns that match a `pattern` of a `setting`. Matching none is an error.
+
+        Such a pattern is a mistake, and in `exclude` it would be a leak.
+        """
         if pattern == "*":
             return list(self._folded)
         wanted = fold(pattern)
@@ -134,7 +145,10 @@ class Names:
     def assign(
         self, values: Mapping[str, Value], setting: str, kind: str = "column"
     ) -> dict[str, Value]:
-        """By column. Its own name goes before patterns, and an earlier pattern before a later."""
+        """Each column's value of a `setting`, whose `values` are keyed by names or patterns.
+
+        A column's own name goes before patterns, and an earlier pattern before a later one.
+        """
         assigned: dict[str, Value] = {}
         for pattern in sorted(values, key=lambda pattern: not self.find(pattern)):
             for name in self.matching(pattern, setting, kind):
@@ -153,6 +167,6 @@ def listing(names: Sequence[str], most: int = 8) -> str:
 
 
 def quoted(text: str) -> str:
-    """Short, and without control characters that a terminal would obey."""
+    """The `text` in quotes for a message: short, and without a terminal's control characters."""
     plain = "".join(character if character.isprintable() else "�" for character in text[:40])
     return f'"{plain}{"…" * (len(text) > 40)}"'

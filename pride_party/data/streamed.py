@@ -1,4 +1,4 @@
-"""A Parquet table of numbers that stays on disk, for a party that only sketches it."""
+"""A Parquet table of numeric columns that stays on disk, for a party that only sketches it."""
 
 import math
 import threading
@@ -10,18 +10,24 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pride_party.data.alignment import Alignment
-from pride_party.data.formats.parquet import BLOCK_CELLS, ParquetFile
+from pride_party.data.formats.parquet import READ_BLOCK_CELLS, ParquetFile
 from pride_party.data.formats.typed import as_array, typed_ids
 from pride_party.data.parsing.scan import Scan
 from pride_party.data.source import Source, quoted
 from pride_party.data.table import Column, DataError, Sliceable, Table, take_logarithms
 
 LEAST_CELLS = 2**24
-"""A table below 128 MB is quicker to read whole than twice from disk."""
+"""The fewest cells of a table that stays on disk.
+
+A table below 128 MB is quicker to read whole than twice from disk.
+"""
 
 
 def summarize(source: Source) -> tuple[Scan, ParquetFile] | None:
-    """A scan whose one row has each feature's largest value. None if it must be read whole."""
+    """A scan whose one row has each feature's largest value, and the file that stays on disk.
+
+    The result is None if the file must be read whole.
+    """
     with source.file.open("rb") as stream:
         recodes = source.categories or source.levels or source.missing or source.substitute
         if stream.read(4) != b"PAR1" or recodes:
@@ -34,40 +40,50 @@ def summarize(source: Source) -> tuple[Scan, ParquetFile] | None:
         return None
     largest = np.empty((1, len(choice.features)))
     for place, series in enumerate(file.each(choice.features)):
-        largest[0, place] = np.fmax.reduce(cells := as_array(series))
+        cells = as_array(series)
+        largest[0, place] = np.fmax.reduce(cells)
         if math.isinf(largest[0, place]) or math.isinf(np.fmin.reduce(cells)):
             raise DataError(
                 f"{source.file}: {quoted(choice.features[place])} on row "
                 f"{np.isinf(cells).argmax() + 1} is not finite. Correct the cell, or empty it."
             )
-    (ids, mends), lines = typed_ids(file.ids(), source), np.arange(1, file.rows + 1)
+    ids, mends = typed_ids(file.ids(), source)
+    lines = np.arange(1, file.rows + 1)
     return Scan(source, choice, ids, lines, largest, None, [], {}, "row", mends=mends), file
 
 
 class _Slabs:
-    """Reads well ahead of what is asked for, because each read parses the file's footer anew."""
+    """The cells of a file on disk, sliced like an array.
+
+    Each read takes many more columns than are asked for, because it parses the file's footer anew.
+    """
 
     def __init__(self, file: ParquetFile, columns: Sequence[Column], rows: Alignment) -> None:
-        self._file, self._columns, self._rows = file, columns, rows
-        self._first, self._slab, self._turn = 0, np.empty((len(rows), 0)), threading.Lock()
+        self._file = file
+        self._columns = columns
+        self._rows = rows
+        self._first = 0
+        self._slab = np.empty((len(rows), 0))
+        self._lock = threading.Lock()
 
     def __len__(self) -> int:
         return len(self._rows)
 
     def __getitem__(self, index: tuple[slice, slice], /) -> NDArray[np.float64]:
         first, last, _ = index[1].indices(len(self._columns))
-        with self._turn:
+        with self._lock:
             if first < self._first or last > self._first + self._slab.shape[1]:
-                end = max(last, first + BLOCK_CELLS // self._file.rows)
+                end = max(last, first + READ_BLOCK_CELLS // self._file.rows)
                 columns = self._columns[first:end]
                 cells = self._file.numbers([column.name for column in columns], self._rows)
-                self._first, self._slab = first, take_logarithms(cells, columns)
+                self._slab = take_logarithms(cells, columns)
+                self._first = first
             return self._slab[index[0], first - self._first : last - self._first]
 
 
 @dataclass(frozen=True, repr=False)
 class StreamedTable(Table):
-    """Its `cells` are empty. `blocks` reads them."""
+    """A table whose cells stay in a Parquet file. `cells` is empty, and `blocks` reads the file."""
 
     file: ParquetFile = field(kw_only=True)
     rows: Alignment = field(kw_only=True)

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from pride_party.data.alignment import Alignment
 
-_BLOCK_CELLS = 2**20
-"""Rows are moved 8 MB at a time, so that the table is never copied whole."""
+_ALIGN_BLOCK_CELLS = 2**20
+"""Cells that an alignment moves at a time, 8 MB, so that the table is never copied whole."""
 
 
 class DataError(Exception):
@@ -19,9 +19,11 @@ class DataError(Exception):
 
 @dataclass(frozen=True)
 class Column:
+    """One column of a table, numeric or a category, and the features that it gives."""
+
     name: str
     levels: tuple[str, ...] | None = None
-    """Of a category. The first is the reference, and a cell holds the number of its level."""
+    """A category's levels, with the reference first. A cell holds the index of its level."""
     is_logged: bool = False
     """Whether a cell holds the logarithm of the file's number."""
     has_square: bool = False
@@ -37,7 +39,7 @@ class Column:
 
 
 def logarithm(cells: NDArray[np.float64]) -> NDArray[np.float64]:
-    """A cell that has none becomes a gap, without a warning that could show it."""
+    """The logarithm of each cell. A cell without one goes missing, with no warning to show it."""
     return np.log(np.where(cells > 0, cells, np.nan))
 
 
@@ -50,6 +52,8 @@ def take_logarithms(cells: NDArray[np.float64], columns: Sequence[Column]) -> ND
 
 
 class Sliceable(Protocol):
+    """A table of cells that can give some adjacent columns, like an array."""
+
     def __len__(self) -> int: ...
 
     def __getitem__(self, index: tuple[slice, slice], /) -> NDArray[np.float64]: ...
@@ -57,14 +61,14 @@ class Sliceable(Protocol):
 
 @dataclass(frozen=True, repr=False)
 class Table:
-    """A row for each person of a file, or of a run. A missing cell is NaN."""
+    """A party's data, with a row for each person of a file or of a run. A missing cell is NaN."""
 
     ids: list[str]
     columns: tuple[Column, ...]
     cells: NDArray[np.float64]
     responses: Mapping[str, NDArray[np.float64]]
     labels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
-    """Of each response that holds classes and not numbers. Its values number these."""
+    """The class labels of each response that is not numeric. Its values index the labels."""
 
     def __len__(self) -> int:
         return len(self.cells)
@@ -83,12 +87,13 @@ class Table:
 
         With `overwrite`, the result takes over this table's cells, unless they are read-only.
         """
-        index, cells = alignment.file_rows, self.cells
+        index = alignment.file_rows
+        cells = self.cells
         if overwrite and cells.flags.writeable and len(index) <= len(cells):
             taken = cells[: len(index)]
         else:
             taken = np.empty((len(index), cells.shape[1]), order="F")
-        step = max(1, _BLOCK_CELLS // max(len(cells), 1))
+        step = max(1, _ALIGN_BLOCK_CELLS // max(len(cells), 1))
         for start in range(0, cells.shape[1], step):
             part = slice(start, start + step)
             taken[:, part] = np.take(cells[:, part].T, index, axis=1).T
@@ -105,7 +110,10 @@ class Table:
         return replace(self, columns=columns, cells=take_logarithms(cells, columns))
 
     def encode(self) -> NDArray[np.float64]:
-        """A column for each feature. A category's missing cell is NaN in all of its columns."""
+        """The design matrix, with a column for each feature.
+
+        A category's missing cell is NaN in all of its columns.
+        """
         if all(column.levels is None and not column.has_square for column in self.columns):
             return self.cells
         blocks = []

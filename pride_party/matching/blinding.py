@@ -8,6 +8,7 @@ from monocypher import elligator_map
 from nacl import bindings, exceptions
 
 POINT_BYTES = 32
+"""Bytes in a point of Curve25519, as X25519 encodes it."""
 
 
 def hash_to_curve(items: Iterable[bytes], salt: bytes) -> list[bytes]:
@@ -25,7 +26,7 @@ def hash_to_curve(items: Iterable[bytes], salt: bytes) -> list[bytes]:
 
 
 class Blinder:
-    """An X25519 key for one intersection. Keys give the same point in any order."""
+    """A secret X25519 key for one intersection. Blinding by several keys commutes."""
 
     def __init__(self) -> None:
         self._key = os.urandom(32)

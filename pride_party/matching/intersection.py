@@ -26,12 +26,19 @@ Points = NDArray[np.void]
 Places = NDArray[np.intp]
 
 _POINT = np.dtype(f"V{POINT_BYTES}")
-_SORTABLE = np.dtype(f"S{POINT_BYTES}")
-"""It compares faster, but would drop trailing zeros from a point that is taken out."""
-_BATCH = 2048
-"""Points that take about a tenth of a second, after which a run can be cancelled."""
+"""The NumPy type of a point, as raw bytes."""
 
-_CORES = min(os.cpu_count() or 1, 4)  # Beyond that, the threads mostly wait for the interpreter.
+_SORTABLE_POINT = np.dtype(f"S{POINT_BYTES}")
+"""The NumPy type through which points are sorted and compared.
+
+Strings compare faster than raw bytes, but drop trailing zeros from a point that is taken out.
+"""
+
+_BATCH_POINTS = 2048
+"""Points blinded in one batch: about a tenth of a second, after which a run can be cancelled."""
+
+_BLINDING_THREADS = min(os.cpu_count() or 1, 4)
+"""Threads that blind at once, one to a core. Beyond 4, they mostly wait for the interpreter."""
 
 
 class Link(Protocol):
@@ -41,7 +48,7 @@ class Link(Protocol):
         """Send one message."""
 
     async def receive(self, limit: int) -> bytes:
-        """What one `send` sent. More than `limit` bytes is an error."""
+        """The next message, as one `send` sent it. More than `limit` bytes is an error."""
 
     def broken(self, reason: str) -> Exception:
         """The error to raise when the other side breaks the protocol."""
@@ -53,18 +60,19 @@ class Query:
 
     items: Sequence[bytes]
     salt: bytes
+    """The bytes that key the hash onto the curve, which must be the same at every party."""
     limit: int
     """The most items that any party may have."""
     abstaining: Collection[int] = ()
     """The parties whose lists do not count, by their places in the ring."""
     on_list: Callable[[int], None] = lambda length: None
-    """Hears the length of each other list, before this party does anything with that list."""
+    """A callback that gets each other list's length, before this party works on that list."""
     needs_all: bool = False
-    """If so, an empty list that counts means that nothing is compared, and every item is shared."""
+    """Whether an empty list that counts stops the comparison, so that every item is shared."""
 
 
 async def intersect_at_hub(query: Query, spokes: Sequence[Link]) -> list[int]:
-    """The places of the items that all hold."""
+    """Run the hub's side, and give the places of its items that all parties hold."""
     blinder = Blinder()
     order, own = await _blind_own(query.items, query.salt, blinder)
     lists = [own, *await asyncio.gather(*(_receive_points(link, query.limit) for link in spokes))]
@@ -75,7 +83,8 @@ async def intersect_at_hub(query: Query, spokes: Sequence[Link]) -> list[int]:
         if party == 0:
             lists[whose] = await _blind(lists[whose], blinder, spokes[whose - 1])
             return
-        spoke, count = spokes[party - 1], len(lists[whose])
+        spoke = spokes[party - 1]
+        count = len(lists[whose])
         await spoke.send(lists[whose].tobytes())
         lists[whose] = await _receive_points(spoke, count)
         if len(lists[whose]) != count:
@@ -88,14 +97,17 @@ async def intersect_at_hub(query: Query, spokes: Sequence[Link]) -> list[int]:
     for spoke, mask in zip(spokes, masks, strict=True):
         await spoke.send(mask)
     await spokes[-1].send(shuffled)
-    shared = _shared(order, await _receive_mask(spokes[-1], len(order)))
+    shared = _marked_places(order, await _receive_mask(spokes[-1], len(order)))
     if len(shared) != sum(shuffled):
         raise spokes[-1].broken("it changed the number of shared items")
     return shared
 
 
 async def intersect_at_spoke(query: Query, hub: Link, spokes: int, is_last: bool) -> list[int]:
-    """The places of the items that all hold, at one of so many `spokes`, which may be the last."""
+    """Run the side of one of so many `spokes`, and give the places of its items that all hold.
+
+    The spoke that `is_last` also shuffles the hub's list.
+    """
     blinder = Blinder()
     order, points = await _blind_own(query.items, query.salt, blinder)
     await hub.send(points.tobytes())
@@ -108,10 +120,10 @@ async def intersect_at_spoke(query: Query, hub: Link, spokes: int, is_last: bool
             shuffle = await asyncio.to_thread(_permutation, len(points))
             points = points[shuffle]
         await hub.send(points.tobytes())
-    shared = _shared(order, await _receive_mask(hub, len(order)))
+    shared = _marked_places(order, await _receive_mask(hub, len(order)))
     if is_last:
         restored = bytearray(len(shuffle))
-        for place in _shared(shuffle, await _receive_mask(hub, len(shuffle))):
+        for place in _marked_places(shuffle, await _receive_mask(hub, len(shuffle))):
             restored[place] = 1
         await hub.send(bytes(restored))
     return shared
@@ -120,31 +132,36 @@ async def intersect_at_spoke(query: Query, hub: Link, spokes: int, is_last: bool
 async def _blind_own(
     items: Sequence[bytes], salt: bytes, blinder: Blinder
 ) -> tuple[Places, Points]:
-    """The place of each point's item, and the sorted points."""
+    """Hash, blind and sort a party's `items`. Give their places in that order, and the points."""
     points = await _in_batches(
-        lambda some: blinder.blind(hash_to_curve(items[some], salt)), len(items)
+        lambda batch: blinder.blind(hash_to_curve(items[batch], salt)), len(items)
     )
-    order = await asyncio.to_thread(np.argsort, points.view(_SORTABLE))
+    order = await asyncio.to_thread(np.argsort, points.view(_SORTABLE_POINT))
     return order, points[order]
 
 
 async def _blind(points: Points, blinder: Blinder, sender: Link) -> Points:
     try:
-        return await _in_batches(lambda some: blinder.blind(points[some].tolist()), len(points))
+        return await _in_batches(lambda batch: blinder.blind(points[batch].tolist()), len(points))
     except ValueError as error:
         raise sender.broken(str(error)) from None
 
 
 async def _in_batches(work: Callable[[slice], list[bytes]], count: int) -> Points:
-    """A batch for each core. Between batches, the run can be cancelled."""
+    """The `count` points that `work` makes, in batches that run on several threads.
+
+    Between batches, the run can be cancelled.
+    """
     points = np.empty(count, _POINT)
 
-    def fill(some: slice) -> None:
-        points[some] = np.frombuffer(b"".join(work(some)), _POINT)
+    def fill(batch: slice) -> None:
+        points[batch] = np.frombuffer(b"".join(work(batch)), _POINT)
 
-    batches = [slice(start, start + _BATCH) for start in range(0, count, _BATCH)]
-    for first in range(0, len(batches), _CORES):
-        await asyncio.gather(*(asyncio.to_thread(fill, b) for b in batches[first : first + _CORES]))
+    batches = [slice(start, start + _BATCH_POINTS) for start in range(0, count, _BATCH_POINTS)]
+    for first in range(0, len(batches), _BLINDING_THREADS):
+        await asyncio.gather(
+            *(asyncio.to_thread(fill, b) for b in batches[first : first + _BLINDING_THREADS])
+        )
     return points
 
 
@@ -167,23 +184,25 @@ def _permutation(count: int) -> Places:
 
 
 def _masks(lists: Sequence[Points], query: Query) -> list[bytes]:
-    lists = [points.view(_SORTABLE) for points in lists]
+    """For each of the fully blinded `lists`, a byte for each point: 1 if shared, and else 0."""
+    lists = [points.view(_SORTABLE_POINT) for points in lists]
     counted = [points for party, points in enumerate(lists) if party not in query.abstaining]
     if query.needs_all and not all(map(len, counted)):
         return [b"\1" * len(points) for points in lists]
     first, *others = counted
     shared = np.sort(first)
     for points in others:
-        shared = np.sort(points[_are_among(points, shared)])
-    return [_are_among(points, shared).tobytes() for points in lists]
+        shared = np.sort(points[_are_among_sorted(points, shared)])
+    return [_are_among_sorted(points, shared).tobytes() for points in lists]
 
 
-def _are_among(points: Points, ordered: Points) -> NDArray[np.bool_]:
+def _are_among_sorted(points: Points, ordered: Points) -> NDArray[np.bool_]:
     if not len(ordered):
         return np.zeros(len(points), bool)
     return np.asarray(ordered.take(ordered.searchsorted(points), mode="clip") == points)
 
 
-def _shared(order: Places, mask: bytes) -> list[int]:
+def _marked_places(order: Places, mask: bytes) -> list[int]:
+    """The entries of `order` at which the `mask` is not 0."""
     places: list[int] = order[np.frombuffer(mask, np.uint8) != 0].tolist()
     return places

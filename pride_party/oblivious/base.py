@@ -10,9 +10,17 @@ import os
 import numpy as np
 from nacl import bindings
 
-COUNT, POINT_BYTES, KEY_BYTES = 128, 32, 16
+BASE_TRANSFERS = 128
+"""The number of base transfers: one for each bit of Δ, which is as long as an AES block."""
 
-_times, _minus = bindings.crypto_scalarmult_ed25519_noclamp, bindings.crypto_core_ed25519_sub
+ED25519_POINT_BYTES = 32
+"""Bytes in a point of Ed25519, as libsodium encodes it."""
+
+KEY_BYTES = 16
+"""Bytes in an AES-128 key, such as a base transfer gives."""
+
+_multiply_point = bindings.crypto_scalarmult_ed25519_noclamp
+_subtract_points = bindings.crypto_core_ed25519_sub
 
 
 class ProtocolError(Exception):
@@ -25,15 +33,20 @@ def derive(context: bytes, label: bytes, *parts: bytes, size: int = KEY_BYTES) -
 
 
 class Chooser:
-    """The contributor's side. Its `secret` Δ is never stored."""
+    """The contributor's side of the base transfers, in which bit Δⱼ chooses one of two keys.
+
+    The `secret` Δ is never stored.
+    """
 
     def __init__(self, context: bytes) -> None:
-        self.secret = os.urandom(COUNT // 8)
+        self.secret = os.urandom(BASE_TRANSFERS // 8)
         self.choices = np.unpackbits(np.frombuffer(self.secret, np.uint8), bitorder="little")
-        self._context, anchor = context, _anchor(context)
+        self._context = context
+        anchor = _anchor(context)
         self._scalars, plain = _draw_points()
         self.points = [
-            (point, _minus(anchor, point))[choice]  # Both are computed, whatever the choice.
+            # Both points are computed, whatever the choice.
+            (point, _subtract_points(anchor, point))[choice]
             for point, choice in zip(plain, self.choices.tolist(), strict=True)
         ]
 
@@ -41,36 +54,53 @@ class Chooser:
         """Key Δⱼ for each j, from the holder's `answer` to the `points`."""
         triples = zip(self._scalars, self.points, _checked(answer), strict=True)
         return [
-            _key(self._context, j, ours, theirs, _times(scalar, theirs))
+            _key(self._context, j, ours, theirs, _multiply_point(scalar, theirs))
             for j, (scalar, ours, theirs) in enumerate(triples)
         ]
 
 
 def answer_points(context: bytes, points: bytes) -> tuple[bytes, list[bytes], list[bytes]]:
     """The holder's answer to the contributor's `points`, its keys for 0, and its keys for 1."""
-    anchor, theirs, (scalars, ours) = _anchor(context), _checked(points), _draw_points()
-    opposites = _checked(b"".join(_minus(anchor, point) for point in theirs))
+    anchor = _anchor(context)
+    theirs = _checked(points)
+    scalars, ours = _draw_points()
+    opposites = _checked(b"".join(_subtract_points(anchor, point) for point in theirs))
     zero, one = (
-        [_key(context, j, theirs[j], ours[j], _times(scalars[j], side[j])) for j in range(COUNT)]
+        [
+            _key(context, j, theirs[j], ours[j], _multiply_point(scalars[j], side[j]))
+            for j in range(BASE_TRANSFERS)
+        ]
         for side in (theirs, opposites)
     )
     return b"".join(ours), zero, one
 
 
 def _anchor(context: bytes) -> bytes:
-    """P. It is mapped onto the curve, so nobody knows its logarithm."""
+    """The public point P, to which the two points of each base transfer add up.
+
+    P is a hash mapped onto the curve, so nobody knows its discrete logarithm.
+    """
     return bindings.crypto_core_ed25519_from_uniform(derive(context, b"anchor", size=32))
 
 
 def _draw_points() -> tuple[list[bytes], list[bytes]]:
-    scalars = [bindings.crypto_core_ed25519_scalar_reduce(os.urandom(64)) for _ in range(COUNT)]
+    """A random scalar for each base transfer, and the group's generator times each scalar."""
+    scalars = [
+        bindings.crypto_core_ed25519_scalar_reduce(os.urandom(64)) for _ in range(BASE_TRANSFERS)
+    ]
     return scalars, [bindings.crypto_scalarmult_ed25519_base_noclamp(each) for each in scalars]
 
 
 def _checked(data: bytes) -> list[bytes]:
-    """libsodium refuses a point that is not canonical, or has a part of small order."""
-    points = [data[start : start + POINT_BYTES] for start in range(0, len(data), POINT_BYTES)]
-    if len(data) != COUNT * POINT_BYTES or not all(
+    """Split `data` into a point for each base transfer, or raise `ProtocolError`.
+
+    libsodium refuses a point that is not canonical, or has a part of small order.
+    """
+    points = [
+        data[start : start + ED25519_POINT_BYTES]
+        for start in range(0, len(data), ED25519_POINT_BYTES)
+    ]
+    if len(data) != BASE_TRANSFERS * ED25519_POINT_BYTES or not all(
         map(bindings.crypto_core_ed25519_is_valid_point, points)
     ):
         raise ProtocolError("it sent an invalid point")
@@ -78,4 +108,5 @@ def _checked(data: bytes) -> list[bytes]:
 
 
 def _key(context: bytes, j: int, chosen: bytes, answered: bytes, shared: bytes) -> bytes:
+    """A key of base transfer `j`: a hash of both sides' points and a Diffie–Hellman value."""
     return derive(context, b"base key", bytes([j]), chosen, answered, shared)

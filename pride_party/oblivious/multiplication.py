@@ -1,7 +1,7 @@
 """Sums of products from transfers (Gilboa, 1999), modulo 2³² or 2⁶⁴.
 
 With pᵢ = Hash(i, qᵢ) and p′ᵢ = Hash(i, qᵢ ⊕ Δ), the contributor sends dᵢ = pᵢ − p′ᵢ + vᵢ. The
-holder knows one of the two pads, Hash(i, tᵢ), and adding bᵢdᵢ to it gives pᵢ + bᵢvᵢ. A number of
+holder knows one of the two pads, Hash(i, tᵢ), and adding bᵢdᵢ to it gives pᵢ + bᵢvᵢ. An integer of
 several bits is several transfers, whose vᵢ carry the bits' place values.
 """
 
@@ -20,9 +20,10 @@ from pride_party.oblivious.base import ProtocolError
 from pride_party.oblivious.extension import Blocks, Bytes
 
 Words = NDArray[np.unsignedinteger[Any]]
+"""Unsigned integers of 32 or 64 bits, whose arithmetic wraps around."""
 
 _BATCH_BYTES = 2**23
-"""Of u and d together. So memory does not grow with the rows."""
+"""Bytes in one batch's messages u and d together, so that memory does not grow with the rows."""
 
 
 class Link(Protocol):
@@ -32,38 +33,45 @@ class Link(Protocol):
         """Send one message."""
 
     async def receive(self, limit: int) -> bytes:
-        """What one `send` sent. More than `limit` bytes is an error."""
+        """The next message, as one `send` sent it. More than `limit` bytes is an error."""
 
 
 @dataclass(frozen=True)
 class Shape:
-    """Of one product, which both sides know: the holder's numbers times the contributor's."""
+    """The public sizes of one product of the holder's integers with the contributor's vectors."""
 
     rows: int
     columns: int
+    """The number of the holder's integers in each row."""
     bits: int
-    """The holder has so many `columns`, of numbers of so many `bits`."""
+    """The number of bits in each of the holder's integers."""
     length: int
-    """Of the contributor's vector for each row."""
+    """The length of the contributor's vector for each row."""
     word_bytes: int
+    """The bytes in a word: 4 for sums modulo 2³², or 8 for sums modulo 2⁶⁴."""
 
     @property
     def word(self) -> np.dtype[np.unsignedinteger[Any]]:
         return np.dtype(f"<u{self.word_bytes}")
 
     def batches(self) -> Iterator[slice]:
-        """The rows of each."""
-        row_bytes = self.columns * self.bits * (base.COUNT // 8 + self.length * self.word_bytes)
+        """The rows of each batch, whose messages take about `_BATCH_BYTES`."""
+        row_bytes = (
+            self.columns * self.bits * (base.BASE_TRANSFERS // 8 + self.length * self.word_bytes)
+        )
         step = max(1, _BATCH_BYTES // row_bytes)
         return (slice(start, min(start + step, self.rows)) for start in range(0, self.rows, step))
 
 
 class _Pads:
-    """Hash(i, x) = π(π(x) ⊕ (i, block)) ⊕ π(x), for fixed-key AES π (Guo and others, 2020)."""
+    """The one-time pads that mask the contributor's vectors.
+
+    A pad is Hash(i, x) = π(π(x) ⊕ (i, block)) ⊕ π(x), for fixed-key AES π (Guo and others, 2020).
+    """
 
     def __init__(self, context: bytes) -> None:
         key = algorithms.AES(base.derive(context, b"pad key"))
-        self._cipher = Cipher(key, modes.ECB()).encryptor()  # noqa: S305 (It is π, not a mode.)
+        self._cipher = Cipher(key, modes.ECB()).encryptor()  # noqa: S305 (ECB is π, not a mode.)
         self._next = 0
 
     def advance(self, count: int) -> int:
@@ -72,11 +80,12 @@ class _Pads:
         return self._next - count
 
     def of(self, rows: Blocks, first: int, shape: Shape) -> Words:
-        """A vector for each of the `rows`, whose indices start at `first`."""
+        """The pad Hash(i, x) of each of the `rows` x, whose indices i start at `first`."""
         inner = self._permute(rows)
         blocks = np.empty((len(rows), -(-shape.length * shape.word_bytes // 16), 2), np.uint64)
         _tweak(inner, first, blocks)
-        _feed_forward(inner, blocks := self._permute(blocks))
+        blocks = self._permute(blocks)
+        _feed_forward(inner, blocks)
         return blocks.reshape(len(rows), -1).view(shape.word)[:, : shape.length]
 
     def _permute(self, blocks: Blocks) -> Blocks:
@@ -87,6 +96,7 @@ class _Pads:
 
 @njit(cache=True, nogil=True)
 def _tweak(inner: Blocks, first: int, blocks: Blocks) -> None:
+    """Write π(x) ⊕ (i, block) into `blocks`, where `inner` has π(x) and i starts at `first`."""
     for i in range(len(blocks)):
         for block in range(blocks.shape[1]):
             blocks[i, block, 0] = inner[i, 0] ^ np.uint64(first + i)
@@ -95,6 +105,7 @@ def _tweak(inner: Blocks, first: int, blocks: Blocks) -> None:
 
 @njit(cache=True, nogil=True)
 def _feed_forward(inner: Blocks, blocks: Blocks) -> None:
+    """XOR each row's π(x), which is in `inner`, into all of that row's `blocks`."""
     for i in range(len(blocks)):
         for block in range(blocks.shape[1]):
             blocks[i, block, 0] ^= inner[i, 0]
@@ -102,27 +113,27 @@ def _feed_forward(inner: Blocks, blocks: Blocks) -> None:
 
 
 class Holder:
-    """The side with the bits. What it does, and when, does not depend on them."""
+    """The side of a multiplication that has the bits. No step or timing depends on them."""
 
     def __init__(self, link: Link, context: bytes, keys: extension.HolderExtension) -> None:
-        self._link, self._pads, self._extension = link, _Pads(context), keys
+        self._link = link
+        self._pads = _Pads(context)
+        self._extension = keys
 
     @classmethod
     async def start(cls, link: Link, context: bytes) -> "Holder":
         """Make the base transfers. The `context` must be new, and the same on both sides."""
-        points = await receive_exactly(link, base.COUNT * base.POINT_BYTES)
+        points = await receive_exactly(link, base.BASE_TRANSFERS * base.ED25519_POINT_BYTES)
         answer, *keys = await asyncio.to_thread(base.answer_points, context, points)
         await link.send(answer)
         return cls(link, context, extension.HolderExtension(*keys))
 
-    async def multiply(self, shape: Shape, numbers: Bytes) -> Words:
-        """For each column of `numbers`, the masked sum over its rows and low bits of bᵢvᵢ."""
-        sums, places = (
-            np.zeros((shape.columns, shape.length), shape.word),
-            np.arange(shape.bits, dtype=np.uint8),
-        )
+    async def multiply(self, shape: Shape, integers: Bytes) -> Words:
+        """For each column of `integers`, the masked sum Σ (pᵢ + bᵢvᵢ) over rows and low bits."""
+        sums = np.zeros((shape.columns, shape.length), shape.word)
+        places = np.arange(shape.bits, dtype=np.uint8)
         for rows in shape.batches():
-            bits: Bytes = np.asarray((numbers[rows].T[:, None] >> places[:, None]) & 1, np.uint8)
+            bits: Bytes = np.asarray((integers[rows].T[:, None] >> places[:, None]) & 1, np.uint8)
             batch = await asyncio.to_thread(self._extension.extend, bits.ravel())
             await self._link.send(batch.message)
             await self._link.send(batch.answer(await receive_exactly(self._link, base.KEY_BYTES)))
@@ -134,19 +145,22 @@ class Holder:
         return sums
 
     def _sum_pads(self, batch: extension.HolderBatch, shape: Shape, count: int) -> Words:
-        rows, size = batch.rows(), shape.bits * count
+        """For each column, the sum of the pads Hash(i, tᵢ) of a `batch` of `count` rows."""
+        rows = batch.rows()
+        size = shape.bits * count
         parts = (rows[column * size : (column + 1) * size] for column in range(shape.columns))
         pads = (self._pads.of(part, self._pads.advance(size), shape) for part in parts)
         return np.array([np.einsum("il->l", each) for each in pads], shape.word)
 
 
 class Contributor:
-    """The side with the vectors. All that it sends here is masked."""
+    """The side of a multiplication that has the vectors. All that it sends is masked."""
 
     def __init__(
         self, link: Link, context: bytes, chooser: base.Chooser, keys: list[bytes]
     ) -> None:
-        self._link, self._pads = link, _Pads(context)
+        self._link = link
+        self._pads = _Pads(context)
         self._extension = extension.ContributorExtension(chooser, keys)
         self._secret = np.frombuffer(chooser.secret, "<u8")
 
@@ -155,7 +169,7 @@ class Contributor:
         """Make the base transfers. The `context` must be new, and the same on both sides."""
         chooser = await asyncio.to_thread(base.Chooser, context)
         await link.send(b"".join(chooser.points))
-        answer = await receive_exactly(link, base.COUNT * base.POINT_BYTES)
+        answer = await receive_exactly(link, base.BASE_TRANSFERS * base.ED25519_POINT_BYTES)
         return cls(link, context, chooser, await asyncio.to_thread(chooser.keys, answer))
 
     async def multiply(
@@ -171,7 +185,9 @@ class Contributor:
         masks = np.zeros((shape.columns, shape.length), shape.word)
         for rows in shape.batches():
             size = extension.column_bytes(shape.columns * shape.bits * (rows.stop - rows.start))
-            batch = self._extension.extend(await receive_exactly(self._link, base.COUNT * size))
+            batch = self._extension.extend(
+                await receive_exactly(self._link, base.BASE_TRANSFERS * size)
+            )
             await self._link.send(batch.challenge)
             checked = batch.checked_rows(await receive_exactly(self._link, extension.ANSWER_BYTES))
             factors = place_values.astype(shape.word), vectors(rows).astype(shape.word)
@@ -183,10 +199,12 @@ class Contributor:
     def _mask(
         self, rows: Blocks, shape: Shape, masks: Words, places: Words, vectors: Words
     ) -> bytes:
-        """Each dᵢ of a batch. It adds the batch's pads to the `masks`."""
-        size, differences = shape.bits * len(vectors), []
+        """The message with each dᵢ of a batch. The batch's pads pᵢ are added to the `masks`."""
+        size = shape.bits * len(vectors)
+        differences = []
         for column in range(shape.columns):
-            part, first = rows[column * size : (column + 1) * size], self._pads.advance(size)
+            part = rows[column * size : (column + 1) * size]
+            first = self._pads.advance(size)
             pads = self._pads.of(part, first, shape)
             masks[column] += np.einsum("il->l", pads)
             products = (places[column, :, None, None] * vectors).reshape(size, -1)
@@ -198,7 +216,8 @@ class Contributor:
 
 async def receive_exactly(link: Link, size: int) -> bytes:
     """The next message, which must have this `size`."""
-    if len(data := await link.receive(size)) != size:
+    data = await link.receive(size)
+    if len(data) != size:
         raise ProtocolError("it sent a message of the wrong length")
     return data
 
@@ -206,8 +225,8 @@ async def receive_exactly(link: Link, size: int) -> bytes:
 class HolderSide(Protocol):
     """The holder's end of a multiplication. `Holder` is the one that daemons use."""
 
-    async def multiply(self, shape: Shape, numbers: Bytes) -> Words:
-        """The masked sums of the holder's `numbers` times the contributor's vectors."""
+    async def multiply(self, shape: Shape, integers: Bytes) -> Words:
+        """The masked sums of the holder's `integers` times the contributor's vectors."""
 
 
 class ContributorSide(Protocol):
@@ -219,7 +238,7 @@ class ContributorSide(Protocol):
         place_values: NDArray[np.int64],
         vectors: Callable[[slice], NDArray[np.int64]],
     ) -> Words:
-        """The masks of those sums."""
+        """The masks on the sums that the holder's end gets, one for each of its columns."""
 
 
 @dataclass(frozen=True)
@@ -231,4 +250,4 @@ class Multiplication:
 
 
 OBLIVIOUS = Multiplication(Holder.start, Contributor.start)
-"""Multiplication by oblivious transfer, in which neither side sees the other's numbers."""
+"""Multiplication by oblivious transfer, in which neither side sees the other's integers."""

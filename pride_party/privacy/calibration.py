@@ -7,8 +7,9 @@ from functools import lru_cache
 
 import mpmath
 
-# The two terms of `_delta` can agree in their first twenty digits, which a float does not have.
 _exact = mpmath.mp.clone()
+"""80-digit arithmetic. The terms of `_delta` can agree in 20 digits, which a float lacks."""
+
 _exact.dps = 80
 
 
@@ -16,9 +17,10 @@ def _delta(epsilon: float, multiplier: float) -> Fraction:
     """The least δ for which noise of `multiplier` times the sensitivity gives (ε, δ).
 
     With s the multiplier, δ = Φ(1/(2s) − εs) − e^ε Φ(−1/(2s) − εs) (Balle and Wang, 2018).
-    It falls as s or ε grows.
+    δ falls as s or ε grows.
     """
-    half, shift = 1 / (2 * _exact.mpf(multiplier)), _exact.mpf(epsilon) * multiplier
+    half = 1 / (2 * _exact.mpf(multiplier))
+    shift = _exact.mpf(epsilon) * multiplier
     delta = _exact.ncdf(half - shift) - _exact.exp(epsilon) * _exact.ncdf(-half - shift)
     return Fraction(int(_exact.ceil(_exact.ldexp(delta, 1200))), 2**1200)
 
@@ -42,7 +44,7 @@ def noise_multiplier(epsilon: float, delta: float) -> float:
 
 
 def total_cost(multipliers: Iterable[float]) -> Fraction:
-    """μ² = Σ 1/s², without rounding.
+    """The cost μ² = Σ 1/s² of releases with these noise `multipliers` s, without rounding.
 
     Gaussian releases with multipliers s are together exactly as private as one with
     multiplier 1/μ, even if each was chosen after seeing the others (Smith and Thakurta, 2022).

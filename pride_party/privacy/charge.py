@@ -7,10 +7,13 @@ from fractions import Fraction
 from pride_party.privacy.calibration import total_cost
 
 SUMS_PART = "sums"
+"""The ledger's name for the part of a charge that pays for one holder's noisy sums."""
+
 PRODUCTS_PART = "products"
-"""The ledger's names for the two parts that a run by sums sets aside for each holder."""
+"""The ledger's name for the part of a charge that pays for one holder's noisy products."""
 
 _NOT_COVERED = "A release tried to draw noise that its charge does not cover."
+"""The message of the error for a draw of noise that no charge pays for."""
 
 
 @dataclass(frozen=True)
@@ -25,11 +28,11 @@ class Charge:
     epsilon: float | None
     delta: float
     multiplier: float | None
-    """σ/Δ of the release. None marks one that the guarantee does not cover."""
+    """The noise multiplier σ/Δ. None marks a release that the guarantee does not cover."""
 
     @property
     def cost(self) -> Fraction:
-        """μ², in which Gaussian releases add up."""
+        """The privacy cost μ² = (Δ/σ)², the quantity in which Gaussian releases add up."""
         return total_cost([self.multiplier] if self.multiplier else [])
 
 
@@ -55,7 +58,7 @@ class Allowance:
 
     @property
     def parts(self) -> list[ChargePart]:
-        """What has been drawn, and what has been set aside. The ledger keeps these."""
+        """The parts that have been drawn and those that are set aside, as the ledger keeps them."""
         return [ChargePart(name, share) for name, share in self._drawn.items()] + self._set_aside
 
     def spend(self, share: Fraction, part: str) -> Fraction:
@@ -79,13 +82,13 @@ class HolderAllowance:
     """The parts of a stored charge that are still set aside for one holder. Each is drawn once."""
 
     def __init__(self, multiplier: float, parts: Iterable[ChargePart], holder: str) -> None:
-        """The `parts` are all that the ledger has for the charge."""
+        """Pick the `holder`'s undrawn parts from all `parts` that the ledger has for the charge."""
         self._multiplier = multiplier
         self.shares = {p.name: p.share for p in parts if p.holder == holder and not p.is_drawn}
         """The share of the cost of each part that is left, by its name."""
 
     def price(self, part: str) -> Fraction:
-        """The least (σ/Δ)² that the `part` pays for. It is an error unless the part is left."""
+        """The least (σ/Δ)² that the `part` pays for. A part that is not left raises an error."""
         if not (self._multiplier > 0 and part in self.shares):
             raise ValueError(_NOT_COVERED)
         return Fraction(self._multiplier) ** 2 / self.shares[part]

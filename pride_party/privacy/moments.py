@@ -30,14 +30,20 @@ from pride_party.privacy.scores import (
     score_table,
 )
 
-_MEDIANS, _HISTOGRAMS, _PRODUCTS = (Fraction(part, 15) for part in (2, 4, 9))
-"""Their parts of the share of the cost that the sketch itself does not get."""
+_MEDIANS_SHARE = Fraction(2, 15)
+"""Fraction that pays for the medians, of the cost that the sketch itself does not get."""
+
+_HISTOGRAMS_SHARE = Fraction(4, 15)
+"""Fraction that pays for the histograms, of the cost that the sketch itself does not get."""
+
+_CROSS_PRODUCTS_SHARE = Fraction(9, 15)
+"""Fraction that pays for the cross products, of the cost that the sketch itself does not get."""
 
 _SEARCH_STEPS = 64
-"""One for each bit of a float."""
+"""Steps of the binary search for a median: one for each bit of a float."""
 
-_COUNT = 2**10
-"""Integer steps in a count, so that rounding up costs next to nothing."""
+_STEPS_PER_COUNT = 2**10
+"""Integer steps in a count of 1, so that rounding Δ and σ up costs next to nothing."""
 
 
 def release_with_moments(
@@ -47,18 +53,22 @@ def release_with_moments(
 
     The ranges and the correlations get this `share` of it, which must not depend on a cell.
     """
-    scorings, clippings, tail = list(scorings), [ranges.Clipping()] * len(scorings), 1.0
+    scorings = list(scorings)
+    clippings = [ranges.Clipping()] * len(scorings)
+    tail = 1.0
     widths = [scoring.width for scoring in scorings]
     if ranked := [place for place, scoring in enumerate(scorings) if scoring == Ranks()]:
         columns = sorted_columns(cells, ranked)
-        medians = noisy_medians(columns, allowance, share * _MEDIANS)
+        medians = noisy_medians(columns, allowance, share * _MEDIANS_SHARE)
         counts = release.add_noise(
-            histograms(columns, medians), allowance, share * _HISTOGRAMS, "histograms"
+            histograms(columns, medians), allowance, share * _HISTOGRAMS_SHARE, "histograms"
         )
         del columns
         for place, median, row in zip(ranked, medians, counts.values, strict=True):
             noise = allowance.multiplier / math.sqrt((1 - share) * len(cells))
-            scorings[place], clippings[place] = ranges.choose(median, row, counts.sigma, noise)
+            scorings[place], clippings[place] = ranges.choose_range(
+                median, row, counts.sigma, noise
+            )
             tail = max(tail, ranges.tail(row, counts.sigma))
     scores = score_table(cells, scorings)
     if ranked:  # The bounds of chosen ranges differ in their rounding. The noise level must not.
@@ -66,7 +76,7 @@ def release_with_moments(
     storage = np.int32 if scores.max_value < 2**31 else np.int64  # Mostly half the memory.
     product = release.project(scores, NoProjection(scores.shape[1], storage=storage), Unit.CELL)
     products = release.add_noise(
-        cross_products(scores, product.values), allowance, share * _PRODUCTS, "products"
+        cross_products(scores, product.values), allowance, share * _CROSS_PRODUCTS_SHARE, "products"
     )
     sketch = release.add_noise(product, allowance, 1 - share)
     fidelities = np.repeat([clipping.fidelity for clipping in clippings], widths)
@@ -83,9 +93,9 @@ def release_with_moments(
 
 
 def sorted_columns(cells: Columns, places: Sequence[int]) -> list[Floats]:
-    """The columns at these `places`, without their gaps.
+    """The columns at these `places`, each sorted and without its missing values.
 
-    They share one array, whose memory the system gets back whole.
+    The columns share one array, whose memory the system gets back whole.
     """
     columns = np.empty((len(places), len(cells)))
     for column, place in zip(columns, places, strict=True):
@@ -97,9 +107,10 @@ def sorted_columns(cells: Columns, places: Sequence[int]) -> list[Floats]:
 def noisy_medians(
     columns: Sequence[Floats], allowance: Allowance, share: Fraction, changed: int = 1
 ) -> NDArray[np.float64]:
-    """A binary search through all floats, in which each step asks on which side more cells lie.
+    """A private median of each of the sorted `columns`, for this `share` of the `allowance`.
 
-    A neighbour differs in a cell of so many `changed` columns.
+    Each step of a binary search through all floats asks, with noise, on which side more cells lie.
+    A neighbour differs in one cell of each of `changed` columns.
     """
     codes = np.zeros(len(columns), np.uint64)
     for bit in reversed(range(_SEARCH_STEPS)):
@@ -115,15 +126,27 @@ def noisy_medians(
 
 
 def votes(columns: Sequence[Floats], thresholds: NDArray[np.float64]) -> Product:
-    """Sorted cells from the threshold up, less those below. One cell moves that by at most 2."""
+    """For each sorted column, the count of cells from its threshold up, less the count below.
+
+    One cell moves that difference by at most 2.
+    """
     counts = [len(c) - 2 * np.searchsorted(c, t) for c, t in zip(columns, thresholds, strict=True)]
-    return Product(np.array(counts, np.int64) * _COUNT, 2 * _COUNT, 1 / _COUNT)
+    return Product(
+        np.array(counts, np.int64) * _STEPS_PER_COUNT, 2 * _STEPS_PER_COUNT, 1 / _STEPS_PER_COUNT
+    )
 
 
 def histograms(columns: Sequence[Floats], medians: NDArray[np.float64]) -> Product:
-    """Sorted cells in bins around each median. One cell leaves one bin and enters another."""
+    """Each sorted column's counts in the bins around its median, before noise.
+
+    One cell leaves one bin and enters another, so it moves the counts by at most √2.
+    """
     below = [np.searchsorted(c, m + ranges.EDGES) for c, m in zip(columns, medians, strict=True)]
-    return Product(np.diff(below).astype(np.int64) * _COUNT, ceil_sqrt(2 * _COUNT**2), 1 / _COUNT)
+    return Product(
+        np.diff(below).astype(np.int64) * _STEPS_PER_COUNT,
+        ceil_sqrt(2 * _STEPS_PER_COUNT**2),
+        1 / _STEPS_PER_COUNT,
+    )
 
 
 def cross_products(scores: Scores, values: NDArray[np.int64]) -> Product:
@@ -135,7 +158,8 @@ def cross_products(scores: Scores, values: NDArray[np.int64]) -> Product:
     if not scores.rows_are_separate:
         raise ValueError("Under ranks, one cell moves every row.")
     rows, columns = scores.shape
-    shift, products = coarsen(scores.max_value, rows), np.zeros((columns + 1, columns + 1))
+    shift = coarsen(scores.max_value, rows)
+    products = np.zeros((columns + 1, columns + 1))
     for start in range(0, rows, 2**14):
         part = values[start : start + 2**14]
         block = (np.column_stack([np.full(len(part), GRID), part]) >> shift).astype(np.float64)

@@ -1,4 +1,4 @@
-"""The compiled loops behind rank scores. `scores.Ranks` says what they are."""
+"""The compiled loops that compute the rank scores which `scores.Ranks` defines."""
 
 import numpy as np
 from numba import njit
@@ -12,13 +12,18 @@ def fill_ranks(
     sums: NDArray[np.int64],
     scores: NDArray[np.int64],
 ) -> None:
-    """`order` sorts the observed cells, and `sums` are the running sums of their scores."""
+    """Write each observed cell's rank score into `scores`. Tied cells get their mean score.
+
+    `order` sorts the observed `cells`, and `sums` are the running sums of the scores of the ranks.
+    """
     start = 0
     while start < len(order):
-        end, value = start + 1, cells[order[start]]
+        end = start + 1
+        value = cells[order[start]]
         while end < len(order) and cells[order[end]] == value:
             end += 1
-        mean, size = sums[end] - sums[start], end - start
+        mean = sums[end] - sums[start]
+        size = end - start
         if size > 1:
             mean = (mean + size // 2) // size
         for place in range(start, end):
@@ -27,9 +32,13 @@ def fill_ranks(
 
 
 PLACE_BITS = 13
-"""`rank_together` keeps a cell's row in the lowest bits of its float, so it takes 8,192 rows."""
+"""Low bits of a sort key that hold a cell's row, so `rank_together` takes up to 8,192 rows."""
 
-_PLACE, _SIZE = 2**PLACE_BITS - 1, 2**63 - 1
+_PLACE_MASK = 2**PLACE_BITS - 1
+"""The bits of a sort key that hold the cell's row."""
+
+_MAGNITUDE_MASK = 2**63 - 1
+"""All bits of a float but its sign."""
 
 
 def rank_together(
@@ -37,8 +46,9 @@ def rank_together(
 ) -> NDArray[np.bool_]:
     """Score many short `columns`, each a row of that array, and say for which that worked.
 
-    Sorting integers is several times faster than finding the order of floats. It fails for a
-    column with a gap, or with two cells out of order that differ only in those lowest bits.
+    Sorting integers is several times faster than finding the order of floats. That fails for a
+    column with a missing value, or with two cells out of order that differ only in their lowest
+    `PLACE_BITS` bits.
     """
     _fill_keys(columns.view(np.int64), scores)
     scores.sort()
@@ -47,29 +57,37 @@ def rank_together(
 
 @njit(cache=True, nogil=True)
 def _fill_keys(bits: NDArray[np.int64], keys: NDArray[np.int64]) -> None:
-    """Integers in the order of the floats that have these `bits`, with the place below."""
+    """Write `keys` that sort like the floats with these `bits`, with the row in the low bits."""
     for j in range(len(bits)):
         for i in range(bits.shape[1]):
-            keys[j, i] = ((bits[j, i] ^ ((bits[j, i] >> 63) & _SIZE)) & ~_PLACE) | i
+            keys[j, i] = ((bits[j, i] ^ ((bits[j, i] >> 63) & _MAGNITUDE_MASK)) & ~_PLACE_MASK) | i
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
 def _keys_to_scores(
     columns: NDArray[np.float64], sums: NDArray[np.int64], keys: NDArray[np.int64]
 ) -> NDArray[np.bool_]:
-    """As `fill_ranks`, without branches that ties make hard to predict. Floats are exact here."""
+    """Replace the sorted `keys` by rank scores, and say for which `columns` the order was right.
+
+    The scores are those of `fill_ranks`, without the branches that ties make hard to predict. The
+    floating-point division is exact here.
+    """
     rows = np.uint64(columns.shape[1])
-    order, starts = np.empty(rows, np.uint64), np.empty(rows, np.uint64)
+    order = np.empty(rows, np.uint64)
+    starts = np.empty(rows, np.uint64)
     is_sorted = np.ones(len(columns), np.bool_)
     for j in range(len(columns)):
-        before, start, holds = -np.inf, np.uint64(0), True
+        previous = -np.inf
+        start = np.uint64(0)
+        is_ascending = True
         for i in range(rows):
-            order[i] = keys[j, i] & _PLACE
+            order[i] = keys[j, i] & _PLACE_MASK
             value = columns[j, order[i]]
-            holds &= value >= before
-            starts[i] = start = start if value == before else np.uint64(i)
-            before = value
-        is_sorted[j], end = holds, rows
+            is_ascending &= value >= previous
+            starts[i] = start = start if value == previous else np.uint64(i)
+            previous = value
+        is_sorted[j] = is_ascending
+        end = rows
         for back in range(rows):
             at = rows - np.uint64(back) - np.uint64(1)
             size = np.int64(end - starts[at])

@@ -15,17 +15,17 @@ from pride_party.privacy.projection import Projection, Srht, draw_projection
 from pride_party.privacy.scores import GRID, LEVEL_SCORE, Scores
 
 _MAX_PRODUCT = 2**61
-"""With noise below 2⁶⁰, a noisy entry then fits in 64 bits."""
+"""Bound on an entry of an exact product. With noise below 2⁶⁰, a noisy entry fits in 64 bits."""
 
-_BLOCK = 2**20
-"""Noise is drawn for so many entries at a time, to keep its integers out of memory."""
+_NOISE_BLOCK_ENTRIES = 2**20
+"""Entries that get their noise at a time, so that its integers are never all in memory."""
 
 Multiply = Callable[[Srht], NDArray[np.int64]]
-"""Computes the same product of the same scores on other machines of the site."""
+"""A function that multiplies the same scores by an SRHT on other machines of the site."""
 
 
 class Unit(Enum):
-    """What differs between two neighbouring tables. Both have the same IDs and schema."""
+    """The neighbouring relation: what differs between two tables with the same IDs and schema."""
 
     CELL = "cell"
     RECORD = "record"
@@ -33,7 +33,7 @@ class Unit(Enum):
 
 @dataclass(frozen=True)
 class Product:
-    """Exact integers before noise. They must not leave the party.
+    """Exact integers before noise, which must not leave the party.
 
     Between neighbouring tables, `values` moves by at most `sensitivity` in L2 norm.
     One integer step is worth `step` in the sketch as sent, times an entry's public `weight`.
@@ -45,7 +45,10 @@ class Product:
     weights: NDArray[np.float64] | None = None
 
     def for_cells(self, count: int) -> "Product":
-        """The same, where a neighbour differs in `count` cells that each move their own entries."""
+        """This product, with the sensitivity for a neighbour that differs in `count` cells.
+
+        Each of those cells must move entries of its own, so that their squared changes add up.
+        """
         return replace(self, sensitivity=ceil_sqrt(count * self.sensitivity**2))
 
 
@@ -63,16 +66,23 @@ class Sketch(Noisy):
     """A noisy row for each person, or a noisy kernel, with what a fit needs to correct it."""
 
     attenuation: NDArray[np.float64] | None = None
-    """How much a column moves with one standard deviation of its feature, or one for all."""
+    """How far each column moves per standard deviation of its feature, or one value for all."""
     correlations: NDArray[np.float64] | None = None
+    """The features' correlations.
+
+    `moments` computes them from its noisy results alone, as it does its `attenuation`,
+    `correlation_error`, `tail` and `fidelities`.
+    """
     correlation_error: float = 0.0
+    """The standard error that the noise gives each of the `correlations`."""
     tail: float = 0.0
+    """The farthest that a column is seen to reach from its mean, in standard deviations."""
     fidelities: NDArray[np.float64] | None = None
-    """`moments` makes the last four, and its attenuation, from its noisy results alone."""
+    """The correlation of each clipped column with the unclipped one."""
     scales: NDArray[np.float64] | None = None
     """How far each feature moves, in its own units, as its column moves by 1. Ranks have none.
 
-    They leave only a site that shares its schema.
+    The scales leave only a site that shares its schema.
     """
 
 
@@ -123,9 +133,10 @@ def _cell_sensitivity(scores: Scores, projection: Projection) -> int:
 
 
 def _clipping_norm(scores: Scores, projection: Projection) -> int:
-    """One deviation above the mean squared norm of a row of standard normal scores.
+    """The norm to which `record` clips each projected row, in grid steps.
 
-    Any norm that does not depend on the cells would keep the guarantee.
+    Its square is one standard deviation above the mean squared norm of a row of standard normal
+    scores. Any norm that does not depend on the cells would keep the guarantee.
     """
     cells = scores.shape[1] - sum(len(columns) - 1 for columns in scores.categories)
     return math.ceil(GRID * math.sqrt((cells + math.sqrt(2 * cells)) * projection.gain))
@@ -155,14 +166,18 @@ def add_noise(
     rescaling sees only the noisy integers, and so cannot weaken it.
     """
     sigma = sigma_for(product.sensitivity, allowance.spend(share, part))
-    exact, noisy = product.values.reshape(-1), np.empty(product.values.size, np.float32)
-    for start in range(0, len(exact), _BLOCK):
-        block = slice(start, start + _BLOCK)
+    exact = product.values.reshape(-1)
+    noisy = np.empty(product.values.size, np.float32)
+    for start in range(0, len(exact), _NOISE_BLOCK_ENTRIES):
+        block = slice(start, start + _NOISE_BLOCK_ENTRIES)
         noisy[block] = _with_noise(exact[block], sigma) * product.step
     if product.weights is not None:
         noisy *= product.weights
-    scaled = (sigma * product.step, product.sensitivity * product.step)
-    return Noisy(noisy.reshape(product.values.shape), *scaled)
+    return Noisy(
+        noisy.reshape(product.values.shape),
+        sigma * product.step,
+        product.sensitivity * product.step,
+    )
 
 
 def add_noise_to_integers(
@@ -170,7 +185,7 @@ def add_noise_to_integers(
 ) -> tuple[NDArray[np.int64], int]:
     """The `exact` integers plus noise modulo 2⁶⁴, and its σ, which is as in `add_noise`.
 
-    It uses up this `part` of one holder's `allowance`.
+    The draw uses up this `part` of one holder's `allowance`.
     """
     sigma = sigma_for(sensitivity, allowance.spend(part))
     return _with_noise(exact, sigma), sigma
@@ -192,7 +207,8 @@ def coarsen(max_value: int, terms: int) -> int:
 
     A grid finer than that for 2²⁰ terms gains nothing, and its noise could overflow.
     """
-    shift, terms = 0, max(terms, 2**20)
+    shift = 0
+    terms = max(terms, 2**20)
     while ((max_value >> shift) + 1) ** 2 * terms >= 2**53:
         shift += 1
     if shift > 24:

@@ -1,4 +1,4 @@
-"""Scores: integer stand-ins for a table's columns, which one cell can change only so much.
+"""Scores: a table's columns as bounded integers, which one cell can change only so much.
 
 Each kind of score states its bounds from public quantities alone, and keeps to them for any
 float at all. A missing cell is NaN, and always scores 0.
@@ -16,22 +16,25 @@ import numpy as np
 from numpy.typing import NDArray
 
 GRID = 2**24
-"""Grid steps in one unit of a score."""
+"""Grid steps in one unit of a score. Scores are whole steps, so that their sums are exact."""
 
 LEVEL_SCORE = 2 * GRID
-"""The score of a category's level. A balanced pair of levels then has the deviation 1."""
+"""A level's score, in grid steps. Two balanced levels then have the standard deviation 1."""
 
 MAX_SPAN = 1000
-"""The most scales that a declared range may span."""
+"""The largest factor by which a declared range's width and its scale may differ."""
 
-_CLIP = 2.0
-"""It changes under 5% of the ranks, and keeps the sensitivity near 4."""
+_RANK_CLIP = 2.0
+"""Bound on a rank score, in standard deviations of the normal distribution.
 
-_BLOCK_CELLS = 2**21
-"""Scores are made 16 MB at a time."""
+Clipping there changes under 5% of the ranks, and keeps the sensitivity near 4.
+"""
 
-RANK_ATTENUATION = math.erf(_CLIP / math.sqrt(2))
-"""How much the rank score of a normal column moves with one deviation of it."""
+_SCORE_BLOCK_CELLS = 2**21
+"""Cells that are scored at a time, which take 16 MB."""
+
+RANK_ATTENUATION = math.erf(_RANK_CLIP / math.sqrt(2))
+"""The slope of a normal column's rank score on the standardized column: P(|Z| ≤ 2)."""
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
@@ -39,21 +42,26 @@ Integers = NDArray[np.int64]
 
 @dataclass(frozen=True)
 class Bounds:
-    """What holds for every possible column of one kind, in grid steps."""
+    """Bounds that hold for every possible column of one kind of score, in grid steps."""
 
     value: int
-    """The largest score, in either direction."""
+    """The largest absolute value of a score."""
     norm: int
+    """The largest L2 norm of the column."""
     change: int
-    """The L2 norm of what one cell can change."""
+    """The most that one cell can change the column, in L2 norm."""
     total_change: int
-    """The L1 norm of that."""
+    """The most that one cell can change the column, in L1 norm."""
     moves_others: bool
+    """Whether one cell can change the scores of other rows."""
 
 
 @dataclass(frozen=True)
 class Ranks:
-    """The k observed values get Φ⁻¹((i − ½)/k), clipped to ±2. Ties get their mean score."""
+    """Scoring by normal scores: the i-th of k observed values gets Φ⁻¹((i − ½)/k), clipped to ±2.
+
+    Tied values get their mean score.
+    """
 
     width = 1
 
@@ -61,9 +69,10 @@ class Ranks:
         """The scores of one column's `cells`, in grid steps."""
         from pride_party.privacy.ranking import fill_ranks  # Loads Numba, which a command need not.
 
-        cells, gaps = np.ascontiguousarray(cells), np.isnan(cells)
-        if gaps.any():
-            observed = np.flatnonzero(~gaps)
+        cells = np.ascontiguousarray(cells)
+        is_missing = np.isnan(cells)
+        if is_missing.any():
+            observed = np.flatnonzero(~is_missing)
             order = observed[np.argsort(cells[observed])]
         else:
             order = np.argsort(cells)
@@ -72,28 +81,32 @@ class Ranks:
         return scores
 
     def score_all(self, columns: Floats) -> Integers:
-        """The same for each row of a contiguous array."""
+        """The scores of many `columns`, each a row of that contiguous array, in grid steps."""
         from pride_party.privacy.ranking import PLACE_BITS, rank_together
 
-        scores, done = np.empty(columns.shape, np.int64), np.zeros(len(columns), bool)
-        if (rows := columns.shape[1]) <= 2**PLACE_BITS:
+        rows = columns.shape[1]
+        scores = np.empty(columns.shape, np.int64)
+        done = np.zeros(len(columns), bool)
+        if rows <= 2**PLACE_BITS:
             done = rank_together(columns, _running_sums(rows), scores)
         for j in np.flatnonzero(~done):
             scores[j] = self.score(columns[j])
         return scores
 
     def bounds(self, rows: int) -> Bounds:
-        """A cell's own score moves by up to 4, and the steps of the others add up to as much.
+        """The bounds of any column of rank scores with so many `rows`.
 
-        Ties only shorten a column, and so do gaps, as the tables for k − 1 and k interlace.
+        In L1 norm, a cell's own score moves by up to 4, and the steps of the others add up to as
+        much. Ties only lower a column's L2 norm, and so do missing values, as the tables for k − 1
+        and k interlace.
         """
-        norm = math.ceil(float(np.linalg.norm(_table(rows))) * GRID + 2 * math.sqrt(rows))
+        norm = math.ceil(float(np.linalg.norm(_rank_table(rows))) * GRID + 2 * math.sqrt(rows))
         return Bounds(2 * GRID, norm, _max_rank_change(rows), 8 * GRID + 3 * rows, True)
 
 
 @dataclass(frozen=True)
 class Declared:
-    """A value is clipped to a public range, less a public centre, over a public scale."""
+    """Scoring by a public range: (clip(x, low, high) − centre) / scale."""
 
     low: float
     high: float
@@ -111,24 +124,29 @@ class Declared:
             raise ValueError(f"A range's scale must be within a factor of {MAX_SPAN} of its width")
 
     def score(self, cells: Floats) -> Integers:
-        """Every step is monotone, so no score lies beyond those of the two ends."""
+        """The scores of one column's `cells`, in grid steps.
+
+        Every operation is monotone, so no score lies beyond those of the range's two ends.
+        """
         clipped: Floats = np.clip(
             np.where(np.isnan(cells), self.centre, cells), self.low, self.high
         )
         return np.rint((clipped - self.centre) / self.scale * GRID).astype(np.int64)
 
     def bounds(self, rows: int) -> Bounds:
-        """What holds for any column of so many `rows`."""
+        """The bounds of any column in this range with so many `rows`."""
         lowest, highest = self.score(np.array([self.low, self.high])).tolist()
-        value, change = max(highest, -lowest), highest - lowest
+        value = max(highest, -lowest)
+        change = highest - lowest
         return Bounds(value, math.ceil(value * math.sqrt(rows)) + 1, change, change, False)
 
 
 @dataclass(frozen=True)
 class Category:
-    """A cell holds its level's number. Each level from 1 on has a column of 0 or `LEVEL_SCORE`.
+    """Scoring by indicators: each level from 1 on has a column of 0 or `LEVEL_SCORE`.
 
-    Level 0, the reference, is all zeros like a missing cell. No row has two columns set.
+    A cell holds its level's index. Level 0, the reference, is all zeros like a missing cell. No row
+    has two columns set.
     """
 
     levels: int
@@ -160,7 +178,7 @@ def scales_of(scorings: Sequence[Scoring]) -> Floats:
 
 @dataclass(frozen=True)
 class Scores:
-    """A row for each shared ID and a column for each feature, in grid steps.
+    """A table's scores in grid steps: a row for each shared ID and a column for each feature.
 
     The scores are made as they are read, a block of columns at a time, so they take little memory.
     Changing one cell either changes one column within one of the `bounds`, or gives one row
@@ -174,10 +192,13 @@ class Scores:
 
     @property
     def values(self) -> Integers:
-        """All at once."""
-        values, start = np.empty(self.shape, np.int64, order="F"), 0
+        """All scores as one array."""
+        values = np.empty(self.shape, np.int64, order="F")
+        start = 0
         for block in self.blocks():
-            values[:, start : (start := start + block.shape[1])] = block
+            end = start + block.shape[1]
+            values[:, start:end] = block
+            start = end
         return values
 
     @property
@@ -204,8 +225,9 @@ class Columns(Protocol):
 
 def score_table(cells: Columns, scorings: Sequence[Scoring]) -> Scores:
     """Score each column. `cells` holds the shared rows only, or the bound for ranks would fail."""
-    rows, ends = len(cells), list(accumulate((scoring.width for scoring in scorings), initial=0))
-    step = max(1, _BLOCK_CELLS // rows)
+    rows = len(cells)
+    ends = list(accumulate((scoring.width for scoring in scorings), initial=0))
+    step = max(1, _SCORE_BLOCK_CELLS // rows)
 
     def block(first: int) -> Integers:
         last = min(first + step, len(scorings))
@@ -252,18 +274,21 @@ def _max_rank_change(rows: int) -> int:
     Rounding twice leaves each score within one grid step of the exact one, in both tables.
     That adds 2√rows, and a third √rows covers the floating-point error here and in Φ⁻¹.
     """
-    tables = (_table(k) for k in range(1, min(rows, 128) + 1))
+    tables = (_rank_table(k) for k in range(1, min(rows, 128) + 1))
     exact = max(math.hypot(table[-1] - table[0], *np.diff(table)) for table in tables)
     return math.ceil(exact * GRID + 3 * math.sqrt(rows))
 
 
-def _table(count: int) -> NDArray[np.float64]:
+def _rank_table(count: int) -> NDArray[np.float64]:
+    """The exact scores of the ranks i = 1, …, k for k = `count`: Φ⁻¹((i − ½)/k), clipped to ±2."""
     from scipy.special import ndtri  # Slow to load, and every command imports this module.
 
-    return np.clip(ndtri((np.arange(count, dtype=np.float64) + 0.5) / count), -_CLIP, _CLIP)
+    return np.clip(
+        ndtri((np.arange(count, dtype=np.float64) + 0.5) / count), -_RANK_CLIP, _RANK_CLIP
+    )
 
 
 @lru_cache(maxsize=8)
 def _running_sums(count: int) -> Integers:
-    """Sums of the rounded table's first 0, 1, … entries. They fit up to 2³⁷ rows."""
-    return np.concatenate([[0], np.cumsum(np.rint(_table(count) * GRID).astype(np.int64))])
+    """Sums of the first 0, 1, … rounded scores of `count` ranks. The sums fit up to 2³⁷ rows."""
+    return np.concatenate([[0], np.cumsum(np.rint(_rank_table(count) * GRID).astype(np.int64))])

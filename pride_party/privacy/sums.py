@@ -1,7 +1,7 @@
-"""Sums of products of a holder's numbers with a contributor's scores: their bounds and their noise.
+"""Sums of a holder's rounded columns times a contributor's scores: their bounds and their noise.
 
-A row's scores s depend on that row alone. The holder gives each row some numbers a of `BITS` bits,
-and one more bit w, and gets two tables with noise:
+A row's scores s depend on that row alone. The holder gives each row the values a of its rounded
+columns, of `BITS` bits each, and a bit w for whether it fits the row. It gets two noisy tables:
 
     the sums       Σ (c·w, weight₁·a₁, weight₂·a₂, …)ᵀ s,    where c is a weight for the bit
     the products   Σ w sⱼsₖ, for the linear scores of each two different columns
@@ -24,48 +24,67 @@ from pride_party.privacy.release import Product, Unit, ceil_sqrt
 from pride_party.privacy.scores import Columns, Floats, Integers
 
 SCORE_STEPS = 256
-"""Steps in one unit of a score. Sums over 40,000 rows then fit in 32 bits."""
+"""Grid steps in one unit of a score. Sums over 40,000 rows then fit in 32 bits."""
 
 BITS = 6
+"""Bits in each value of a holder's rounded columns. Each bit takes one oblivious transfer."""
+
 ROUNDED_LIMIT = 2 ** (BITS - 1)
-"""A holder's number lies from −32 to 31."""
+"""Bound on the magnitude of a value in a holder's rounded columns, which lies from −32 to 31."""
 
 SQUARE_WEIGHT = 1.625
-"""Up to about 1.66, the pair (z, weight · z²) moves no further than z can alone."""
+"""Weight of z² in a numeric column's scores (z, weight · z²).
+
+Up to a weight of about 1.66, that pair moves no further than z can alone.
+"""
 
 _INDICATOR_SCORE = math.isqrt(2 * SCORE_STEPS**2)
-"""The score of one of several levels, so that a change of level moves by at most 2 units too."""
+"""The score of a level in a category of more than two: √2 units, in grid steps.
+
+A change of level then moves the scores by at most 2 units, as a numeric cell does.
+"""
 
 
 @dataclass(frozen=True)
 class NumericScoring:
-    """Its scores are z, from −1 to 1 over a range, and z². A gap counts as the centre."""
+    """Scoring of a numeric column as z, from −1 to 1 over a range, and `SQUARE_WEIGHT` · z².
+
+    A missing value counts as the centre.
+    """
 
     low: float = -1.0
     high: float = 1.0
     centre: float = 0.0
-    width, linear_width, linear_norm = 2, 1, SCORE_STEPS**2
+    width = 2
+    """The number of scores: z and its square."""
+    linear_width = 1
+    """The number of scores that are not squares."""
+    linear_norm = SCORE_STEPS**2
+    """The largest squared norm of the linear score, in squared grid steps."""
 
     def position(self, cells: Floats) -> Floats:
-        """z before it is clipped."""
+        """The score z of each of the `cells`, before it is clipped to ±1."""
         filled = np.where(np.isnan(cells), self.centre, cells)
         with np.errstate(all="ignore"):
             return np.asarray((filled - self.low) / (self.high - self.low) * 2 - 1)
 
     def score(self, cells: Floats) -> Integers:
-        """A row of the one table of scores for each of the `cells`, whatever their values."""
+        """The scores of the `cells`. Whatever a cell holds, it gets a row of `_numeric_scores`."""
         steps = np.rint(np.clip(np.nan_to_num(self.position(cells)), -1, 1) * SCORE_STEPS)
-        return _number_scores()[steps.astype(np.intp) + SCORE_STEPS]
+        return _numeric_scores()[steps.astype(np.intp) + SCORE_STEPS]
 
     @property
     def change(self) -> int:
         """The most that one cell can move the scores, as a squared norm."""
-        return _largest_number_change()
+        return _largest_numeric_change()
 
 
 @dataclass(frozen=True)
 class CategoricalScoring:
-    """Two levels score as a number that is −1 or 1. More have a column each. A gap scores 0."""
+    """Scoring of a category with `count` levels. A missing value scores 0.
+
+    Two levels score as a numeric column that is −1 or 1. More levels have an indicator each.
+    """
 
     count: int
 
@@ -83,23 +102,26 @@ class CategoricalScoring:
         return (SCORE_STEPS if self.count == 2 else _INDICATOR_SCORE) ** 2
 
     def score(self, cells: Floats) -> Integers:
-        """The scores of `cells` that hold the numbers of their levels."""
-        found = (cells[:, None] == np.arange(self.count)).astype(np.int64)
-        if self.count == 2:  # Only the square tells a gap from half a row of each level.
-            return np.asarray(_number_scores()[SCORE_STEPS * np.diff(found)[:, 0] + SCORE_STEPS])
-        return np.asarray(_INDICATOR_SCORE * found)
+        """The scores of `cells` that hold the indices of their levels."""
+        indicators = (cells[:, None] == np.arange(self.count)).astype(np.int64)
+        if self.count == 2:  # Only the square tells a missing value from half a row of each level.
+            return np.asarray(
+                _numeric_scores()[SCORE_STEPS * np.diff(indicators)[:, 0] + SCORE_STEPS]
+            )
+        return np.asarray(_INDICATOR_SCORE * indicators)
 
     @property
     def change(self) -> int:
         """The most that one cell can move the scores, as a squared norm."""
-        return _largest_number_change() if self.count == 2 else 2 * self.linear_norm
+        return _largest_numeric_change() if self.count == 2 else 2 * self.linear_norm
 
 
 RowScoring = NumericScoring | CategoricalScoring
 
 
 @cache
-def _number_scores() -> Integers:
+def _numeric_scores() -> Integers:
+    """Every possible pair of scores of a numeric cell: a row for each grid point of z."""
     steps = np.arange(-SCORE_STEPS, SCORE_STEPS + 1)
     return np.column_stack(
         [steps, np.rint(SQUARE_WEIGHT * steps**2 / SCORE_STEPS).astype(np.int64)]
@@ -107,9 +129,13 @@ def _number_scores() -> Integers:
 
 
 @cache
-def _largest_number_change() -> int:
-    """Over every pair of rows of the table, so the bound needs no further argument."""
-    table = _number_scores()
+def _largest_numeric_change() -> int:
+    """The largest squared distance between the scores of two numeric cells.
+
+    The search covers every pair of rows of `_numeric_scores`, so the bound needs no further
+    argument.
+    """
+    table = _numeric_scores()
     return int(np.square(table[:, None] - table).sum(axis=2).max())
 
 
@@ -121,7 +147,7 @@ class RowScorer:
 
     @cached_property
     def column_of(self) -> NDArray[np.intp]:
-        """For each score, the number of its column."""
+        """For each score, the index of its column."""
         return np.repeat(np.arange(len(self.scorings)), [each.width for each in self.scorings])
 
     @cached_property
@@ -137,14 +163,14 @@ class RowScorer:
         return self.linear[earlier], self.linear[later]
 
     def of(self, cells: Columns) -> NDArray[np.int16]:
-        """A row for each row of the `cells`, in grid steps."""
+        """The scores of each row of the `cells`, in grid steps."""
         scores = np.empty((len(cells), len(self.column_of)), np.int16)
         for place, scoring in enumerate(self.scorings):
             scores[:, self.column_of == place] = scoring.score(cells[:, place : place + 1][:, 0])
         return scores
 
     def for_bit(self, scores: NDArray[np.int16], weight: int) -> Integers:
-        """What the bit w multiplies: some rows' `scores` with its `weight`, then their products."""
+        """The vectors that the bit w multiplies: `scores` with its `weight`, then products."""
         wide = scores.astype(np.int64)
         return np.hstack(
             [ROUNDED_LIMIT * weight * wide, wide[:, self.pairs[0]] * wide[:, self.pairs[1]]]
@@ -156,13 +182,19 @@ class RowScorer:
         return max(changes) if unit is Unit.CELL else sum(changes)
 
     def sums_sensitivity(self, weights: Sequence[int], unit: Unit) -> int:
-        """One row changes the sums by the outer product of its weighted numbers and its change."""
+        """The most that a neighbour moves the sums, in L2 norm.
+
+        One row changes them by the outer product of the holder's weighted bit and rounded columns
+        in that row with the change in its scores.
+        """
         return ceil_sqrt(
             self.change(unit) * sum((ROUNDED_LIMIT * weight) ** 2 for weight in weights)
         )
 
     def products_sensitivity(self, unit: Unit) -> int:
-        """A cell's change is multiplied by the other columns' linear scores.
+        """The most that a neighbour moves the products, in L2 norm.
+
+        A cell's change is multiplied by the other columns' linear scores.
 
         When a record's u becomes v, the products of columns j and k move by at most
         2NⱼNₖ − 2cⱼcₖ in squared norm, where N bounds a column's squared norm and c = u·v in it. The
@@ -173,31 +205,36 @@ class RowScorer:
         if unit is Unit.CELL:
             return ceil_sqrt(max(s.change * (total - s.linear_norm) for s in self.scorings))
         signed = sum(scoring.linear_width == 1 for scoring in self.scorings)
-        several, one, level = len(self.scorings) - signed, SCORE_STEPS**2, _INDICATOR_SCORE**2
+        several = len(self.scorings) - signed
+        signed_norm = SCORE_STEPS**2
+        level_norm = _INDICATOR_SCORE**2
         least = min(
-            (net * one + same * level) ** 2 + (several - same) * level**2
+            (net * signed_norm + same * level_norm) ** 2 + (several - same) * level_norm**2
             for net in range(-signed, signed + 1, 2)
             for same in range(several + 1)
         )
         return ceil_sqrt(total**2 - least)
 
     def for_sketch(self, scores: NDArray[np.int16], windows: Floats, unit: Unit) -> Product:
-        """The linear `scores` for an ordinary sketch. Each number's window is stretched to ±1.
+        """The linear `scores` for a sketch, with each numeric column's window stretched to ±1.
 
         `windows` has a row for each column, with a centre and a half-width that no cell decides.
         """
         linear = scores[:, self.linear].astype(np.int64)
         for place, column in enumerate(self.column_of[self.linear]):
             if isinstance(self.scorings[column], NumericScoring):
-                stretched = (linear[:, place] - windows[column, 0] * SCORE_STEPS) / windows[
-                    column, 1
-                ]
+                centre = windows[column, 0]
+                half_width = windows[column, 1]
+                stretched = (linear[:, place] - centre * SCORE_STEPS) / half_width
                 linear[:, place] = np.rint(np.clip(stretched, -SCORE_STEPS, SCORE_STEPS))
         return Product(linear, ceil_sqrt(self.change(unit)), 1 / SCORE_STEPS)
 
 
 def place_values(weights: Sequence[int]) -> Integers:
-    """Of each bit of each of the holder's columns with these `weights`, in two's complement."""
+    """The place value of each bit of each rounded column, times that column's weight.
+
+    The values are in two's complement, so the highest bit counts as negative.
+    """
     return np.outer(weights, [*(2**bit for bit in range(BITS - 1)), -ROUNDED_LIMIT])
 
 
@@ -220,7 +257,7 @@ class SumsQuery:
     unit: Unit
 
     def word_bytes(self, rows: int, allowance: HolderAllowance) -> int:
-        """The size of a word that holds every noisy sum of the holder's rounded columns."""
+        """The bytes in a word that holds every noisy sum of the holder's rounded columns."""
         sigma = release.sigma_for(self._sums_sensitivity, allowance.price(SUMS_PART))
         largest = (
             rows * ROUNDED_LIMIT * max(self.weights) * SQUARE_WEIGHT * SCORE_STEPS + REACH * sigma

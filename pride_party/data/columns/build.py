@@ -15,21 +15,24 @@ from pride_party.data.table import Column, DataError, Table
 
 def build_table(scan: Scan, schema: Schema) -> Table:
     """Read the scan by the schema. The table takes over the scan's memory."""
-    source, choice = scan.source, scan.choice
+    source = scan.source
+    choice = scan.choice
     references = {
         choice.names.one(name, "reference"): level for name, level in source.reference.items()
     }
-    worded = scan.has_words()
-    columns, kept = [], []
+    has_words = scan.has_words()
+    columns = []
+    kept = []
     for place, name in enumerate(choice.features):
-        if (kind := schema.kinds[name]).left_out:
+        kind = schema.kinds[name]
+        if kind.left_out:
             continue
         levels = _with_reference(name, kind.levels, references.get(name), source)
         if levels:
             values = Cells(scan, place, name).as_levels(levels)
             blank = levels.index(BLANK) if kind.is_checkbox else np.nan
             scan.numbers[:, place] = np.nan_to_num(values, nan=blank)
-        elif worded[place] or kind.unit:
+        elif has_words[place] or kind.unit:
             scan.numbers[:, place] = Cells(scan, place, name).as_numbers(kind.unit, kind.decimal)
         columns.append(Column(name, levels))
         kept.append(place)
@@ -40,7 +43,8 @@ def build_table(scan: Scan, schema: Schema) -> Table:
         )
     limits.check_shape(source.file, len(scan.numbers), sum(len(c.features) for c in columns))
 
-    responses, labels = {}, {}
+    responses = {}
+    labels = {}
     for place, (listed, name) in enumerate(choice.responses.items(), len(choice.features)):
         cells = Cells(scan, place, name)
         has_classes = name in references or bool(cells.words and are_answers(cells.words))
@@ -50,16 +54,18 @@ def build_table(scan: Scan, schema: Schema) -> Table:
         elif not has_classes and cells.is_numeric():
             responses[listed] = cells.as_numbers().copy()
         else:
-            declared, reference = choice.levels.get(name), references.get(name)
+            declared = choice.levels.get(name)
+            reference = references.get(name)
             labels[listed], responses[listed] = _classes(cells, declared, reference, source)
-    whole = len(kept) == len(choice.features)
-    table = scan.numbers[:, : len(kept)] if whole else scan.numbers[:, kept]
+    keeps_all = len(kept) == len(choice.features)
+    table = scan.numbers[:, : len(kept)] if keeps_all else scan.numbers[:, kept]
     return Table(scan.ids, tuple(columns), table, responses, labels)
 
 
 def _with_reference(
     name: str, levels: tuple[str, ...] | None, reference: str | None, source: Source
 ) -> tuple[str, ...] | None:
+    """The `levels` of a column, with the owner's `reference` level moved to the front."""
     if reference is None:
         return levels
     alike = [level for level in levels or () if level_key(level) == level_key(tidy(reference))]
@@ -76,7 +82,7 @@ def _with_reference(
 def _classes(
     cells: Cells, declared: tuple[str, ...] | None, reference: str | None, source: Source
 ) -> tuple[tuple[str, ...], Floats]:
-    """A response's labels, the negative one first, and the number of each cell's label."""
+    """A response's labels, the negative one first, and the index of each cell's label."""
     levels = declared or cells.levels()
     values = cells.as_levels(levels)
     events = events_among(levels) if source.mends or are_answers(levels) else None

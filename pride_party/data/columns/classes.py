@@ -4,11 +4,19 @@ import re
 from collections.abc import Collection, Sequence
 
 _YES = frozenset(["yes", "y", "true", "t", "1", "ja", "oui", "wahr", "vrai", "si", "sí", "sim"])
-_NO = frozenset(["no", "n", "false", "f", "0", "nein", "non", "falsch", "faux", "não"])
+"""Spellings of yes, in lower case."""
 
-_ANSWERS = dict.fromkeys([*_YES, "positive", "pos", "case"], True)
-_ANSWERS |= dict.fromkeys([*_NO, "negative", "neg", "control"], False)
-"""A response may mix these. Other words, such as "dead" and "relapse", are different outcomes."""
+_NO = frozenset(["no", "n", "false", "f", "0", "nein", "non", "falsch", "faux", "não"])
+"""Spellings of no, in lower case."""
+
+_ANSWERS = {
+    **dict.fromkeys([*_YES, "positive", "pos", "case"], True),
+    **dict.fromkeys([*_NO, "negative", "neg", "control"], False),
+}
+"""The words that one response may mix, and whether each means the event.
+
+Other words, such as "dead" and "relapse", are different outcomes.
+"""
 
 _EVENTS = _YES | frozenset(
     """positive pos + case cases checked selected present detected reactive confirmed abnormal
@@ -16,26 +24,35 @@ _EVENTS = _YES | frozenset(
     deceased expired event relapse relapsed recurred recurrence progressed progression exposed
     positiv positif krank tot verstorben malade décédé""".split()  # noqa: SIM905
 )
-_OTHERS = _NO | frozenset(
+"""Words for the class that is the event, in lower case."""
+
+_NON_EVENTS = _NO | frozenset(
     """negative neg control controls ctrl absent healthy well normal benign alive living survived
     survivor censored none never negativ négatif gesund lebt sain vivant""".split()  # noqa: SIM905
 )
+"""Words for the class that is not the event, in lower case."""
 
-_CODE = re.compile(r"^[(\[]?-?\d+[)\]]? ?[.,:=)-]? ?(?=[^\W\d])")
-"""Before a label, as in "2. No" and "(1) Yes"."""
+_LEADING_CODE = re.compile(r"^[(\[]?-?\d+[)\]]? ?[.,:=)-]? ?(?=[^\W\d])")
+"""Matches a numeric code before a label, as in "2. No" and "(1) Yes"."""
 
 _NEGATED = re.compile(r"(?:no|not|non|never|without|did not|nicht|keine?)[-_ ](.+)|(.+)[-_ ]free")
+"""Matches a negation such as "no asthma" or "disease-free", and captures the negated word."""
+
 _NEGATING_PREFIXES = ("un", "non", "not")
+"""Prefixes that negate the word to which they are joined, as in "unexposed"."""
 
 
 def yes_or_no(word: str) -> bool | None:
-    """None unless the `word` is a plain spelling of one of the two."""
+    """True if the `word` is a plain spelling of yes, False if of no, and otherwise None."""
     word = word.casefold().rstrip(".")
     return word in _YES if word in _YES | _NO else None
 
 
 def spell_yes_and_no(words: Collection[str]) -> bool:
-    """Whether the `words` all do, and both occur. Two letters for one answer may be other codes."""
+    """Whether all `words` spell yes or no, and both answers occur.
+
+    Two different letters for one answer do not count, since they may be other codes.
+    """
     answers = [yes_or_no(word) for word in words]
     letters = {word.casefold() for word in words if len(word) == 1 and word.isalpha()}
     return set(answers) == {True, False} and len({*map(yes_or_no, letters)}) == len(letters)
@@ -48,7 +65,7 @@ def are_answers(words: Collection[str]) -> bool:
 
 def events_among(labels: Sequence[str]) -> list[bool] | None:
     """Whether each of the `labels` is the event, or None if their words do not tell."""
-    words = [_CODE.sub("", label.casefold()).rstrip(".") for label in labels]
+    words = [_LEADING_CODE.sub("", label.casefold()).rstrip(".") for label in labels]
     if len(words) != 2:
         events = [_ANSWERS.get(word, False) for word in words]
         return events if are_answers(words) and len(set(events)) == 2 else None
@@ -62,11 +79,14 @@ def events_among(labels: Sequence[str]) -> list[bool] | None:
 
 
 def _is_event(word: str, others: Sequence[str]) -> bool | None:
-    """The negation of an unknown word, such as "no asthma", is not the event."""
-    if word in _EVENTS | _OTHERS:
+    """Whether a `word` means the event, or None if that is not known.
+
+    The negation of an unknown word, such as "no asthma", is not the event.
+    """
+    if word in _EVENTS | _NON_EVENTS:
         return word in _EVENTS
     stems = [word.removeprefix(prefix) for prefix in _NEGATING_PREFIXES if word.startswith(prefix)]
-    stems = [stem for stem in stems if stem in {*_EVENTS, *_OTHERS, *others} and len(stem) > 2]
+    stems = [stem for stem in stems if stem in {*_EVENTS, *_NON_EVENTS, *others} and len(stem) > 2]
     if found := _NEGATED.fullmatch(word):
         stems.insert(0, found[1] or found[2])
-    return stems[0] in _OTHERS if stems else None
+    return stems[0] in _NON_EVENTS if stems else None

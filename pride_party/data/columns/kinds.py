@@ -1,4 +1,4 @@
-"""What kind a column is: numbers, a category, or neither. And its cells as that kind."""
+"""Whether a column is numeric, a category or neither, and its cells read as that kind."""
 
 import math
 import re
@@ -21,39 +21,56 @@ from pride_party.data.source import listing, quoted
 from pride_party.data.table import DataError
 
 MOST_GUESSED_LEVELS = 100
-"""More different words are more likely codes or names than a category that anyone would fit."""
+"""The most different words in a column that is guessed to be a category.
+
+More are more likely codes or names than a category that anyone would fit.
+"""
 
 _LONGEST_LEVEL = 100
-"""In characters. A longer one is free text."""
+"""The most characters in a guessed level. A longer word is free text."""
 
 _MOST_LABELLED_QUANTITIES = 12
-"""Values such as "<5" or "10 mg" are levels if they are few, and numbers with units if many."""
+"""The most different values such as "<5" or "10 mg" that are levels, and not measurements."""
 
 _MOST_NUMBERS_AMONG_LEVELS = 5
-"""A category may have a few, as in 0, 1, 2 and "3 or more". More mean a numeric column."""
+"""The most different numbers in a category, as in 0, 1, 2 and "3 or more".
+
+More mean a numeric column.
+"""
 
 _MOST_QUOTED_CODES = 12
-"""Whole numbers in quotes are a factor's levels if they are few. Many are a careless export."""
+"""The most different whole numbers in quotes that are taken as a factor's levels.
 
-# Among words each of these could be a level, but among numbers it can only be a gap.
-_GAP_IN_NUMBERS = re.compile(r"[-–—?]+|\.[a-z_]|missing|unknown|na", re.I)
+More mean a careless export.
+"""
+
+_MISSING_AMONG_NUMBERS = re.compile(r"[-–—?]+|\.[a-z_]|missing|unknown|na", re.I)
+"""Matches a word that could be a level among words, but is a missing value among numbers."""
+
 _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+"""Matches a month's English name, whole or shortened."""
+
 _DATE = re.compile(
     r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}([ T].*)?|(19|20)\d\d[-/](0\d|1[0-2])|(0?\d|1[0-2])/(19|20)\d\d"
     rf"|\d{{1,2}}[-. ]*{_MONTH}[-., ]*\d{{2,4}}([ :].*)?|{_MONTH}[-. ]+\d{{1,4}}(,? \d{{4}}.*)?"
     r"|\d{1,2}:\d\d(:\d\d[.\d]*)?( ?[ap]m)?",
     re.I,
 )
-_QUANTITY = re.compile(r"[<>≤≥=$€£ ]*[-+]?\d[\d.,' ]*(%|[$€£]| ?[a-zµ°][a-zµ/²]{0,6})?", re.I)
+"""Matches a date or a time of day, in the usual spellings."""
+
+_LOOKS_LIKE_QUANTITY = re.compile(
+    r"[<>≤≥=$€£ ]*[-+]?\d[\d.,' ]*(%|[$€£]| ?[a-zµ°][a-zµ/²]{0,6})?", re.I
+)
+"""Matches a number with any comparison sign, currency or short unit, such as "<5" or "10 mg"."""
 
 
 def level_key(word: str) -> str:
-    """Equal for two spellings of one level, such as "Male" and "male."."""
+    """A key that is equal for two spellings of one level, such as "Male" and "male."."""
     return unicodedata.normalize("NFKC", word).casefold().rstrip(".") or word
 
 
-def _natural(word: str) -> tuple[float, list[object], str]:
-    """Numbers by value, and then words without regard to case or accents, with 2 before 10."""
+def _natural_order(word: str) -> tuple[float, list[object], str]:
+    """A sort key: numbers by value, then words whatever their case or accents, with 2 before 10."""
     number = float(word) if re.fullmatch(r"-?[0-9]+(\.[0-9]+)?", word) else math.inf
     plain = "".join(c for c in unicodedata.normalize("NFKD", word) if not unicodedata.combining(c))
     parts = re.split(r"([0-9]{1,18})", plain.casefold())
@@ -61,12 +78,14 @@ def _natural(word: str) -> tuple[float, list[object], str]:
 
 
 class Cells:
-    """One column of a scan."""
+    """The cells of one column of a scan: what kind they are, and their values as that kind."""
 
     def __init__(self, scan: Scan, place: int, name: str) -> None:
-        self._scan, self.name = scan, name
+        self._scan = scan
+        self.name = name
         self.declared = name in scan.choice.categories
-        self._type, self._labels = scan.types.get(name, FileType()), scan.labels.get(name, {})
+        self._type = scan.types.get(name, FileType())
+        self._labels = scan.labels.get(name, {})
         self._numbers = scan.numbers[:, place]
         self._codes = (
             np.zeros(len(scan.ids), np.int32) if scan.codes is None else scan.codes[:, place]
@@ -78,20 +97,22 @@ class Cells:
 
     @cached_property
     def _texts(self) -> Counter[str]:
-        """The words that could not be gaps among numbers."""
-        return Counter({w: n for w, n in self.words.items() if not _GAP_IN_NUMBERS.fullmatch(w)})
+        """The count of each word that would not be a missing value in a numeric column."""
+        return Counter(
+            {w: n for w, n in self.words.items() if not _MISSING_AMONG_NUMBERS.fullmatch(w)}
+        )
 
     @cached_property
     def values(self) -> Floats:
-        """The different numbers, in order."""
+        """The column's different numbers, in ascending order."""
         return np.unique(self._numbers[np.isfinite(self._numbers)])
 
     def is_numeric(self) -> bool:
-        """Whether it is mostly numbers. Any text in it is then a mistake."""
+        """Whether the column is mostly numbers. Any text in it is then a mistake."""
         return self.number_count >= max(self._texts.total(), 1)
 
     def is_coded(self) -> bool:
-        """Whether the file says that its numbers stand for a few classes."""
+        """Whether the file says that the column's numbers are codes for a few classes."""
         if (
             not (self._labels or self._type != FileType())
             or not 1 < len(self.values) <= limits.MAX_LEVELS
@@ -109,14 +130,15 @@ class Cells:
         )
 
     def unit(self) -> tuple[str, str] | None:
-        """The unit that most of its cells are written with, and their decimal mark.
+        """The unit that most of the column's cells are written with, and their decimal mark.
 
-        It is "" for numbers of which some are in brackets. A few doses stay a category.
+        The unit is "" for numbers of which some are in brackets. A few doses stay a category.
         """
         units = Counter[str | None]()
         for word, count in islice(self._texts.items(), 1000):
             units[quantities.unit_of(word)] += count
-        if self.declared or not units or (unit := units.most_common(1)[0][0]) is None:
+        unit = units.most_common(1)[0][0] if units else None
+        if self.declared or unit is None:
             return None
         most = (
             _MOST_LABELLED_QUANTITIES if quantities.is_measure(unit) else _MOST_NUMBERS_AMONG_LEVELS
@@ -138,7 +160,8 @@ class Cells:
 
     def why_unusable(self) -> str | None:
         """Why a column that is not numeric is no category either."""
-        count, distinct = self.words.total(), len(self.words)
+        count = self.words.total()
+        distinct = len(self.words)
         if not count:
             return "it is empty"
         if self.declared:
@@ -149,22 +172,29 @@ class Cells:
             raise self._not_a_number(next(iter(self.words)))
         if self._share(_DATE) > 0.5:
             return "it holds dates or times"
-        numbers = len(self.values)
-        if self._share(_QUANTITY) > 0.9 and distinct + numbers > _MOST_LABELLED_QUANTITIES:
+        distinct_numbers = len(self.values)
+        if (
+            self._share(_LOOKS_LIKE_QUANTITY) > 0.9
+            and distinct + distinct_numbers > _MOST_LABELLED_QUANTITIES
+        ):
             raise self._not_a_number(next(iter(self.words)))
         if distinct > count / 2 or max(map(len, self.words)) > _LONGEST_LEVEL:
             return "it holds free text or IDs"
         if distinct > MOST_GUESSED_LEVELS:
             return f"it has {distinct:,} different values"
-        if numbers > _MOST_NUMBERS_AMONG_LEVELS:
+        if distinct_numbers > _MOST_NUMBERS_AMONG_LEVELS:
             raise self._not_a_number(next(iter(self.words)))
         return None
 
     def levels(self) -> tuple[str, ...]:
-        """In the file's order or else their natural one, each in its most frequent spelling."""
+        """The column's levels, each in its most frequent spelling.
+
+        The levels come in the file's order if it has one, or else in their natural order.
+        """
         spellings: dict[str, str] = {}
         for word, _ in sorted(self._all_words().items(), key=lambda item: (-item[1], item[0])):
-            first = spellings.setdefault(key := self._key(word), word)
+            key = self._key(word)
+            first = spellings.setdefault(key, word)
             if first != word and len(key) < 3 and yes_or_no(key) is None:
                 raise self._fault(
                     f"has {quoted(first)} and, on {self._place_of(word)}, {quoted(word)}. If they "
@@ -174,7 +204,7 @@ class Cells:
             raise self._fault(
                 f"has more than {limits.MAX_LEVELS} levels, the limit. Add it to `exclude`"
             )
-        levels = sorted(spellings.values(), key=_natural)
+        levels = sorted(spellings.values(), key=_natural_order)
         order = self._type.order or self._labels.values()
         places = {word: place for place, word in enumerate(order)}
         levels.sort(key=lambda level: places.get(level, len(places)))
@@ -182,12 +212,12 @@ class Cells:
         return tuple(level.zfill(width) for level in levels)
 
     def as_numbers(self, unit: str | None = None, decimal: str | None = None) -> Floats:
-        """The cells as numbers. A word must be a gap, or have this `unit` and `decimal` mark."""
-        by_code, decimal = {}, self._scan.source.decimal or decimal or "."
+        """The cells as numbers. A word must mean missing, or have this `unit` and `decimal`."""
+        by_code = {}
+        decimal = self._scan.source.decimal or decimal or "."
         for word in self._texts:
-            if (
-                value := None if unit is None else quantities.value_of(word, unit, decimal)
-            ) is None:
+            value = None if unit is None else quantities.value_of(word, unit, decimal)
+            if value is None:
                 raise self._not_a_number(word)
             by_code[self._code_of[word]] = np.nan if value in self._missing_numbers else value
         if unit and len(bare := np.flatnonzero(self._lack_their_unit())):
@@ -202,46 +232,54 @@ class Cells:
         return np.where(self._codes > 0, values, self._numbers)
 
     def _lack_their_unit(self) -> NDArray[np.bool_]:
-        """0 needs none, and neither does a number that the owner has set."""
+        """Whether each cell is a bare number that needs a unit. 0 and substitutes need none."""
         given = [value for each in self._scan.source.substitute.values() for value in each.values()]
         return np.asarray(np.isfinite(self._numbers) & ~np.isin(self._numbers, [0, *given]))
 
     @cached_property
     def _missing_numbers(self) -> set[float | None]:
-        names, missing = self._scan.choice.names, self._scan.source.missing
+        """The numbers that the owner's `missing` lists for this column."""
+        names = self._scan.choice.names
+        missing = self._scan.source.missing
         patterns = [each for each in missing if self.name in names.matching(each, "missing")]
         return {number_in(spelling, ".") for each in patterns for spelling in missing[each]}
 
     def as_levels(self, levels: Sequence[str]) -> Floats:
-        """The number of each cell's level. An exact spelling goes before a similar one."""
-        exact = {level: number for number, level in enumerate(levels)}
-        similar = {self._key(level): number for level, number in reversed(exact.items())}
+        """The index of each cell's level. An exact spelling goes before a similar one."""
+        exact = {level: index for index, level in enumerate(levels)}
+        similar = {self._key(level): index for level, index in reversed(exact.items())}
         answers = {}
         if self.name not in self._scan.choice.as_words:
             similar = {re.sub("^0+(?=[0-9]+$)", "", key): n for key, n in similar.items()} | similar
             if len(levels) == 2 and spell_yes_and_no(levels):
-                answers = {yes_or_no(level): number for level, number in exact.items()}
+                answers = {yes_or_no(level): index for level, index in exact.items()}
         values = np.full(len(self._codes), np.nan)
         for word in self._all_words():
-            number = exact.get(word, similar.get(self._key(word), answers.get(yes_or_no(word))))
-            if number is None:
-                kind, remedy = "stored", "or accept the change with: pride-party check --accept"
+            index = exact.get(word, similar.get(self._key(word), answers.get(yes_or_no(word))))
+            if index is None:
+                kind = "stored"
+                remedy = "or accept the change with: pride-party check --accept"
                 if self.name in self._scan.choice.levels:
-                    kind, remedy = "declared", "or add it to `levels` or to `missing`"
+                    kind = "declared"
+                    remedy = "or add it to `levels` or to `missing`"
                 raise self._fault(
                     f"has {quoted(word)} on {self._place_of(word)}, which is not among its {kind} "
                     f"levels, {listing(levels)}. Correct the cell, {remedy}"
                 )
-            values[self._rows_of(word)] = number
+            values[self._rows_of(word)] = index
         return values
 
     def _all_words(self) -> Counter[str]:
+        """The count of each word, where a number counts as its label or its spelling."""
         counts = {word: sum(numbers.values()) for word, numbers in self._spelled.items()}
         return self.words + Counter(counts)
 
     @cached_property
     def _spelled(self) -> dict[str, dict[float, int]]:
-        """The numbers, with their counts, by their word. One's label can be another's spelling."""
+        """The column's numbers with their counts, by the label or spelling of each.
+
+        One number's label can be another's spelling, so a word may have several numbers.
+        """
         found, counts = np.unique(self._numbers[np.isfinite(self._numbers)], return_counts=True)
         spelled: dict[str, dict[float, int]] = {}
         for number, count in zip(found.tolist(), counts.tolist(), strict=True):
@@ -253,7 +291,10 @@ class Cells:
         return word if self.declared else level_key(word)
 
     def _rows_of(self, word: str) -> NDArray[np.intp]:
-        """Under a decimal comma, "1.5" is both a word and the spelling of a number."""
+        """The rows that hold this `word`, as text or as a number.
+
+        Under a decimal comma, "1.5" is both a word and the spelling of a number.
+        """
         found = self._codes == self._code_of.get(word, -1)
         for number in self._spelled.get(word, ()):
             found |= self._numbers == number
@@ -263,11 +304,14 @@ class Cells:
         return self._scan.place(self._rows_of(word)[0])
 
     def _share(self, pattern: re.Pattern[str]) -> float:
+        """The share of cells that match the `pattern`, among those of the first 1,000 words."""
         some = list(self.words.items())[:1000]
         return sum(n for word, n in some if pattern.fullmatch(word[:60])) / sum(n for _, n in some)
 
     def _not_a_number(self, word: str) -> DataError:
-        place, name = self._place_of(word), quoted(self.name)
+        """The error for a `word` in a numeric column, with the remedy that suits the word."""
+        place = self._place_of(word)
+        name = quoted(self.name)
         if re.fullmatch(r"[-+]?(inf|infinity|∞|[\d.]+e\+?\d{3,})", word, re.I):
             return self._fault(f"on {place} is not finite. Correct the cell, or empty it")
         if quantities.is_limit(word):

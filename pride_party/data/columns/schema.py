@@ -1,8 +1,8 @@
 """The schema: a file's columns, their kinds and their levels.
 
-It decides the shape of every sketch, so it is read once and stored, with the other guesses about
-the file. A later file is read by the stored schema or not at all. Otherwise one changed cell could
-change that shape, or the values of other cells.
+The schema decides the shape of every sketch, so it is read once and stored, with the other guesses
+about the file. A later file is read by the stored schema or not at all. Otherwise one changed cell
+could change that shape, or the values of other cells.
 """
 
 import json
@@ -17,29 +17,35 @@ from pride_party.data.columns.column_type import ColumnType, guess_type, plink_c
 from pride_party.data.columns.kinds import Cells
 from pride_party.data.formats.sheet import FileType
 from pride_party.data.parsing.scan import Scan
-from pride_party.data.source import Layout, listing, quoted
+from pride_party.data.source import StoredLayout, listing, quoted
 from pride_party.data.table import DataError
 
 ACCEPT = "See the change with `pride-party check`, and accept it with --accept."
+"""The remedy that ends an error message about a file that no longer fits its stored schema."""
 
 
 @dataclass(frozen=True)
 class Schema:
+    """A file's columns with their types, and how its text is read. Each field is a stored key."""
+
     header: tuple[str, ...]
     kinds: dict[str, ColumnType]
     decimal: str | None
     encoding: str | None = None
     row_names: bool | None = None
+    """Whether each row starts with a name that the header lacks."""
     accepted: bool = False
     """Whether the owner has confirmed all that was guessed, with `check --accept`."""
     mends: bool = False
+    """Whether each `Mend` of the file's layout is made, and not only offered."""
 
     @property
-    def layout(self) -> Layout:
+    def layout(self) -> StoredLayout:
+        """The part of the schema that fixes how a later file's fields are read."""
         left_out = (
             name for name, kind in self.kinds.items() if kind.left_out and not kind.declared
         )
-        return Layout(
+        return StoredLayout(
             frozenset(self.kinds),
             frozenset(left_out),
             self.decimal,
@@ -49,14 +55,14 @@ class Schema:
         )
 
     def to_json(self) -> str:
-        """The form in which it is stored."""
+        """The schema as the JSON text in which it is stored."""
         plain = ColumnType()
         kinds = {name: {} if kind == plain else asdict(kind) for name, kind in self.kinds.items()}
         return json.dumps(vars(self) | {"kinds": kinds})
 
     @classmethod
     def from_json(cls, text: str) -> Self:
-        """Read what this or an earlier version has stored."""
+        """Read a schema that this or an earlier version has stored."""
         stored = json.loads(text)
         kinds = {
             name: ColumnType(
@@ -68,17 +74,26 @@ class Schema:
 
 
 def settle_schema(scan: Scan, stored: Schema | None) -> Schema:
-    """Keep what is stored, and add the columns that the owner's settings have since asked for."""
-    choice, header = scan.choice, tuple(name for name in scan.choice.header if name)
+    """The schema of a `scan`: the `stored` one, with a type for each column that it lacks.
+
+    Those are all columns on a first read, and later the ones that the owner's settings have since
+    asked for.
+    """
+    choice = scan.choice
+    header = tuple(name for name in scan.choice.header if name)
     decimal = str(scan.guesses["decimal"]) if "decimal" in scan.guesses else None
-    encoding, row_names = str(scan.guesses.get("encoding", "utf-8")), scan.row_names
-    kinds, accepted = {}, False
+    encoding = str(scan.guesses.get("encoding", "utf-8"))
+    row_names = scan.row_names
+    kinds = {}
+    accepted = False
     if stored:
         _check_fit(scan, stored, header, decimal)
-        kinds, decimal, accepted = dict(stored.kinds), decimal or stored.decimal, stored.accepted
+        kinds = dict(stored.kinds)
+        decimal = decimal or stored.decimal
+        accepted = stored.accepted
         encoding = scan.source.encoding or stored.encoding or encoding
         row_names = row_names or bool(stored.row_names)
-    plain = np.isfinite(np.fmax.reduce(scan.numbers)) & ~scan.has_words()
+    is_numeric = np.isfinite(np.fmax.reduce(scan.numbers)) & ~scan.has_words()
     coded = {*scan.labels, *(name for name, kind in scan.types.items() if kind != FileType())}
     of_plink = plink_columns(choice)
     for place, name in enumerate(choice.features):
@@ -87,7 +102,7 @@ def settle_schema(scan: Scan, stored: Schema | None) -> Schema:
         elif name not in kinds or kinds[name].declared != (name in choice.categories):
             if name in of_plink:
                 kinds[name] = ColumnType(left_out="it is one of PLINK's leading columns")
-            elif plain[place] and name not in coded:
+            elif is_numeric[place] and name not in coded:
                 kinds[name] = ColumnType()
             else:
                 kinds[name] = guess_type(Cells(scan, place, name), len(scan.ids))
@@ -96,7 +111,9 @@ def settle_schema(scan: Scan, stored: Schema | None) -> Schema:
 
 
 def _check_fit(scan: Scan, stored: Schema, header: tuple[str, ...], decimal: str | None) -> None:
-    file, before, now = scan.source.file, set(stored.header), set(header)
+    """Refuse a file that has new or lost columns, or another decimal mark than the `stored` one."""
+    file = scan.source.file
+    before, now = set(stored.header), set(header)
     if added := [name for name in scan.choice.features if name not in before]:
         raise DataError(f"{file} has new columns: {listing(added)}. {ACCEPT}")
     if gone := [name for name in stored.kinds if name not in now]:
@@ -128,7 +145,7 @@ def differences(stored: Schema, fresh: Schema) -> list[str]:
 
 
 def unsettled(file: Path, questions: Sequence[str]) -> str:
-    """Why a first read cannot be used without its owner's word."""
+    """The message for a first read that cannot be used until its owner settles the `questions`."""
     return (
         f"{file}: {'. '.join(questions)}. Or see the guess with `pride-party check`, and confirm "
         "it with --accept."
@@ -136,7 +153,7 @@ def unsettled(file: Path, questions: Sequence[str]) -> str:
 
 
 def unaccepted(file: Path) -> str:
-    """Why a data set that requires an accepted schema is not ready."""
+    """The message for a data set that is not ready until its owner accepts the schema."""
     return (
         f"The columns and levels of {file} wait for your word, because of "
         "`require_accepted_schema`. Read them with `pride-party check`, and confirm them with "

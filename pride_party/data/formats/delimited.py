@@ -31,18 +31,23 @@ from pride_party.data.source import FEW_ROWS, Source
 from pride_party.data.table import DataError
 
 _SEPARATORS = "\t;,| "
-_BLOCK = 2**21
+"""The characters that are tried as the separator, unless the owner sets one."""
+
+_BLOCK_CHARACTERS = 2**21
 """Characters that are split at once. Their fields take several times as much memory."""
 
-_QUOTED, _BARE_NUMBER = "\x01", re.compile(r"-?[0-9][0-9.,]*")
-"""The first marks a whole number that was in quotes, which the `csv` module does not tell."""
+_WAS_QUOTED = "\x01"
+"""A mark for a whole number that was in quotes, which the `csv` module does not tell."""
+
+_BARE_NUMBER = re.compile(r"-?[0-9][0-9.,]*")
+"""Matches a number that was not in quotes."""
 
 
 def read_delimited(text: Text, source: Source) -> Sheet:
     """Find the header of the `text`. Its rows are read as the sheet's batches are taken."""
     lines = _head_lines(text, source)
     heads = _split_by_each_separator(lines, source)
-    separator, (header_line, fields) = _header(heads, source)
+    separator, (header_line, fields) = _separator_and_header(heads, source)
     # A title's words are no rival header. Spaces count if the header is then inside a cell.
     spaced = separator == " " or header_line not in dict(heads.get(" ", ()))
     rivals = [head for key, head in heads.items() if key != " " or spaced]
@@ -66,49 +71,55 @@ def read_delimited(text: Text, source: Source) -> Sheet:
         fields = ["", *fields]  # R's write.table gives the row names no field in the header.
     header = column_names(fields)
     counts = [len(header), len(fields), len(first)][: 2 + (not first[-1].strip())]
-    batches = _batches("".join(lines[start - 1 :]), text, start, separator, source)
+    batches = _text_batches("".join(lines[start - 1 :]), text, start, separator, source)
     return Sheet(
         header,
         (rectangular(batch, len(header), counts, source) for batch in batches),
         {"separator": separator, "header_line": header_line},
         questions,
         row_names,
-        _types(header, lines[start - 1 :], separator, source),
+        _file_types(header, lines[start - 1 :], separator, source),
     )
 
 
-def _types(
+def _file_types(
     header: list[str], lines: list[str], separator: str, source: Source
 ) -> dict[str, FileType]:
-    """From the first `lines` of rows. R and others quote text, and leave numbers bare."""
+    """What quotes and leading zeros in the first `lines` of rows say of each column.
+
+    R and other programs quote text, and leave numbers bare.
+    """
     if len(header) > MOST_TYPED_COLUMNS:
         return {}
-    text, rows = "".join(lines), list[list[str]]()
+    text = "".join(lines)
+    rows: list[list[str]] = []
     if source.quote_mark:
         opening = rf"(?:^|{re.escape(separator)}){source.quote_mark}(?=-?[0-9]+{source.quote_mark})"
-        text = re.sub(opening, rf"\g<0>{_QUOTED}", text, flags=re.M)
+        text = re.sub(opening, rf"\g<0>{_WAS_QUOTED}", text, flags=re.M)
     with suppress(DataError):
-        found = _rows(io.StringIO(text), 1, separator, source, strict=False)
+        found = _split_rows(io.StringIO(text), 1, separator, source, strict=False)
         rows += (row for _, row in found if len(row) >= len(header))
     columns = dict(zip(header, zip(*rows, strict=False), strict=False))
     bare = {name for name, cells in columns.items() if any(map(_BARE_NUMBER.fullmatch, cells))}
-    quoted = {name for name, cells in columns.items() if any(c[:1] == _QUOTED for c in cells)}
+    quoted = {name for name, cells in columns.items() if any(c[:1] == _WAS_QUOTED for c in cells)}
     return {
         name: FileType(
             bool(bare) and name in quoted and name not in bare,
-            padding_of([cell.removeprefix(_QUOTED) for cell in cells]),
+            padding_of([cell.removeprefix(_WAS_QUOTED) for cell in cells]),
         )
         for name, cells in columns.items()
     }
 
 
 def _head_lines(text: Text, source: Source) -> list[str]:
-    """The first lines, or fewer if they are long."""
-    lines, size, least = [], 0, (source.header_line or 1) + 1
+    """The first lines of the `text`, among which the header is sought. Fewer if they are long."""
+    lines = []
+    size = 0
+    least = (source.header_line or 1) + 1
     while line := text.line():
         lines.append(line)
         size += len(line)
-        if len(lines) >= least + HEAD_LINES or (len(lines) >= least and size > _BLOCK):
+        if len(lines) >= least + HEAD_LINES or (len(lines) >= least and size > _BLOCK_CHARACTERS):
             break
     return lines
 
@@ -122,11 +133,11 @@ def _split_by_each_separator(lines: list[str], source: Source) -> dict[str, list
         limits.check_shape(source.file, 0, most // 2)
         heads[separator] = []
         with suppress(DataError):
-            heads[separator].extend(_rows(lines, 1, separator, source, strict=False))
+            heads[separator].extend(_split_rows(lines, 1, separator, source, strict=False))
     return heads
 
 
-def _header(heads: dict[str, list[Line]], source: Source) -> tuple[str, Line]:
+def _separator_and_header(heads: dict[str, list[Line]], source: Source) -> tuple[str, Line]:
     """The separator and the header. The right separator makes the ID a field."""
     if stored := [
         (key, row) for key, head in heads.items() if (row := stored_header(head, source))
@@ -142,8 +153,11 @@ def _header(heads: dict[str, list[Line]], source: Source) -> tuple[str, Line]:
     return max(guessed, key=lambda found: len(found[1][1]))
 
 
-def _batches(block: str, text: Text, line: int, separator: str, source: Source) -> Iterator[Batch]:
-    while block := block + text.lines(_BLOCK):
+def _text_batches(
+    block: str, text: Text, line: int, separator: str, source: Source
+) -> Iterator[Batch]:
+    """The rows of a `block` that starts on this `line`, and then those of the remaining `text`."""
+    while block := block + text.lines(_BLOCK_CHARACTERS):
         if separator == " " or (source.quote_mark and source.quote_mark in block):
             batch, line = _split_quoted(block, text, line, separator, source)
         else:
@@ -159,8 +173,9 @@ def _split_quoted(
     block: str, text: Text, line: int, separator: str, source: Source
 ) -> tuple[Batch, int]:
     """The block's rows and the next line's number. A quoted field may run on past the block."""
-    lines, rows = io.StringIO(block), []
-    for row in _rows(chain(lines, iter(text.line, "")), line, separator, source, strict=True):
+    lines = io.StringIO(block)
+    rows = []
+    for row in _split_rows(chain(lines, iter(text.line, "")), line, separator, source, strict=True):
         rows.append(row)
         if lines.tell() == len(block):
             break
@@ -168,10 +183,13 @@ def _split_quoted(
     return Batch.of(rows), last + 1 + sum(field.count("\n") for field in fields)
 
 
-def _rows(
+def _split_rows(
     lines: Iterable[str], first: int, separator: str, source: Source, strict: bool
 ) -> Iterator[Line]:
-    """Being strict keeps a quote that is never closed from swallowing rows in silence."""
+    """The line number and the fields of each row in the `lines`, which start at line `first`.
+
+    Being `strict` keeps a quote that is never closed from swallowing rows in silence.
+    """
     reader = csv.reader(
         (line.rstrip(" \n") + "\n" for line in lines),
         delimiter=separator,
@@ -196,7 +214,10 @@ def _rows(
 
 
 def _refuse_swallowed_rows(line: int, fields: list[str], separator: str, source: Source) -> None:
-    """Where quotes are ordinary characters, two cells that have one can hide the rows between."""
+    """Refuse a quoted field whose lines look like rows.
+
+    Where quotes are ordinary characters, two cells that have one can hide the rows between.
+    """
     first, *_, last = separator.join(fields).split("\n")
     if min(first.count(separator), last.count(separator)) >= len(fields) - 1:
         raise DataError(

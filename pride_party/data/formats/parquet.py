@@ -12,15 +12,15 @@ from pride_party.data.files import readable
 from pride_party.data.formats.sheet import MOST_TYPED_COLUMNS, FileType, column_names
 from pride_party.data.formats.typed import as_array, scan_typed
 from pride_party.data.parsing.cells import Floats
-from pride_party.data.parsing.scan import Scan, choose
+from pride_party.data.parsing.scan import Scan, choose_columns
 from pride_party.data.source import Source, tidy
 from pride_party.data.table import DataError
 
-BLOCK_CELLS = 2**23
-"""64 MB of cells. Each read parses the file's footer, so smaller blocks are slow."""
+READ_BLOCK_CELLS = 2**23
+"""Cells in one read, 64 MB. Each read parses the file's footer, so smaller blocks are slow."""
 
-_WIDE = 30_000
-"""With more columns, the footer takes about as long as a block, so blocks are larger."""
+_WIDE_FILE_COLUMNS = 30_000
+"""Columns beyond which the footer takes about as long as a block, so that blocks are larger."""
 
 
 def parquet_header(source: Source) -> list[str]:
@@ -33,11 +33,15 @@ def _frame(source: Source) -> pl.LazyFrame:
 
 
 class ParquetFile:
+    """A Parquet file with the columns that the owner's settings choose, read on demand."""
+
     def __init__(self, source: Source) -> None:
-        self._source, self.path = source, source.file.absolute()
+        self._source = source
+        self.path = source.file.absolute()
         self._frame = _frame(source)
         schema = self._frame.collect_schema()
-        self.choice, self._types = choose(column_names(schema.names()), source), schema.dtypes()
+        self.choice = choose_columns(column_names(schema.names()), source)
+        self._types = schema.dtypes()
         self._places = {name: place for place, name in enumerate(self.choice.header)}
         self.rows: int = self._frame.select(pl.len()).collect().item()
         limits.check_shape(source.file, self.rows, 1)
@@ -51,13 +55,13 @@ class ParquetFile:
 
     def each(self, names: list[str]) -> Iterator[pl.Series]:
         """The columns with these `names`, one after another, read a block at a time."""
-        is_wide = len(self._types) > _WIDE
-        step = max(1, BLOCK_CELLS * (3 if is_wide else 1) // self.rows)
+        is_wide = len(self._types) > _WIDE_FILE_COLUMNS
+        step = max(1, READ_BLOCK_CELLS * (3 if is_wide else 1) // self.rows)
         for start in range(0, len(names), step):
             yield from self.read(names[start : start + step])
 
     def ids(self) -> pl.Series:
-        """As the file has them."""
+        """The ID column as the file has it, before any cleaning."""
         return self.read([self.choice.id])[0]
 
     def categories(self) -> dict[str, FileType]:
@@ -80,12 +84,15 @@ class ParquetFile:
         }
 
     def _order(self, place: int) -> tuple[str, ...]:
-        if isinstance(kind := self._types[place], pl.Enum):
+        """The levels of the category at this `place` in the file's order, or () if it has none."""
+        kind = self._types[place]
+        if isinstance(kind, pl.Enum):
             return tuple(map(tidy, kind.categories))
         from pyarrow import parquet  # Polars drops a dictionary's order. This is slow to load.
 
         with self.path.open("rb") as stream, parquet.ParquetFile(stream) as file:
-            if not getattr((field := file.schema_arrow.field(place)).type, "ordered", False):
+            field = file.schema_arrow.field(place)
+            if not getattr(field.type, "ordered", False):
                 return ()
             column = file.read_row_group(0, [field.name], use_threads=False)[0]
         return tuple(tidy(str(level)) for level in column.chunk(0).dictionary.to_pylist())
@@ -95,7 +102,10 @@ class ParquetFile:
         return all(self._types[self._places[name]].is_numeric() for name in names)
 
     def numbers(self, names: list[str], rows: Alignment | None = None) -> Floats:
-        """However few the `rows`, only a block of the file's columns is in memory at once."""
+        """The numeric columns with these `names` as floats, in the given `rows` or in all.
+
+        However few the `rows`, only a block of the file's columns is in memory at once.
+        """
         block = np.empty((len(names), self.rows if rows is None else len(rows)))
         with readable(self.path):
             for place, series in enumerate(self.each(names)):

@@ -12,20 +12,26 @@ from pride_party.data.source import Mend, Source, fold, tidy
 from pride_party.data.table import DataError
 
 HEAD_LINES = 100
-"""How far down a header is looked for."""
+"""Lines at the start of a file among which the header is looked for."""
 
 MOST_TYPED_COLUMNS = 5000
-"""In a wider table, numbers are taken to be measurements. Looking for codes would cost much."""
+"""The most columns of a table in which numbers may be recognized as codes of a category.
+
+In a wider table, numbers are taken to be measurements. Looking for codes would cost much.
+"""
 
 _UNNAMED = re.compile(r"Unnamed: \d+(\.\d+)?|\.\.\.\d+|__index_level_\d+__")
+"""Matches a name that pandas or R makes up for an unnamed column or a row index."""
 
 Line = tuple[int, list[str]]
+"""A row of a file: the number of the line on which it starts, and its fields."""
+
 Counts = NDArray[np.int64]
 
 
 @dataclass(frozen=True)
 class Batch:
-    """Some rows: the line on which each starts, its number of fields, and all fields in a row."""
+    """Some rows: the line on which each starts, its number of fields, and all fields end to end."""
 
     lines: Counts
     counts: Counts
@@ -46,24 +52,29 @@ class FileType:
     """What a file says of a column, beyond the values of its cells. Only a first read asks."""
 
     is_text: bool = False
-    """Whether it is marked as text, in a file that marks other columns as numbers."""
+    """Whether the column is marked as text, in a file that marks other columns as numbers."""
     padded_to: int = 0
-    """The number of digits, if its first numbers all have as many and some start with a zero."""
+    """The digits in each of the column's first numbers, if they are padded with zeros, or 0.
+
+    Numbers are padded if all have as many digits and some start with a zero.
+    """
     is_category: bool = False
     order: tuple[str, ...] = ()
-    """Of a category's levels."""
+    """A category's levels in the order that the file gives them."""
 
 
 @dataclass(frozen=True)
 class Sheet:
+    """The table in a text file or a workbook: its header, and its rows as they are read."""
+
     header: list[str]
-    """An unnamed column has the name ""."""
+    """The columns' names. An unnamed column has the name ""."""
     batches: Iterator[Batch]
-    """Each row has as many fields as the header."""
+    """The rows below the header, each with as many fields as the header."""
     guesses: dict[str, str | int]
-    """By the setting that overrides each."""
+    """What was guessed about the file, by the name of the setting that overrides each guess."""
     questions: list[str]
-    """One for each guess that a few cells decide."""
+    """A question to the owner for each guess that a few cells decide."""
     row_names: bool = False
     """Whether each row starts with a field that the header lacks."""
     types: dict[str, FileType] = field(default_factory=dict)
@@ -71,7 +82,7 @@ class Sheet:
 
 
 def padding_of(texts: Sequence[str]) -> int:
-    """See `FileType.padded_to`."""
+    """The number of digits to which the whole numbers among `texts` are padded with zeros, or 0."""
     digits = [text for text in map(str.strip, texts) if text.isascii() and text.isdigit()]
     widths = set(map(len, digits))
     is_padded = len(widths) == 1 and any(len(text) > 1 and text[0] == "0" for text in digits)
@@ -99,13 +110,16 @@ def find_header(head: Sequence[Line], source: Source) -> Line | None:
     """The fullest line that names the ID column. A title may name it too, but has fewer fields."""
     found = None
     for row in head:
-        if (not found or _filled(row) > _filled(found)) and _names_the_id(row, source):
+        if (not found or _count_filled(row) > _count_filled(found)) and _names_the_id(row, source):
             found = row
     return found
 
 
 def header_questions(heads: Iterable[Sequence[Line]], line: int, source: Source) -> list[str]:
-    """An earlier line that names the ID column may be the header, and `line` a person's row."""
+    """A question to the owner if a line before the header's `line` also names the ID column.
+
+    The earlier line may then be the header, and `line` a person's row.
+    """
     rows = (row for head in heads for row in head if row[0] < line)
     earlier = next((row[0] for row in rows if _names_the_id(row, source)), None)
     if earlier is None or source.stored:
@@ -115,19 +129,21 @@ def header_questions(heads: Iterable[Sequence[Line]], line: int, source: Source)
 
 def _names_the_id(row: Line, source: Source) -> bool:
     is_allowed = source.header_line in (None, row[0])
-    return is_allowed and _filled(row) > 1 and fold(source.id) in map(fold, row[1])
+    return is_allowed and _count_filled(row) > 1 and fold(source.id) in map(fold, row[1])
 
 
 def likely_header(head: Sequence[Line], source: Source) -> Line:
-    """What to show the owner when no line names the ID column."""
-    rows = [row for row in head if source.header_line in (None, row[0]) and _filled(row)]
+    """The fullest line, to be shown to the owner as the header when none names the ID column."""
+    rows = [row for row in head if source.header_line in (None, row[0]) and _count_filled(row)]
     if not rows:
         where = f"has nothing on line {source.header_line}" if source.header_line else "is empty"
         raise DataError(f"{source.file} {where}. It needs a header, and a row for each person.")
-    return max(rows, key=lambda row: _filled(row) + (not row[1][0]))  # Row names have no name.
+    return max(
+        rows, key=lambda row: _count_filled(row) + (not row[1][0])
+    )  # Row names have no name.
 
 
-def _filled(row: Line) -> int:
+def _count_filled(row: Line) -> int:
     return len(row[1]) - row[1].count("")
 
 
@@ -142,7 +158,8 @@ def rectangular(batch: Batch, width: int, counts: Sequence[int], source: Source)
     wrong = used & ~(np.isin(batch.counts, counts) & (batch.counts >= width))
     wrong[row[filled & (place >= width)]] = True
     if wrong.any():
-        line, count = int(batch.lines[wrong][0]), int(batch.counts[wrong][0])
+        line = int(batch.lines[wrong][0])
+        count = int(batch.counts[wrong][0])
         if count in counts and count > width:
             problem = "has a value in a column without a name. Name the column, or delete it"
         else:

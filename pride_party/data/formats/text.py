@@ -17,24 +17,28 @@ from pride_party.data.files import FORMATS
 from pride_party.data.source import FEW_ROWS
 from pride_party.data.table import DataError
 
-_MARKS = {  # UTF-32's mark begins like UTF-16's.
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF8: "utf-8",
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+"""The encoding of each byte-order mark. UTF-32's goes first, since it begins like UTF-16's."""
 
 _UTF8_LETTER = re.compile(rb"[\xc2-\xc5\xce-\xd1][\x80-\xbf]|[\xe0-\xef][\x80-\xbf]{2}")
-# Unassigned bytes, or runs of high bytes that no Western European word has.
+"""Matches the UTF-8 bytes of a Latin, Greek or Cyrillic letter, or of a three-byte character."""
+
 _NOT_WESTERN = re.compile(rb"[\x81\x8d\x8f\x90\x9d]|[\x80-\xff]{4}|\xa8[\xa1-\xbf]")
+"""Matches bytes that Windows-1252 lacks, or runs of high bytes in no Western European word."""
 
 
 class Text:
     """Text with every kind of line end as "\\n", read within the limits."""
 
     def __init__(self, file: Path, stream: IO[str]) -> None:
-        self._file, self._stream = file, stream
+        self._file = file
+        self._stream = stream
 
     def line(self) -> str:
         """The next line with its end, or "" at the end of the file."""
@@ -55,13 +59,13 @@ class Text:
 def open_text(file: Path, encoding: str) -> Iterator[Text]:
     """The text of a `file`, which may be gzipped, in this `encoding`."""
     is_utf8 = codecs.lookup(encoding).name == "utf-8"
-    with io.TextIOWrapper(_open(file), "utf-8-sig" if is_utf8 else encoding) as stream:
+    with io.TextIOWrapper(_open_unpacked(file), "utf-8-sig" if is_utf8 else encoding) as stream:
         yield Text(file, stream)
 
 
 def refuse_r_data(file: Path) -> None:
     """Refuse a `file` in one of R's own formats, with the line of R that converts it."""
-    with _open(file) as stream:
+    with _open_unpacked(file) as stream:
         start = stream.read(8)
     for magic, packing in ((b"BZh", bz2), (b"\xfd7zXZ", lzma)):
         if start.startswith(magic):
@@ -76,15 +80,17 @@ def refuse_r_data(file: Path) -> None:
 
 
 def marked_encoding(file: Path) -> str | None:
-    """What a byte-order mark says."""
-    with _open(file) as stream:
+    """The encoding that the file's byte-order mark gives, or None if it has no mark."""
+    with _open_unpacked(file) as stream:
         start = stream.read(4)
-    return next((encoding for mark, encoding in _MARKS.items() if start.startswith(mark)), None)
+    return next(
+        (encoding for mark, encoding in _BYTE_ORDER_MARKS.items() if start.startswith(mark)), None
+    )
 
 
 def first_encoding(file: Path) -> str:
-    """What the start of an unmarked file shows. Otherwise UTF-8, until a byte says no."""
-    with _open(file) as stream:
+    """The encoding to try first for an unmarked file: UTF-16 if its start shows that, or UTF-8."""
+    with _open_unpacked(file) as stream:
         start = stream.read(400)
     for encoding, high_bytes in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):
         if high_bytes.count(0) > 0.7 * len(high_bytes):
@@ -114,8 +120,9 @@ def second_encoding(file: Path) -> str:
 
 
 def encoding_questions(file: Path) -> list[str]:
-    """For a file that is not UTF-8, but would be without a few of its lines."""
-    invalid, has_utf8 = 0, False
+    """A question to the owner if the file is not UTF-8, but would be without a few of its lines."""
+    invalid = 0
+    has_utf8 = False
     with open_text(file, "latin-1") as text:
         while (line := text.line().encode("latin-1")) and invalid < FEW_ROWS:
             valid = line.decode(errors="ignore")
@@ -127,13 +134,15 @@ def encoding_questions(file: Path) -> list[str]:
 
 
 def check_expansion(file: Path) -> None:
-    """Unpack the start of a packed file and keep none of it, to stop a bomb before it is parsed."""
-    with _open(file) as stream:
+    """Refuse a decompression bomb before it is parsed, by unpacking its start and keeping none."""
+    with _open_unpacked(file) as stream:
         stream.seek(limits.SMALL_FILE)
         stream.read(1)
 
 
 class _Gzip(gzip.GzipFile):
+    """A gzipped file that checks the limits on its unpacked size at each read."""
+
     def read(self, size: int | None = -1) -> bytes:
         return self._checked(super().read(size))
 
@@ -146,7 +155,7 @@ class _Gzip(gzip.GzipFile):
         return data
 
 
-def _open(file: Path) -> IO[bytes]:
+def _open_unpacked(file: Path) -> IO[bytes]:
     with file.open("rb") as stream:
         packed = stream.read(2) == b"\x1f\x8b"
     return cast(IO[bytes], _Gzip(file)) if packed else file.open("rb")

@@ -15,8 +15,10 @@ from pride_party.data.source import Mend, Source, quoted
 from pride_party.data.table import DataError
 
 Labels = Mapping[str, Mapping[float, str]]
+"""Value labels: for each column's name, the word that the file gives for each number."""
 
-_IN_NUMPY = {pl.Float64, pl.Float32, pl.Int64, pl.Int32, pl.Int16, pl.Int8, pl.UInt8}
+_NUMPY_TYPES = {pl.Float64, pl.Float32, pl.Int64, pl.Int32, pl.Int16, pl.Int8, pl.UInt8}
+"""The Polars types that go to NumPy as they are, without a cast to floats."""
 
 
 def typed_ids(series: pl.Series, source: Source) -> tuple[list[str], list[Mend]]:
@@ -40,16 +42,27 @@ def scan_typed(
     categories: Mapping[str, FileType],
     labels: Labels,
 ) -> Scan:
-    """`columns` are those of the `choice`, in order. The file declares the `categories`."""
-    rows, names = len(ids), choice.columns
+    """Scan the typed `columns` of a file, which are those of the `choice`, in its order.
+
+    `categories` and `labels` are what the file itself declares.
+    """
+    rows = len(ids)
+    names = choice.columns
     limits.check_shape(source.file, rows, len(names))
-    (cleaned, mends), every_row = typed_ids(ids, source), np.arange(rows)
-    lines, parser = every_row + 1, CellParser(source, points_may_group=False)
-    numbers, codes = np.empty((rows, len(names)), order="F"), None
-    paddings, has_numbers = dict[str, int](), False
-    for place, (name, read) in enumerate(zip(names, columns, strict=True)):
-        series, as_words, some = read, name in choice.as_words, every_row
-        has_numbers |= (is_numeric := series.dtype.is_numeric())
+    cleaned, mends = typed_ids(ids, source)
+    every_row = np.arange(rows)
+    lines = every_row + 1
+    parser = CellParser(source, points_may_group=False)
+    numbers = np.empty((rows, len(names)), order="F")
+    codes = None
+    paddings: dict[str, int] = {}
+    has_numeric_column = False
+    for place, (name, column) in enumerate(zip(names, columns, strict=True)):
+        series = column
+        as_words = name in choice.as_words
+        parsed_rows = every_row
+        is_numeric = series.dtype.is_numeric()
+        has_numeric_column |= is_numeric
         if not is_numeric:
             paddings[name] = padding_of(_texts(series[:HEAD_LINES], source).to_list())
         elif as_words and name in labels:
@@ -57,15 +70,18 @@ def scan_typed(
             series = values.replace_strict(labels[name], default=values.cast(pl.String))
         elif not as_words:
             numbers[:, place] = as_array(series)
-            if not len(some := np.flatnonzero(np.isinf(numbers[:, place]))):
+            parsed_rows = np.flatnonzero(np.isinf(numbers[:, place]))
+            if not len(parsed_rows):
                 continue
-            series = series.gather(some)  # Only the infinite cells become words.
-        found, words = parser.parse(_texts(series, source), np.array([as_words]), lines[some])
-        numbers[some, place] = found[:, 0]
+            series = series.gather(parsed_rows)  # Only the infinite cells become words.
+        found, words = parser.parse(
+            _texts(series, source), np.array([as_words]), lines[parsed_rows]
+        )
+        numbers[parsed_rows, place] = found[:, 0]
         if words is not None:
             codes = np.zeros(numbers.shape, np.int32, order="F") if codes is None else codes
-            codes[some, place] = words[:, 0]
-    types = {name: FileType(has_numbers, digits) for name, digits in paddings.items()}
+            codes[parsed_rows, place] = words[:, 0]
+    types = {name: FileType(has_numeric_column, digits) for name, digits in paddings.items()}
     scan = Scan(
         source,
         choice,
@@ -84,8 +100,11 @@ def scan_typed(
 
 
 def as_array(numeric: pl.Series) -> NDArray[np.number]:
-    """With NaN for gaps. A cast takes longer than reading a short column, so it is avoided."""
-    return (numeric if type(numeric.dtype) in _IN_NUMPY else numeric.cast(pl.Float64)).to_numpy()
+    """A `numeric` column as an array, with NaN for missing values.
+
+    A cast takes longer than reading a short column, so it is avoided.
+    """
+    return (numeric if type(numeric.dtype) in _NUMPY_TYPES else numeric.cast(pl.Float64)).to_numpy()
 
 
 def _texts(series: pl.Series, source: Source) -> pl.Series:

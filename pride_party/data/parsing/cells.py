@@ -1,4 +1,4 @@
-"""From fields of text to numbers, gaps and words."""
+"""From fields of text to numbers, missing values and words."""
 
 import math
 import re
@@ -14,26 +14,36 @@ from pride_party.data.source import Source, tidy
 MISSING = frozenset(
     r",.,NA,na,N/A,n/a,N/a,N.A.,n.a.,#N/A,<NA>,NaT,\N,NaN,nan,NAN,NULL,null,Null,#NULL!".split(",")  # noqa: SIM905
 )
+"""The spellings of a missing value in any column, the empty one included."""
 
-_PLAIN = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
-_GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}([,' ’][0-9]{3})+(\.[0-9]*)?")
+_PLAIN_NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
+"""Matches a number with an optional decimal point and exponent, such as -1234.5 or 1e-3."""
+
+_GROUPED_NUMBER = re.compile(r"[-+]?[1-9][0-9]{0,2}([,' ’][0-9]{3})+(\.[0-9]*)?")
+"""Matches a number whose thousands are set apart, such as 1,234.5 or 1'234."""
+
 _SWAP_MARKS = str.maketrans(".,", ",.")
+"""A translation table that swaps points and commas."""
 
 Floats = NDArray[np.float64]
 Codes = NDArray[np.int32]
 
 
 class CellParser:
-    """Numbers become floats. Each other text gets a code from 1 on, and a gap gets neither."""
+    """A parser that turns numbers into floats, and gives each other text a code from 1 on.
+
+    A missing value gets neither a float nor a code.
+    """
 
     def __init__(self, source: Source, points_may_group: bool) -> None:
-        """The owner's decimal mark goes first, then the stored one, and only then the vote."""
+        """Take the owner's decimal mark, or else the stored one, and only then the vote's."""
         stored = source.stored.decimal if source.stored else None
         self._fixed_mark = source.decimal or stored or ("." if source.stored else None)
         self.vote = None if source.decimal else DecimalVote(source.file, points_may_group, stored)
-        self.words, self.has_na = {"": 0}, False
+        self.words = {"": 0}
+        self.has_na = False
         self.kept = MISSING & {tidy(level) for each in source.levels.values() for level in each}
-        """Spellings of a gap that some column declares as a level. They get codes too."""
+        """Spellings of a missing value that a column declares as a level, which get codes too."""
 
     @property
     def _mark(self) -> str:
@@ -42,7 +52,11 @@ class CellParser:
     def parse(
         self, fields: pl.Series, as_words: NDArray[np.bool_], lines: NDArray[np.int64]
     ) -> tuple[Floats, Codes | None]:
-        """`fields` is a row for each line. The columns in `as_words` are never taken as numbers."""
+        """The number and the word's code of each field. The codes are None if there is no word.
+
+        `fields` has a row for each of the `lines`, end to end. The columns in `as_words` are never
+        taken as numbers.
+        """
         width = len(as_words)
         words = np.tile(as_words, len(lines))
         if self.vote and not (self._fixed_mark and self.vote.mark):
@@ -50,19 +64,19 @@ class CellParser:
         numbers = self._cast(fields)
         numbers[words] = np.nan
         codes = None
-        if len(odd := np.flatnonzero(~np.isfinite(numbers))):
-            texts = fields.gather(odd).str.strip_chars()
-            numbers[odd] = self._cast(texts)
-            left = words[odd] | ~np.isfinite(numbers[odd])
+        unparsed = np.flatnonzero(~np.isfinite(numbers))
+        if len(unparsed):
+            texts = fields.gather(unparsed).str.strip_chars()
+            numbers[unparsed] = self._cast(texts)
+            left = words[unparsed] | ~np.isfinite(numbers[unparsed])
             codes = np.zeros(len(fields), np.int32)
             for is_word in (False, True):
-                some = left & (words[odd] == is_word)
-                found = self._interpret(texts.filter(pl.Series(some)), is_word)
-                numbers[odd[some]], codes[odd[some]] = found
+                selected = left & (words[unparsed] == is_word)
+                found = self._interpret(texts.filter(pl.Series(selected)), is_word)
+                numbers[unparsed[selected]], codes[unparsed[selected]] = found
         shape = (len(lines), width)
-        return numbers.reshape(shape), codes.reshape(
-            shape
-        ) if codes is not None and codes.any() else None
+        word_codes = codes.reshape(shape) if codes is not None and codes.any() else None
+        return numbers.reshape(shape), word_codes
 
     def _cast(self, fields: pl.Series) -> Floats:
         if self._mark == ",":
@@ -70,9 +84,10 @@ class CellParser:
         return fields.cast(pl.Float64, strict=False).to_numpy(writable=True)
 
     def _interpret(self, texts: pl.Series, is_word: bool) -> tuple[Floats, Codes]:
-        """The slow way, once for each distinct text."""
+        """The numbers and codes of `texts`, parsed slowly but once for each distinct text."""
         distinct = texts.unique(maintain_order=True)
-        numbers, codes = np.full(len(distinct), np.nan), np.zeros(len(distinct), np.int32)
+        numbers = np.full(len(distinct), np.nan)
+        codes = np.zeros(len(distinct), np.int32)
         for place, text in enumerate(map(tidy, distinct)):
             if is_word:
                 text = re.sub(r"^(-?[0-9]+)[.,]0+$", r"\1", text)
@@ -86,7 +101,7 @@ class CellParser:
         return numbers[places], codes[places]
 
     def missing_number(self, spelling: str) -> float | None:
-        """The number that a spelling in `missing` stands for. It may have either decimal mark."""
+        """The number that a `spelling` in `missing` stands for, with either decimal mark."""
         own, other = (number_in(spelling, mark) for mark in (".," if self._mark == "." else ",."))
         if self.vote and None not in (own, other) and own != other:
             self.vote.count_ambiguous_setting()
@@ -94,11 +109,11 @@ class CellParser:
 
 
 def number_in(text: str, decimal: str) -> float | None:
-    """A finite number in any usual spelling, such as −1,234.5."""
+    """The finite number that `text` spells in any usual way, such as −1,234.5, or else None."""
     if text[:1].isalpha():
         return None
     text = "".join(unicodedata.normalize("NFKC", c) if c > "\uff00" else c for c in text)
     text = (text.translate(_SWAP_MARKS) if decimal == "," else text).replace("−", "-")
-    if _GROUPED.fullmatch(text):
+    if _GROUPED_NUMBER.fullmatch(text):
         text = re.sub("[,' ’]", "", text)
-    return float(text) if _PLAIN.fullmatch(text) and math.isfinite(float(text)) else None
+    return float(text) if _PLAIN_NUMBER.fullmatch(text) and math.isfinite(float(text)) else None

@@ -1,4 +1,4 @@
-"""IDs are text. They lose only what no person would count as a difference."""
+"""Finding and cleaning IDs. An ID is text, and loses only what nobody counts as a difference."""
 
 import re
 from collections.abc import Sequence
@@ -12,6 +12,8 @@ from pride_party.data.source import Mend, Names, Source, listing
 from pride_party.data.table import DataError
 
 _TOTALS = ("total", "totals", "grand total", "sum", "mean", "average")
+"""Words that, as the last row's ID, show that the row is no person."""
+
 _SUMMARY = re.compile(
     rf"({'|'.join(_TOTALS)}|avg|median|mode|min|max|minimum|maximum|range|n|count|var|variance|iqr"
     r"|s\.?[de]|sem|st(an)?d(ard)?\.? ?(dev(iation)?|err(or)?)?|stdev|summe|mittelwert|moyenne"
@@ -19,22 +21,28 @@ _SUMMARY = re.compile(
     r"( ?[(±].*)?[.:]?",
     re.I,
 )
-_MOST_SUMMARIES = 12
+"""Matches the name of a summary statistic in place of an ID, such as "Mean" or "Std. dev."."""
+
+_MOST_SUMMARY_ROWS = 12
+"""The most rows at the end of a file that are skipped as summaries."""
 
 _QUALTRICS = re.compile(r"\{[\"']ImportId")
-"""Its export has two more rows of header, and the second starts each cell like this."""
+"""Matches the start of each cell in the second of Qualtrics' two further rows of header."""
 
-_SAMPLE = re.compile(r"GSM\d+|TCGA-\w\w-\w+.*")
-_SHORTENED = r"^[1-9][0-9]{0,14}e[0-9]{1,2}$"
-"""As readr writes 3000. Unlike a spreadsheet's 1.23E+15, it has lost no digit."""
+_SAMPLE_ACCESSION = re.compile(r"GSM\d+|TCGA-\w\w-\w+.*")
+"""Matches a sample's name in GEO or TCGA. A header full of them has people as its columns."""
 
-TURN = "PrIDE needs a row for each person, so transpose the table, as with t() in R."
+_SHORTENED_ID = r"^[1-9][0-9]{0,14}e[0-9]{1,2}$"
+"""Matches 3e3, as readr writes 3000. Unlike a spreadsheet's 1.23E+15, it has lost no digit."""
+
+TRANSPOSE_REMEDY = "PrIDE needs a row for each person, so transpose the table, as with t() in R."
+"""The advice that ends an error message about a table with people as its columns."""
 
 
 def id_column(header: Sequence[str], source: Source, setting: str = "id") -> str:
     """The name in the `header` of the column with the IDs, which `setting` has named."""
-    if sum(bool(_SAMPLE.fullmatch(name)) for name in header) > len(header) / 2:
-        raise DataError(f"{source.file} has people or samples as its columns. {TURN}")
+    if sum(bool(_SAMPLE_ACCESSION.fullmatch(name)) for name in header) > len(header) / 2:
+        raise DataError(f"{source.file} has people or samples as its columns. {TRANSPOSE_REMEDY}")
     names = Names(source.file, (name for name in header if name or not source.id))
     if header and not header[0] and not names.find(source.id):
         empty = '--id ""' if setting.startswith("-") else '`id = ""`'
@@ -50,11 +58,12 @@ def people_among(
     texts: pl.Series, lines: NDArray[np.int64], source: Source
 ) -> tuple[slice, list[Mend]]:
     """The rows between further rows of header and closing summaries, to judge by the IDs alone."""
-    mends, end = [], len(texts)
+    mends = []
+    end = len(texts)
     start = next((n for n, text in enumerate(texts[:2], 1) if _QUALTRICS.match(text.strip())), 0)
     if start:
         mends.append(Mend(f"Qualtrics' header goes on to line {lines[start - 1]}", "skipped"))
-    while end > max(start, len(texts) - _MOST_SUMMARIES) and _SUMMARY.fullmatch(
+    while end > max(start, len(texts) - _MOST_SUMMARY_ROWS) and _SUMMARY.fullmatch(
         texts[end - 1].strip()
     ):
         end -= 1
@@ -70,7 +79,11 @@ def people_among(
 def clean_ids(
     texts: pl.Series, lines: NDArray[np.int64], source: Source, row: str
 ) -> tuple[list[str], list[Mend]]:
-    """`row` is the word for a row of this kind of file. No message quotes an ID."""
+    """Each row's ID in the form that is matched, and the corrections that this took.
+
+    An ID that is empty, repeated or may have lost digits is an error, and no message quotes an ID.
+    `row` is the word for a row of this kind of file.
+    """
 
     def refuse(wrong: pl.Series, problem: str) -> None:
         if wrong.any():
@@ -90,7 +103,9 @@ def clean_ids(
         "shows that the row is a summary and not a person. Delete the row",
     )
     ids = ids.str.replace(r"^(-?[0-9]+)[.,]0+$", "$1")
-    ignored, mends, shortened = [], [], ids.str.contains(_SHORTENED)
+    ignored = []
+    mends = []
+    shortened = ids.str.contains(_SHORTENED_ID)
     if 0 < shortened.sum() < len(ids) / 2 and ids.filter(~shortened).str.contains("^[0-9]+$").all():
         places = shortened.arg_true()
         found = f"The ID on {row} {lines[places[0]]} is a number in the form 3e3"
@@ -104,7 +119,8 @@ def clean_ids(
     if source.ignore_id_zeros:
         ids = ids.str.replace(r"^0+(.)", "$1")
         ignored.append("leading zeros")
-    if (repeats := ~ids.is_first_distinct()).any():
+    repeats = ~ids.is_first_distinct()
+    if repeats.any():
         first = lines[(ids == ids.filter(repeats)[0]).arg_true()[0]]
         given = f", with {' and '.join(ignored)} ignored" if ignored else ""
         refuse(repeats, f"repeats {row} {first}{given}. Keep one row for each person")

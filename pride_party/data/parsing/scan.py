@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from pride_party.data import limits
 from pride_party.data.formats.sheet import FileType, Sheet
 from pride_party.data.parsing.cells import CellParser, Codes, Floats
-from pride_party.data.parsing.ids import TURN, clean_ids, id_column, people_among
+from pride_party.data.parsing.ids import TRANSPOSE_REMEDY, clean_ids, id_column, people_among
 from pride_party.data.source import Mend, Names, Source, fold, quoted, tidy
 from pride_party.data.table import DataError
 
@@ -26,10 +26,10 @@ class Choice:
     id: str
     features: list[str]
     responses: dict[str, str]
-    """From the name in the settings to that in the file."""
+    """Each response's name in the file, by its name in the settings."""
     categories: set[str]
     levels: dict[str, tuple[str, ...]]
-    """The declared ones."""
+    """The levels that the owner declares, by column."""
     as_words: set[str]
     """The columns whose cells are never taken as numbers."""
     names: Names
@@ -39,7 +39,7 @@ class Choice:
         return [*self.features, *self.responses.values()]
 
 
-def choose(header: list[str], source: Source) -> Choice:
+def choose_columns(header: list[str], source: Source) -> Choice:
     """Apply the owner's settings in `source` to a file's `header`."""
     limits.check_shape(source.file, 0, len(header))
     names = Names(source.file, (name for name in header if name or not source.id))
@@ -68,31 +68,37 @@ def choose(header: list[str], source: Source) -> Choice:
 
 @dataclass(frozen=True, repr=False)
 class Scan:
-    """A cell is a number, or else NaN with the code of a word, or else NaN with the code 0."""
+    """A file's chosen columns as numbers and words, before any column has a type.
+
+    A cell is a number, or else NaN with the code of a word, or else missing: NaN with the code 0.
+    """
 
     source: Source
     choice: Choice
     ids: list[str]
     lines: NDArray[np.int64]
+    """The number of the file's line on which each row starts."""
     numbers: Floats
     codes: Codes | None
+    """Each cell's index into `words`. None if no cell is a word."""
     words: list[str]
     guesses: dict[str, str | int]
     row: str = "line"
+    """The word for a row of this kind of file, in an error message."""
     questions: Sequence[str] = ()
-    """One for each guess that a few cells decide, with the setting that settles it."""
+    """A question for each guess that a few cells decide, with the setting that settles it."""
     row_names: bool = False
     mends: Sequence[Mend] = ()
     types: Mapping[str, FileType] = field(default_factory=dict)
     labels: Mapping[str, Mapping[float, str]] = field(default_factory=dict)
-    """By column: the words that the file gives for its numbers."""
+    """Value labels: for each column, the words that the file gives for its numbers."""
     has_na: bool = False
     """Whether any cell is spelled "NA"."""
     firm_decimal: str | None = None
     """The decimal mark, if the owner, the stored schema or many rows have settled it."""
 
     def has_words(self) -> NDArray[np.bool_]:
-        """For each column."""
+        """For each column, whether any of its cells is a word."""
         if self.codes is None:
             return np.zeros(self.numbers.shape[1], bool)
         return np.asarray(self.codes.any(axis=0))
@@ -104,19 +110,25 @@ class Scan:
 
 def scan_sheet(sheet: Sheet, source: Source) -> Scan:
     """Read the chosen columns of a text file or a workbook whole."""
-    sheet = _unless_turned(sheet, source)
-    choice, width = choose(sheet.header, source), len(sheet.header)
+    sheet = _unless_transposed(sheet, source)
+    choice = choose_columns(sheet.header, source)
+    width = len(sheet.header)
     places = {name: place for place, name in enumerate(sheet.header)}
     chosen = np.array([places[name] for name in choice.columns], np.int64)
     as_words = np.array([name in choice.as_words for name in choice.columns], bool)
     parser = CellParser(source, sheet.guesses.get("separator") == ";")
-    ids, lines, numbers, codes, count = [], [], [], [], 0
+    ids = []
+    lines = []
+    numbers = []
+    codes = []
+    count = 0
     for batch in sheet.batches:
         starts = np.arange(len(batch.lines)) * width
         kept = ~_blank_rows(batch.fields, starts, places[choice.id], width)
         starts = starts[kept]
         _check_unnamed(batch.fields, starts, batch.lines[kept], choice, source)
-        limits.check_shape(source.file, count := count + len(starts), len(chosen))
+        count += len(starts)
+        limits.check_shape(source.file, count, len(chosen))
         ids.append(batch.fields.gather(starts + places[choice.id]).to_list())
         lines.append(batch.lines[kept])
         fields = batch.fields.gather((starts[:, None] + chosen).ravel())
@@ -124,19 +136,22 @@ def scan_sheet(sheet: Sheet, source: Source) -> Scan:
         numbers.append(some_numbers)
         codes.append(some_codes)
     all_ids = pl.Series([text for some in ids for text in some], dtype=pl.String)
-    all_lines, sizes = np.concatenate([np.empty(0, np.int64), *lines]), [len(n) for n in lines]
+    all_lines = np.concatenate([np.empty(0, np.int64), *lines])
+    sizes = [len(n) for n in lines]
     people, mends = people_among(all_ids, all_lines, source)
-    if not len(all_lines := all_lines[people]):
+    all_lines = all_lines[people]
+    if not len(all_lines):
         raise DataError(f"{source.file} has no rows below its header. Export it again.")
     cleaned, id_mends = clean_ids(all_ids[people], all_lines, source, "line")
-    shape, worded = (count, len(chosen)), any(some is not None for some in codes)
+    shape = (count, len(chosen))
+    has_words = any(some is not None for some in codes)
     scan = Scan(
         source,
         choice,
         cleaned,
         all_lines,
         _stack(numbers, sizes, np.zeros(shape))[people],
-        _stack(codes, sizes, np.zeros(shape, np.int32))[people] if worded else None,
+        _stack(codes, sizes, np.zeros(shape, np.int32))[people] if has_words else None,
         list(parser.words),
         sheet.guesses,
         questions=sheet.questions,
@@ -147,26 +162,30 @@ def scan_sheet(sheet: Sheet, source: Source) -> Scan:
     return finish(scan, parser)
 
 
-def _unless_turned(sheet: Sheet, source: Source) -> Sheet:
+def _unless_transposed(sheet: Sheet, source: Source) -> Sheet:
     """Refuse a `sheet` that has a response among its first rows, and not among its columns."""
     absent = {fold(name) for name in source.responses} - set(map(fold, sheet.header))
     if not absent or (first := next(sheet.batches, None)) is None:
         return sheet
     if found := absent & set(map(fold, first.fields.gather_every(len(sheet.header)))):
         raise DataError(
-            f"{source.file} has {quoted(min(found))} as a row, and so people as columns. {TURN}"
+            f"{source.file} has {quoted(min(found))} as a row, and so people as columns. "
+            f"{TRANSPOSE_REMEDY}"
         )
     return replace(sheet, batches=chain([first], sheet.batches))
 
 
 def finish(scan: Scan, parser: CellParser) -> Scan:
     """Apply the owner's settings for single cells, and add what the `parser` has found."""
-    source, choice, numbers, codes = scan.source, scan.choice, scan.numbers, scan.codes
+    source = scan.source
+    choice = scan.choice
+    numbers = scan.numbers
+    codes = scan.codes
 
-    def spelled(spelling: str) -> list[int]:
+    def codes_of(spelling: str) -> list[int]:
         return [code for word, code in parser.words.items() if word.lower() == spelling.lower()]
 
-    def among(pattern: str, setting: str) -> NDArray[np.bool_]:
+    def columns_matching(pattern: str, setting: str) -> NDArray[np.bool_]:
         named = set(choice.names.matching(pattern, setting))
         return np.array([name in named for name in choice.columns], bool)
 
@@ -175,26 +194,30 @@ def finish(scan: Scan, parser: CellParser) -> Scan:
         if codes is not None:
             codes[(codes == parser.words[word]) & lacking] = 0
     for pattern, spellings in source.missing.items():
-        columns = among(pattern, "missing")
+        columns = columns_matching(pattern, "missing")
         for spelling in map(tidy, spellings):
-            if (number := parser.missing_number(spelling)) is not None:
+            number = parser.missing_number(spelling)
+            if number is not None:
                 numbers[(numbers == number) & columns] = np.nan
             if codes is not None:
-                codes[np.isin(codes, spelled(spelling)) & columns] = 0
+                codes[np.isin(codes, codes_of(spelling)) & columns] = 0
             for place in np.flatnonzero(columns) if scan.labels else ():
                 labels = scan.labels.get(choice.columns[place], {})
                 alike = [value for value in labels if labels[value].lower() == spelling.lower()]
                 numbers[np.isin(numbers[:, place], alike), place] = np.nan
                 if codes is not None and number is not None and number in labels:
-                    codes[np.isin(codes[:, place], spelled(labels[number])), place] = 0
+                    codes[np.isin(codes[:, place], codes_of(labels[number])), place] = 0
     for pattern, values in source.substitute.items():
-        columns = among(pattern, "substitute")
+        columns = columns_matching(pattern, "substitute")
         for spelling, value in values.items():
             if codes is not None:
-                cells = np.isin(codes, spelled(tidy(spelling))) & columns
-                numbers[cells], codes[cells] = value, 0
-    vote, guesses = parser.vote, scan.guesses
-    if decimal := vote.mark if vote else source.decimal:
+                cells = np.isin(codes, codes_of(tidy(spelling))) & columns
+                numbers[cells] = value
+                codes[cells] = 0
+    vote = parser.vote
+    guesses = scan.guesses
+    decimal = vote.mark if vote else source.decimal
+    if decimal:
         guesses = guesses | {"decimal": decimal}
     firm = vote.firm_mark if vote else None
     question = vote.question() if vote and not source.stored else None
@@ -210,6 +233,7 @@ def finish(scan: Scan, parser: CellParser) -> Scan:
 def _blank_rows(
     fields: pl.Series, starts: NDArray[np.int64], id_place: int, width: int
 ) -> NDArray[np.bool_]:
+    """Whether all fields are blank, for each row of `width` fields that begins at `starts`."""
     blank = _is_blank(fields.gather(starts + id_place))
     whole = (starts[blank, None] + np.arange(width)).ravel()
     blank[blank] = _is_blank(fields.gather(whole)).reshape(-1, width).all(axis=1)
@@ -223,7 +247,7 @@ def _check_unnamed(
     choice: Choice,
     source: Source,
 ) -> None:
-    """Unnamed columns at the left are row numbers. One among the others must be empty."""
+    """Refuse a value in an unnamed column, but for those at the left, which are row numbers."""
     first_named = next(place for place, name in enumerate(choice.header) if name)
     for place, name in enumerate(choice.header):
         if not name and place > first_named:
@@ -240,7 +264,10 @@ def _is_blank(fields: pl.Series) -> NDArray[np.bool_]:
 
 
 def _stack(blocks: list[Any], sizes: Sequence[int], whole: NDArray[Any]) -> NDArray[Any]:
-    """Each block is let go as soon as it is copied, so the table is never in memory twice."""
+    """Copy the `blocks` into `whole`, one below another. A block that is None leaves its rows.
+
+    Each block is let go as soon as it is copied, so the table is never in memory twice.
+    """
     start = 0
     for size in sizes:
         if (block := blocks.pop(0)) is not None:

@@ -1,1 +1,1 @@
-"""Warnings on a table that was read. They depend on cells, so only the owner sees them."""
+"""Warnings on a table that was read. A warning depends on cells, so only the owner sees it."""

@@ -1,6 +1,6 @@
 """Warnings for the owner about columns that were read, but may not mean what they seem to.
 
-They come from a sample of a fixed size, so that a cell hardly changes how long they take.
+The warnings come from a sample of a fixed size, so that a cell hardly changes how long they take.
 """
 
 import re
@@ -17,45 +17,81 @@ from pride_party.data.parsing.quantities import as_toml, is_limit, substitutes_f
 from pride_party.data.parsing.scan import Scan
 from pride_party.data.source import FEW_ROWS, listing, quoted
 from pride_party.data.table import Column, Table
-from pride_party.data.warnings.missing_codes import gap_codes, may_have_gap_codes
+from pride_party.data.warnings.missing_codes import may_have_missing_codes, missing_codes
 
-_SAMPLE_CELLS, _LEAST_ROWS, _MOST_ROWS = 2**22, 200, 10_000
+_SAMPLE_CELLS = 2**22
+"""Cells in the sample, as far as its limits on rows allow, and in each block that is read."""
 
-_SAME_SHARE, _LEAST_COMPARED = 0.99, 20
-"""A column that explains this share of a response's variance, in so many rows, is that response."""
+_LEAST_SAMPLE_ROWS = 200
+"""The fewest rows that are sampled from a wide table, if it has that many."""
+
+_MOST_SAMPLE_ROWS = 10_000
+"""The most rows that are sampled."""
+
+_COPY_R_SQUARED = 0.99
+"""The R² above which a column is taken to be a copy of the response."""
+
+_LEAST_COMPARED_ROWS = 20
+"""The fewest rows with both values in which a column can count as a copy of the response."""
 
 _DATE_NAME = re.compile(r"date|datum|fecha|dob\b|(\b|_)dt\b|birth_?day", re.I)
+"""Matches a column name that suggests dates."""
+
 _CODE_NAME = re.compile(r"zip|post(al)?.?code|\bplz|\bfips|\bicd.?(9|10|code)", re.I)
+"""Matches a column name that suggests codes of places or diagnoses."""
 
-_GAP_LABEL = re.compile(r"know|refus|missing|applicable|no answer|not asked|prefer not", re.I)
+_MISSING_LABEL = re.compile(r"know|refus|missing|applicable|no answer|not asked|prefer not", re.I)
+"""Matches a value label that suggests a missing value, such as "Don't know" or "Refused"."""
 
-_DAYS, _RECENT_DAYS, _DIGIT_DATES = (10_000, 60_000), (36_526, 51_136), (19_000_101, 21_001_231)
-"""Dates as any program counts them, the years 2000 to 2039 in a spreadsheet, and as YYYYMMDD."""
+_DAYS = (10_000, 60_000)
+"""The range of dates as day numbers, from whichever day a program counts them."""
 
-_HEADER_ROWS, _SUMMARY_ROWS = 2, 12
+_RECENT_DAYS = (36_526, 51_136)
+"""The range of a spreadsheet's day numbers for the years 2000 to 2039."""
+
+_DIGIT_DATES = (19_000_101, 21_001_231)
+"""The range of dates that are written as the number YYYYMMDD, for the years 1900 to 2100."""
+
+_HEADER_ROWS = 2
+"""Rows at the start of a table that could be further rows of its header."""
+
+_SUMMARY_ROWS = 12
+"""Rows at the end of a table that could be summaries, such as a mean or a total."""
 
 
 @dataclass(frozen=True)
 class Doubt:
+    """One warning for the owner, and the columns that it is about."""
+
     text: str
     columns: tuple[str, ...] = ()
-    """It concerns a fit that uses all of these. A response goes by its name in the settings."""
+    """The columns that a fit must all use for the warning to concern it.
+
+    A response goes by its name in the settings.
+    """
 
 
 @np.errstate(all="ignore")  # A warning in the log would depend on the cells.
 def doubts_about(scan: Scan, schema: Schema, table: Table, from_disk: bool = False) -> list[Doubt]:
-    """All that the owner's `as_is` leaves. A table on disk is read again only if `from_disk`."""
-    rows, choice = len(table.ids), scan.choice
-    count = min(rows, max(_LEAST_ROWS, min(_MOST_ROWS, _SAMPLE_CELLS // len(table.columns))))
+    """The warnings on a `table`, but for the columns that the owner lists in `as_is`.
+
+    The features of a table on disk are read again only if `from_disk`.
+    """
+    rows = len(table.ids)
+    choice = scan.choice
+    count = min(
+        rows, max(_LEAST_SAMPLE_ROWS, min(_MOST_SAMPLE_ROWS, _SAMPLE_CELLS // len(table.columns)))
+    )
     sample = np.sort(np.random.default_rng(0).choice(rows, count, replace=False))
     responses = {name: values[sample] for name, values in table.responses.items()}
     found = [(scan.choice.id, Doubt(text)) for text in _on_odd_rows(scan)]
     for listed, values in responses.items():
-        said = _on_response(listed, table.labels.get(listed), scan)
-        said += [] if listed in table.labels else _on_gap_codes(listed, values)
-        found += [(choice.responses[listed], Doubt(text, (listed,))) for text in said]
+        texts = _on_response(listed, table.labels.get(listed), scan)
+        texts += [] if listed in table.labels else _on_missing_codes(listed, values)
+        found += [(choice.responses[listed], Doubt(text, (listed,))) for text in texts]
     if table.cells.size or from_disk:
-        cells, step = table.aligned(Alignment.of(sample)).blocks, _SAMPLE_CELLS // count
+        cells = table.aligned(Alignment.of(sample)).blocks
+        step = _SAMPLE_CELLS // count
         for start in range(0, len(table.columns), step):
             part = slice(start, start + step)
             found += _on_features(scan, schema, table.columns[part], cells[:, part], responses)
@@ -74,20 +110,24 @@ def _on_features(
     cells: Floats,
     responses: dict[str, Floats],
 ) -> Iterator[tuple[str, Doubt]]:
+    """The warnings on a block of feature `columns`, each with the name of its column."""
     lows, highs = np.fmin.reduce(cells), np.fmax.reduce(cells)
-    suspects = may_have_gap_codes(lows, highs, len(schema.kinds))
+    suspects = may_have_missing_codes(lows, highs, len(schema.kinds))
     for place, column in enumerate(columns):
-        name, values = column.name, cells[:, place]
+        name = column.name
+        values = cells[:, place]
         if column.levels:
-            said = [] if name in scan.choice.as_words else _on_levels(column, values, scan)
+            texts = [] if name in scan.choice.as_words else _on_levels(column, values, scan)
         else:
-            said = _on_numbers(name, values, lows[place], highs[place], scan)
-            said += _on_gap_codes(name, values) if suspects[place] else []
+            texts = _on_numeric_column(name, values, lows[place], highs[place], scan)
+            texts += _on_missing_codes(name, values) if suspects[place] else []
         if schema.kinds[name].is_checkbox:
-            said.append(f"{quoted(name)} has one label or a blank, so a blank counts as no.")
-        yield from ((name, Doubt(text, (name,))) for text in said)
+            texts.append(f"{quoted(name)} has one label or a blank, so a blank counts as no.")
+        yield from ((name, Doubt(text, (name,))) for text in texts)
     for listed, response in responses.items():
-        for place in np.flatnonzero(_explained(response, columns, cells) > _SAME_SHARE).tolist():
+        for place in np.flatnonzero(
+            _r_squared(response, columns, cells) > _COPY_R_SQUARED
+        ).tolist():
             name = columns[place].name
             text = (
                 f"{quoted(name)} seems to be the response {quoted(listed)} under another name, "
@@ -97,6 +137,7 @@ def _on_features(
 
 
 def _on_response(name: str, labels: tuple[str, ...] | None, scan: Scan) -> list[str]:
+    """A warning if the positive one of a response's two classes is a guess, or is reversed."""
     in_file = scan.choice.responses[name]
     settled = {*scan.choice.levels, *scan.choice.names.any_of(scan.source.reference, "reference")}
     if not labels or len(labels) != 2 or in_file in settled or all(map(str.isdigit, labels)):
@@ -113,8 +154,8 @@ def _on_response(name: str, labels: tuple[str, ...] | None, scan: Scan) -> list[
     ]
 
 
-def _on_gap_codes(name: str, values: Floats) -> list[str]:
-    if not (codes := [f"{code:.12g}" for code in gap_codes(values)]):
+def _on_missing_codes(name: str, values: Floats) -> list[str]:
+    if not (codes := [f"{code:.12g}" for code in missing_codes(values)]):
         return []
     return [
         f"{quoted(name)} has {' and '.join(codes)}, which may stand for a missing value and "
@@ -123,12 +164,14 @@ def _on_gap_codes(name: str, values: Floats) -> list[str]:
     ]
 
 
-def _on_numbers(name: str, values: Floats, low: float, high: float, scan: Scan) -> list[str]:
+def _on_numeric_column(name: str, values: Floats, low: float, high: float, scan: Scan) -> list[str]:
+    """A warning if a numeric column looks like labelled classes, a checkbox, dates or codes."""
+
     def lies_in(ends: tuple[int, int]) -> bool:
         return bool(ends[0] <= low < high <= ends[1])
 
-    if name in scan.labels and (said := _on_labels(name, values, scan.labels[name])):
-        return said
+    if name in scan.labels and (texts := _on_labels(name, values, scan.labels[name])):
+        return texts
     if low == high == 1 and np.isnan(values).sum() >= FEW_ROWS:
         return [f"{quoted(name)} is 1 or blank. If a blank means no, add it to `categories`."]
     is_dated = lies_in(_DAYS) and _DATE_NAME.search(name)
@@ -149,12 +192,12 @@ def _on_numbers(name: str, values: Floats, low: float, high: float, scan: Scan) 
 
 
 def _on_labels(name: str, values: Floats, labels: Mapping[float, str]) -> list[str]:
-    """For a numeric column, of whose values some have `labels`."""
+    """A warning if a numeric column's value `labels` suggest missing values, or a category."""
     distinct = np.unique(values[~np.isnan(values)]).tolist()
     labelled = [labels[value] for value in distinct if value in labels]
-    if gaps := [label for label in labelled if _GAP_LABEL.search(label)]:
-        line = f"`missing = {{ {as_toml(name)} = [{', '.join(map(as_toml, gaps))}] }}`"
-        return [f"{quoted(name)} is fitted as numbers, and so is {listing(gaps)}. Set {line}."]
+    if missing := [label for label in labelled if _MISSING_LABEL.search(label)]:
+        line = f"`missing = {{ {as_toml(name)} = [{', '.join(map(as_toml, missing))}] }}`"
+        return [f"{quoted(name)} is fitted as numbers, and so is {listing(missing)}. Set {line}."]
     if len(labelled) > max(2, len(distinct) / 2):
         return [
             f"{quoted(name)} is fitted as numbers, as some lack a label. Add it to `categories`."
@@ -163,7 +206,9 @@ def _on_labels(name: str, values: Floats, labels: Mapping[float, str]) -> list[s
 
 
 def _on_levels(column: Column, values: Floats, scan: Scan) -> list[str]:
-    name, levels = column.name, column.levels or ()
+    """A warning if a category's levels suggest a detection limit, or that "NA" is a level."""
+    name = column.name
+    levels = column.levels or ()
     limits = [level for level in levels if is_limit(level)]
     others = [level for level in levels if level not in limits]
     if (
@@ -186,11 +231,13 @@ def _on_levels(column: Column, values: Floats, scan: Scan) -> list[str]:
 
 
 def _on_odd_rows(scan: Scan) -> list[str]:
-    """Rows at either end whose IDs have no digit, where all the others have."""
-    ids, has_digit = scan.ids, re.compile("[0-9]").search
+    """A warning if an ID at either end of the file has no digit, while the others all have one."""
+    ids = scan.ids
+    has_digit = re.compile("[0-9]").search
     ends = [*range(len(ids))[:_HEADER_ROWS], *range(len(ids))[_HEADER_ROWS:][-_SUMMARY_ROWS:]]
-    odd, middle = [row for row in ends if not has_digit(ids[row])], ids[_HEADER_ROWS:-_SUMMARY_ROWS]
-    if not (odd and len(middle) >= FEW_ROWS and all(map(has_digit, middle[:_MOST_ROWS]))):
+    odd = [row for row in ends if not has_digit(ids[row])]
+    middle = ids[_HEADER_ROWS:-_SUMMARY_ROWS]
+    if not (odd and len(middle) >= FEW_ROWS and all(map(has_digit, middle[:_MOST_SAMPLE_ROWS]))):
         return []
     return [
         f"The ID on {scan.place(odd[0])} has no digit, unlike the others. If that row is a further "
@@ -198,10 +245,11 @@ def _on_odd_rows(scan: Scan) -> list[str]:
     ]
 
 
-def _explained(response: Floats, columns: tuple[Column, ...], cells: Floats) -> Floats:
+def _r_squared(response: Floats, columns: tuple[Column, ...], cells: Floats) -> Floats:
     """The share of the `response`'s variance that each column explains, where both are known."""
     known = ~np.isnan(cells) & ~np.isnan(response)[:, None]
-    counts, y = known.sum(axis=0), np.nan_to_num(response - np.fmin.reduce(response))
+    counts = known.sum(axis=0)
+    y = np.nan_to_num(response - np.fmin.reduce(response))
     x = np.where(known, cells - np.fmin.reduce(cells), 0)
     sum_x, sum_y = x.sum(axis=0), np.einsum("i,ij->j", y, known)
     total = np.einsum("i,ij->j", y * y, known) - sum_y**2 / counts
@@ -210,9 +258,10 @@ def _explained(response: Floats, columns: tuple[Column, ...], cells: Floats) -> 
     )
     for place, column in enumerate(columns):
         if column.levels:
-            levels, some = cells[known[:, place], place].astype(int), y[known[:, place]]
-            between = np.nansum(np.bincount(levels, some) ** 2 / np.bincount(levels))
+            levels = cells[known[:, place], place].astype(int)
+            known_y = y[known[:, place]]
+            between = np.nansum(np.bincount(levels, known_y) ** 2 / np.bincount(levels))
             is_coarse = len(column.levels) < counts[place] / 4
             explained[place] = (between - sum_y[place] ** 2 / counts[place]) * is_coarse
-    is_defined = (counts >= _LEAST_COMPARED) & (total > 1e-9 * (y @ y))
+    is_defined = (counts >= _LEAST_COMPARED_ROWS) & (total > 1e-9 * (y @ y))
     return np.where(is_defined, np.nan_to_num(explained / total, posinf=0), 0)

@@ -1,13 +1,17 @@
-"""What to tell an owner whose IDs have not all matched. It rests on that site's own IDs alone."""
+"""Hints for an owner whose IDs have not all matched, drawn from that site's own IDs alone."""
 
 from collections.abc import Callable, Sequence
 
 from pride_party.data.source import Source
 
-_SAMPLE = 10_000
+_SAMPLED_IDS = 10_000
+"""The most IDs that are sampled from the site's list, and again from the matched ones."""
 
-_ZEROS = "set `ignore_id_zeros = true` at every site"
-_CASE = "set `ignore_id_case = true` at every site"
+_IGNORE_ZEROS = "set `ignore_id_zeros = true` at every site"
+"""The advice for IDs that may differ between sites in their leading zeros."""
+
+_IGNORE_CASE = "set `ignore_id_case = true` at every site"
+"""The advice for IDs that may differ between sites in their case."""
 
 
 def _has_zeros(text: str) -> bool:
@@ -19,22 +23,23 @@ def _has_capitals(text: str) -> bool:
 
 
 def id_hints(ids: Sequence[str], source: Source) -> str:
-    """What in these `ids` could keep them from matching another site's at all."""
+    """Sentences on what in these `ids` could keep them from matching another site's at all."""
     hints = ""
     if not source.ignore_id_zeros and any(map(_has_zeros, ids)):
-        hints += f" The IDs in {source.file} have leading zeros. To ignore them, {_ZEROS}."
+        hints += f" The IDs in {source.file} have leading zeros. To ignore them, {_IGNORE_ZEROS}."
     if not source.ignore_id_case and any(map(_has_capitals, ids)):
-        hints += f" The IDs in {source.file} have capital letters. To ignore case, {_CASE}."
+        hints += f" The IDs in {source.file} have capital letters. To ignore case, {_IGNORE_CASE}."
     return hints
 
 
 def match_notes(ids: Sequence[str], shared: Sequence[str], source: Source) -> list[str]:
-    """How many of the `ids` are `shared`, unless all are, and what sets the others apart."""
+    """A note on how many `ids` are `shared`, unless all are, and on what sets the others apart."""
     if len(shared) == len(ids):
         return []
-    found, step = set(shared), 1 + len(ids) // _SAMPLE
-    matched = shared[:: 1 + len(shared) // _SAMPLE]
-    unmatched = [each for each in ids[::step] if each not in found]
+    shared_ids = set(shared)
+    step = 1 + len(ids) // _SAMPLED_IDS
+    matched = shared[:: 1 + len(shared) // _SAMPLED_IDS]
+    unmatched = [each for each in ids[::step] if each not in shared_ids]
 
     def sets_apart(has: Callable[[str], bool]) -> bool:
         """Whether many IDs of this kind have not matched, and none has."""
@@ -48,22 +53,23 @@ def match_notes(ids: Sequence[str], shared: Sequence[str], source: Source) -> li
         (
             source.ignore_id_zeros,
             _has_zeros,
-            f"has leading zeros, as others do. A peer may have lost them. If so, {_ZEROS}",
+            f"has leading zeros, as others do. A peer may have lost them. If so, {_IGNORE_ZEROS}",
         ),
         (
             source.ignore_id_zeros,
             lambda text: text.isdigit() and len(text) < width,
-            f"is as short as some others, which may have lost leading zeros. If so, {_ZEROS}",
+            "is as short as some others, which may have lost leading zeros. "
+            f"If so, {_IGNORE_ZEROS}",
         ),
         (
             source.ignore_id_case,
             _has_capitals,
-            f"has capital letters, as others do. To ignore case, {_CASE}",
+            f"has capital letters, as others do. To ignore case, {_IGNORE_CASE}",
         ),
         (
             source.ignore_id_case,
             lambda text: text.upper() != text,
-            f"has small letters, as others do. To ignore case, {_CASE}",
+            f"has small letters, as others do. To ignore case, {_IGNORE_CASE}",
         ),
         (
             False,

@@ -11,7 +11,7 @@ from pride_party.data.reader import read_header, read_table
 from pride_party.data.source import Source
 from pride_party.data.warnings.doubts import doubts_about
 from pride_party.data.warnings.id_hints import match_notes
-from pride_party.data.warnings.missing_codes import gap_codes
+from pride_party.data.warnings.missing_codes import missing_codes
 from tests.harness import EXACT, confounded, make_spec, shared_file
 
 RANDOM = np.random.default_rng(0)
@@ -45,7 +45,7 @@ def doubts(path, **settings):
     ],
 )
 def test_codes_for_a_gap_are_found(values, codes):
-    assert gap_codes(np.r_[values, codes * 12].astype(float)) == codes
+    assert missing_codes(np.r_[values, codes * 12].astype(float)) == codes
 
 
 @pytest.mark.parametrize(
@@ -63,7 +63,7 @@ def test_codes_for_a_gap_are_found(values, codes):
     ],
 )
 def test_the_end_of_a_scale_is_no_code(values):
-    assert gap_codes(np.repeat(values, 3).astype(float)) == []
+    assert missing_codes(np.repeat(values, 3).astype(float)) == []
 
 
 @pytest.mark.parametrize(

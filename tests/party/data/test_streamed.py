@@ -32,7 +32,7 @@ def source(tmp_path, monkeypatch):
 
 def test_few_shared_rows_do_not_widen_what_is_read(source, monkeypatch):
     table, widths, read = read_table(source, None, True)[2], [], parquet.ParquetFile.read
-    monkeypatch.setattr(parquet, "BLOCK_CELLS", 2500)
+    monkeypatch.setattr(parquet, "READ_BLOCK_CELLS", 2500)
     monkeypatch.setattr(
         parquet.ParquetFile,
         "read",

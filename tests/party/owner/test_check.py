@@ -53,7 +53,7 @@ def test_no_single_cell_changes_the_shape(site):
 def test_a_large_parquet_file_is_sketched_from_disk_with_the_same_cells(tmp_path, monkeypatch):
     monkeypatch.setattr(streamed, "LEAST_CELLS", 1)
     for module in (parquet, streamed):
-        monkeypatch.setattr(module, "BLOCK_CELLS", 60)
+        monkeypatch.setattr(module, "READ_BLOCK_CELLS", 60)
     values = np.random.default_rng(0).normal(size=(11, 20))
     values[3], values[5, ::2] = np.nan, np.nan
     columns = {f"x{j}": column for j, column in enumerate(values)}
