@@ -56,7 +56,9 @@ def describe_request(
         stored = mechanism_of(spec).describe_stored(is_charged=bool(charge.cost))
         paid = "none, as that is already charged" if charge.cost else "UNPROTECTED"
         lines.append(f"You send:   {stored}, to {names}.")
-        lines.append(f"Cost:       {paid}. See it with: pride-party sent {plan.run_id}")
+        lines.append(
+            f"Cost:       {paid}. See it with: pride-party sent {plan.run_id} --out sent.npy"
+        )
     else:
         mechanism = sending_mechanism(spec, dataset)
         lines += [
