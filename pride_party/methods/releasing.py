@@ -1,7 +1,8 @@
 """Making a party's release under any method: its charge, its columns, and the guard on its noise.
 
-The guard refuses a protected release that states less noise than it has taken from the run's
-charge. That catches a slip in a mechanism. Each sensitivity still needs its own proof.
+Each noisy piece of a release states its noise σ and its sensitivity Δ, and so costs (Δ/σ)². The
+guard refuses a protected release whose pieces cost more than the share of the run's charge that
+it has spent. That catches a slip in a mechanism. Each sensitivity still needs its own proof.
 """
 
 from dataclasses import replace
@@ -26,7 +27,7 @@ PUBLIC = "public"
 """The ledger's name for the method of a `public` data set's release."""
 
 _FLOAT_MARGIN = 1 + 1e-11
-"""The factor by which a stated cost may pass the true one, since σ and Δ are stated as floats."""
+"""The factor by which a stated cost may pass what was spent, since σ and Δ are floats."""
 
 
 def charge_for(run_id: str, spec: RunSpec, dataset: Dataset) -> Charge:
@@ -73,7 +74,10 @@ def _is_protected(spec: RunSpec, dataset: Dataset) -> bool:
 
 
 def _has_its_noise(draft: Draft, allowance: Allowance) -> bool:
-    """Whether the `draft`'s pieces, by their own σ and Δ, cost no more than has been drawn."""
+    """Whether Σ (sΔ/σ)² over the `draft`'s noisy pieces is within the share that has been spent.
+
+    s is the `allowance`'s multiplier: the σ/Δ of a single piece that would spend all of the charge.
+    """
     if not (allowance.parts and all(piece.sigma > 0 for piece in draft.pieces)):
         return False
     drawn = sum(part.share for part in allowance.parts if part.is_drawn)

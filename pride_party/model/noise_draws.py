@@ -41,14 +41,19 @@ _EXTRAPOLATION_FACTOR = 2
 about twice, as the response is clipped in the same rows."""
 
 _ROUNDING_VARIANCE = 1e-9
-"""Variance below which a direction among standardized columns is rounding error."""
+"""Variance below which a direction among standardized columns is rounding error. It also serves as
+the floor and the ridge that keep such directions from being inverted."""
 
 
 class Frame:
     """A growing orthonormal basis: uncorrelated mixes of some `columns`, with the variance 1."""
 
     def __init__(self, known: Matrix, peers: Matrix, extra: Floats, predictors: Floats) -> None:
-        """Start without directions. `predictors` are the linear predictors of the estimate."""
+        """Start without directions.
+
+        `known` are the columns without noise: the own ones, and any exact sketches. `extra` are
+        further columns, such as a residual. `predictors` is the estimate's linear predictor η.
+        """
         self.predictors = predictors
         self.columns = known.beside(peers, np.column_stack([extra, predictors])).centred()
         self.gram = self.columns.gram() / len(predictors)
@@ -98,28 +103,32 @@ class Evidence:
     covariance: Floats
     """The features' estimated covariance matrix."""
     covariance_errors: Floats
-    """The standard error of each entry of `covariance`."""
+    """The approximate standard error that the noise gives each entry of `covariance`."""
     fidelities: Floats
-    """The correlation of each feature as it was released, such as clipped, with the whole one."""
+    """The correlation of each feature as it was released, clipped or ranked, with the raw one."""
     least_variance: float
     """Floor of the variance of any combination of the features, in the units of the noise."""
     beyond: Floats | float = 0.0
-    """What `observed` lacks, if relations go on in a line where our own columns were clipped."""
+    """The bias that clipping the own columns gives `observed`, if their relations are linear."""
 
 
 def sketch_evidence(
-    known: Matrix, sketches: Sequence[Received], fitted: Rows, residual: Floats, predictors: Floats
+    known: Matrix,
+    sketches: Sequence[Received],
+    fitted_rows: Rows,
+    residual: Floats,
+    predictors: Floats,
 ) -> tuple[Frame, Evidence]:
-    """A frame, and what the `fitted` rows of noisy `sketches` show of the features in it.
+    """A frame, and what the `fitted_rows` of noisy `sketches` show of the features in it.
 
     `residual` is what the `known` columns leave of the response in those rows.
     """
     rows = len(residual)
-    columns = in_noise_units(sketches)[fitted]
-    frame = Frame(known[fitted], columns, residual / (residual.std() or 1), predictors)
+    columns = in_noise_units(sketches)[fitted_rows]
+    frame = Frame(known[fitted_rows], columns, residual / (residual.std() or 1), predictors)
     frame.add(frame.known)
     frame.add(frame.extra)
-    sketches = [each[fitted].with_correlations() for each in sketches]
+    sketches = [each[fitted_rows].with_correlations() for each in sketches]
     noise = np.concatenate([each.sigma / each.attenuation for each in sketches])
     covariance, errors = covariance_of(rows * frame.gram[frame.peers, frame.peers], rows, sketches)
     return frame, Evidence(
@@ -160,7 +169,7 @@ def draw_coefficients(
     lost_share = 1 - evidence.fidelities**2
     from_units = np.linalg.inv(to_units)
     ridge = _ROUNDING_VARIANCE * np.eye(len(to_units))
-    random = np.random.default_rng(0)  # It imitates noise that is already public.
+    random = np.random.default_rng(0)  # Safe to seed: this only post-processes a release.
     batch_size = max(1, _DRAW_BATCH_CELLS // (len(to_units) * directions.shape[1]))
     draws: list[Floats] = []
     for start in range(0, _DRAWS, batch_size):
@@ -176,7 +185,8 @@ def draw_coefficients(
         beyond = evidence.beyond * random.normal(_EXTRAPOLATION_FACTOR, size=(batch, 1, 1))
         observed = (evidence.observed * (1 + clipped) + beyond) @ to_units
         mix = _draw_moments(covariance, observed, evidence, random) @ from_units
-        # The symmetric root leaves each feature its own residual, which need not be mere noise.
+        # Any root has the right covariance. The symmetric one keeps each feature nearest to its own
+        # residual, so that a relation of that residual with the response stays with that feature.
         own_residual = mix[:, -len(to_units) :]
         own_residual[:] = map_spectrum(own_residual.mT @ own_residual, np.sqrt)
         peers = np.linalg.solve(mix.mT @ information @ mix + ridge, (target @ mix)[..., None])
@@ -187,9 +197,10 @@ def draw_coefficients(
 def _draw_moments(
     covariance: Floats, observed: Floats, evidence: Evidence, random: np.random.Generator
 ) -> Floats:
-    """Draw features with each `covariance`, given their `observed` covariances with the frame.
+    """Draw the features' loadings, given their `covariance` and their `observed` covariances.
 
-    Each draw is a mix of the frame's directions and of the features' own residuals.
+    The result is (draws, directions + features, features). It gives each feature as a mix of the
+    frame's directions, and then of the features' standardized residuals on those.
     """
     variances, axes = np.linalg.eigh(covariance)
     sds = np.sqrt(np.maximum(variances, evidence.least_variance))[:, None]
@@ -197,8 +208,8 @@ def _draw_moments(
     noise = evidence.variances[:, None] / sds**2
     # Among all possible tables of correlations, an entry has about this variance.
     prior = np.clip(seen**2 - _WIDE_PRIOR_EXCESS * noise, 1 / (sum(seen.shape[1:]) + 1), 1)
-    kept = prior / (prior + noise)
-    drawn = kept * seen + np.sqrt(kept * noise) * random.normal(size=seen.shape)
+    shrinkage = prior / (prior + noise)
+    drawn = shrinkage * seen + np.sqrt(shrinkage * noise) * random.normal(size=seen.shape)
     # A canonical correlation r above 1 is impossible, and is folded back to 1/r.
     squares, directions = np.linalg.eigh(drawn.mT @ drawn)
     folding = 1 / np.maximum(squares[:, None], 1)

@@ -61,7 +61,8 @@ def can_reconstruct(sketch: Received, rows: int, own_columns: int) -> bool:
 class Reconstruction:
     """Reconstructed columns for the features behind some noisy sketches.
 
-    Inside this class, a column's unit is the standard deviation of its noise.
+    A sketch's column is its attenuation times a standardized feature, plus noise of variance σ².
+    The class keeps each such column in units of its σ, and gives results in the features' units.
     """
 
     def __init__(self, own: Matrix, sketches: Sequence[Received]) -> None:
@@ -78,6 +79,7 @@ class Reconstruction:
         variances, self._axes = np.linalg.eigh(covariance)
         self._variances = np.maximum(variances, LEAST_FEATURE_VARIANCE / np.max(self._noise) ** 2)
 
+        # Strong and weak own directions relate differently to a peer, so each band has its prior.
         observed = basis.weights.T @ self._gram[:split, split:] / np.sqrt(rows)
         bands = [self._shrink(observed[a:b], rows) for a, b in pairwise(basis.band_edges())]
         shrunk = np.vstack([observed[:0], *(band for band, _ in bands)])
@@ -129,7 +131,9 @@ class Reconstruction:
         return gram
 
     def _shrink(self, observed: Floats, rows: int) -> tuple[Floats, Floats]:
-        """Posterior mean and covariance of some directions' covariances with the features.
+        """Shrink some directions' covariances with the features, by empirical Bayes.
+
+        The result is each direction's posterior mean, and the sum of their posterior covariances.
 
         Each is `observed` with the variance 1/n. The prior gives each principal axis of the
         features the same share of its variance, unless an entry clearly has more.
@@ -140,19 +144,21 @@ class Reconstruction:
         prior = np.maximum(
             max(share, 1 / rows) * variances, rotated**2 - _REAL_SIGNAL_EXCESS / rows
         )
-        kept = prior / (prior + 1 / rows)
-        return (rotated * kept) @ self._axes.T, self._axes * kept.sum(axis=0) / rows @ self._axes.T
+        shrinkage = prior / (prior + 1 / rows)
+        posterior = self._axes * shrinkage.sum(axis=0) / rows @ self._axes.T
+        return (rotated * shrinkage) @ self._axes.T, posterior
 
     def _remainder(
-        self, covariance: Floats, fitted: Floats, posterior: Floats, rows: int
+        self, covariance: Floats, loadings: Floats, posterior: Floats, rows: int
     ) -> Floats:
-        """The residual covariance C − FᵀF, where C is the `covariance` and F is `fitted`.
+        """The residual covariance C − LᵀL, where C is the `covariance` and L the `loadings`.
 
-        `fitted` has the `posterior` covariance. No eigenvalue is put below its error.
+        The loadings have the `posterior` covariance. Each eigenvalue is at least its standard error
+        plus the posterior variance along its axis.
         """
-        values, axes = np.linalg.eigh(covariance - fitted.T @ fitted)
+        values, axes = np.linalg.eigh(covariance - loadings.T @ loadings)
         error = np.sqrt(
-            4 * np.square(fitted @ axes).sum(axis=0) / rows + axes.T**2 @ self._errors**2
+            4 * np.square(loadings @ axes).sum(axis=0) / rows + axes.T**2 @ self._errors**2
         )
         floor = error + np.einsum("ij,ik,kj->j", axes, posterior, axes)
         return np.asarray((axes * np.maximum(values, floor)) @ axes.T)
@@ -169,8 +175,10 @@ def in_noise_units(sketches: Sequence[Received]) -> Matrix:
 def covariance_of(
     products: Floats, rows: int, sketches: Sequence[Received]
 ) -> tuple[Floats, Floats]:
-    """The features' covariance, and for each column the standard error of its entries.
+    """The features' covariance, and the standard error that noise gives each one's variance.
 
+    The sketches' own covariance, less the noise's, is averaged with any released correlations by
+    their precision. Without those, it is shrunk toward the covariance of independent features.
     `products` is the Gram matrix of the `sketches`. It and both results are in units of the noise.
     """
     observed = products / rows - np.eye(len(products))
@@ -201,6 +209,9 @@ def covariance_of(
 
 
 def map_spectrum(matrix: Floats, function: Callable[[Floats], Floats]) -> Floats:
-    """A symmetric `matrix`, or a stack of them, with the `function` applied to the eigenvalues."""
+    """A symmetric `matrix`, or a stack of them, with the `function` applied to the eigenvalues.
+
+    A negative eigenvalue counts as 0.
+    """
     values, axes = np.linalg.eigh(matrix)
     return np.asarray((axes * function(np.maximum(values, 0))[..., None, :]) @ axes.mT)

@@ -1,6 +1,11 @@
 """The method `sums`: a holder gets noisy sums of its own columns times each contributor's.
 
-In the order of a run:
+The holder is the party with the response, and a contributor is any other that has protected
+columns. For each row i, the holder has a bit wᵢ, which is 1 if it fits that row, and its columns
+aᵢ, rounded to 6 bits. The contributor has scores sᵢ: its cells, clipped and coded as integers. With
+noise, the holder gets Σ wᵢsᵢ, Σ aᵢsᵢᵀ, and Σ wᵢsᵢⱼsᵢₖ for the scores of each two different columns.
+
+The files, in the order of a run:
 
     mechanism       the steps below, as the rest of the party calls them
     first_release   a contributor pays, and releases each column's range and histogram

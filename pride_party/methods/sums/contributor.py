@@ -1,4 +1,12 @@
-"""The contributor's side of a transfer: it scores its rows, multiplies, and adds the noise."""
+"""The contributor's side of a transfer, by which a holder gets noisy sums Σ aᵢsᵢᵀ over the rows.
+
+The scores sᵢ are this party's cells, clipped to the ranges of its first release and coded as
+integers. The holder's aᵢ are a bit, which is 1 in the rows that it fits, and its rounded columns.
+Each is multiplied by a public weight from 1 to 4, which sets its share of the precision.
+
+The multiplication leaves the holder with the sums plus random masks, modulo a word of 32 or 64
+bits, and leaves this party with the masks. This party then sends its noise less the masks.
+"""
 
 import asyncio
 import os
@@ -54,7 +62,7 @@ class SumsContributor:
                 await link.send(reply.SerializeToString())
             else:
                 await self._transfer(link, request)
-        finally:  # The link may break after the release.
+        finally:  # The coordinator must hear of a release even if the link then breaks.
             self._exchange.announce()
 
     async def _transfer(self, link: PeerLink, request: SumsRequest) -> None:
@@ -79,7 +87,7 @@ class SumsContributor:
             raise
         if await receive_exactly(link, len(messages.STORED)) != messages.STORED:
             raise ProtocolError("it did not ask for the release")
-        self._exchange.review()
+        self._exchange.review()  # The site's policy may have changed during the transfer.
 
         def draw(allowance: HolderAllowance) -> FollowUp:
             with_bit = -bit_masks[0].astype(np.int64)
@@ -98,7 +106,7 @@ class SumsContributor:
         scores: NDArray[np.int16],
         word_bytes: int,
     ) -> tuple[Words, Words]:
-        """The masks of the sums with the holder's bit, and of those with its rounded columns."""
+        """The masks of the sums over the holder's fitted rows, and of those with its columns."""
         bit_weight, *column_weights = query.weights
         with_bit, with_columns = messages.transfer_shapes(
             len(scores), query.scorer, query.weights, word_bytes
@@ -116,11 +124,11 @@ class SumsContributor:
 
     @cached_property
     def _columns(self) -> Sequence[ScoredColumn]:
-        """The columns and the ranges that the first release has fixed."""
+        """Each released column's levels or range, as stored when its histogram was released."""
         return SumsTerms.FromString(self._storage.method_state()).columns
 
     async def _scored_rows(self, scorer: RowScorer) -> NDArray[np.int16]:
-        """Each row's scores, which are made once for all holders."""
+        """Each row's cells as integer scores, which are computed once for all holders."""
         exchange = self._exchange
         async with self._scoring_turn:
             if self._scores is None:
@@ -157,12 +165,13 @@ def noisy_release(
 ) -> SumsRelease:
     """Add the noise to the sums `with_bit` and `with_columns`, or to their negated masks.
 
-    `with_bit` has the scores' sums and then their products' sums. The result is reduced to the
-    word, because a carry beyond it would depend on the sums.
+    `with_bit` has the sums over the fitted rows: of each score, and then of each product of two
+    scores. They are taken modulo 2⁶⁴ already. Those `with_columns` are reduced to their own word,
+    which may be shorter, because a carry beyond it would depend on the exact sums.
     """
     score_count = len(query.scorer.column_of)
-    exact_sums = np.vstack([with_bit[:score_count], with_columns])
-    noisy = query.add_noise(exact_sums, with_bit[score_count:], allowance)
+    stacked = np.vstack([with_bit[:score_count], with_columns])
+    noisy = query.add_noise(stacked, with_bit[score_count:], allowance)
     noisy.sums[1:] = noisy.sums[1:].astype(f"i{word_bytes}")
     return SumsRelease(
         sums=noisy.sums.ravel().tolist(),

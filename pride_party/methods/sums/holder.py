@@ -1,4 +1,11 @@
-"""The holder's side of a transfer: it stores its request, multiplies, and takes off the masks."""
+"""The holder's side of a transfer, by which it gets noisy sums Σ aᵢsᵢᵀ over the rows.
+
+The holder is the party with the response. Its aᵢ are in its `Request`, which never leaves the site:
+a bit that is 1 in the rows that it fits, and its rounded columns. A contributor has the scores sᵢ.
+
+The multiplication gives the holder the sums plus random masks, modulo a word of 32 or 64 bits. The
+contributor then sends its noise less those masks, and adding the two gives the noisy sums.
+"""
 
 import asyncio
 import io
@@ -69,7 +76,10 @@ class SumsHolder:
         self._storage.save_follow_up_from(sender, messages.as_follow_up(unmasked))
 
     def _request_to(self, sender: str) -> Request:
-        """The request, with the sketches of all contributors before the `sender` added."""
+        """The columns to multiply with the `sender`'s: the own ones, and earlier peers' sketches.
+
+        The sums with those sketches show how the different contributors' columns are related.
+        """
         earlier = [*self._releases.values()][: [*self._releases].index(sender)]
         return self._request.with_sketches(
             (each.load(), each.header.sigma)
@@ -107,7 +117,11 @@ class SumsHolder:
 
 
 async def _store_request(exchange: Exchange, releases: Mapping[str, StoredRelease]) -> None:
-    """Make and store the holder's request. Any cells take the same work, and a wait guards that."""
+    """Make and store the holder's request, in a time that shows nothing of its cells.
+
+    The work is the same for any cells. As a second guard, its time is padded to a multiple of a
+    period that depends on the table's shape alone.
+    """
     shared = exchange.table
     if exchange.storage.file(REQUEST_FILE):
         return

@@ -6,6 +6,7 @@ Clopper and Pearson's intervals. δ is large because an audit of this size sees 
 """
 
 import functools
+from dataclasses import replace
 from unittest.mock import patch
 
 import numpy as np
@@ -16,7 +17,7 @@ from pride_lab.study import draft_alone
 from pride_party.config import Dataset
 from pride_party.data.table import Column, Table
 from pride_party.methods.sums.contributor import noisy_release, stored_scorer
-from pride_party.privacy import release
+from pride_party.privacy import moments, release
 from pride_party.privacy.calibration import noise_multiplier
 from pride_party.privacy.charge import HolderAllowance
 from pride_party.privacy.scores import GRID, Declared
@@ -138,12 +139,14 @@ def skip_the_clipping(monkeypatch):
     monkeypatch.setattr(Declared, "score", score)
 
 
-def leave_the_histograms_exact(monkeypatch):
-    """They alone have thousands of entries."""
-    sample = release.discrete_gaussian
-    monkeypatch.setattr(
-        release, "discrete_gaussian", lambda sigma, n: sample(sigma, n) * (n < 1000)
-    )
+def understate_the_histograms(monkeypatch):
+    count = moments.histograms
+
+    def understated(*arguments):
+        product = count(*arguments)
+        return replace(product, sensitivity=product.sensitivity // 4)
+
+    monkeypatch.setattr(moments, "histograms", understated)
 
 
 def reuse_the_noise(monkeypatch):
@@ -162,7 +165,7 @@ def reuse_the_noise(monkeypatch):
         *((plant, "declared") for plant in (halve_the_noise, skip_the_clipping, reuse_the_noise)),
         (halve_the_noise, "sums of a category"),
         (halve_the_noise, "sums"),
-        (leave_the_histograms_exact, "sums"),
+        (understate_the_histograms, "sums"),
     ],
 )
 def test_the_audit_catches_a_planted_fault(plant, case, monkeypatch):
