@@ -11,7 +11,7 @@ from rich.text import Text
 from pride_coordinator.schedule import finished_round
 from pride_protocol.choices import Method, Unit
 from pride_protocol.errors import code_name, explain
-from pride_protocol.forecast import MODERATE_CORRELATION, Forecast, forecasts
+from pride_protocol.forecast import MODERATE_CORRELATION, Forecast, forecasts, least_epsilon
 from pride_protocol.plan import ROUNDS, round_name, state_name
 from pride_protocol.shapes import favours_kernel
 from pride_protocol.spec import RunSpec
@@ -90,8 +90,11 @@ def run_json(status: RunStatus) -> dict[str, object]:
     }
 
 
-def _forecasts(status: RunStatus) -> list[Forecast]:
-    """A finished run that released nothing has shown the shapes, at no cost."""
+def _forecasts(status: RunStatus) -> list[tuple[Forecast, float | None]]:
+    """Each forecast, with the least ε that its method needs for the verdict "adjusted".
+
+    A finished run that released nothing has shown the shapes, at no cost.
+    """
     spec, members = RunSpec.from_wire(status.plan.spec), status.plan.members
     if status.state != wire.RUN_STATE_DONE or spec.method.rules.releases:
         return []
@@ -101,21 +104,32 @@ def _forecasts(status: RunStatus) -> list[Forecast]:
         if any(member.holds_response and member.name != name for member in members)
     ]
     rows = min(report.rows for report in senders)
-    return forecasts(spec, rows, [report.columns for report in senders]) if rows else []
+    features = [report.columns for report in senders]
+    found = forecasts(spec, rows, features) if rows else []
+    return [(each, least_epsilon(each.spec, rows, features)) for each in found]
 
 
 def forecast_json(status: RunStatus) -> list[dict[str, object]] | None:
     """What each protected method would give, if the run was a local one."""
     return [
-        {"method": f.spec.method, "epsilon": f.spec.epsilon, "share": f.share, "verdict": f.verdict}
-        for f in _forecasts(status)
+        {
+            "method": f.spec.method,
+            "epsilon": f.spec.epsilon,
+            "share": f.share,
+            "verdict": f.verdict,
+            "width": f.width,
+            "least_epsilon": least,
+        }
+        for f, least in _forecasts(status)
     ] or None
 
 
 def forecast_text(status: RunStatus) -> str:
     """The same as a table, after an empty line. It is empty for any other run."""
     rows: dict[float | None, dict[str, Forecast]] = {}
-    for each in _forecasts(status):
+    needs: dict[str, str] = {}
+    for each, least in _forecasts(status):
+        needs[each.spec.method] = f"ε = {least:g}" if least else "no ε up to 20"
         rows.setdefault(each.spec.epsilon, {})[each.spec.method] = each
     if not rows:
         return ""
@@ -123,9 +137,11 @@ def forecast_text(status: RunStatus) -> str:
         ["ε", *next(iter(rows.values()))], [[key, *row.values()] for key, row in rows.items()]
     )
     return (
-        "\n\nForecast from the shapes alone: the verdict, and how much of the adjustment for a "
-        f"moderate\nconfounder (correlation {MODERATE_CORRELATION}) would come through the noise. "
-        f"Rare levels and long tails get less.\n\n{table}"
+        "\n\nForecast from the shapes alone: the verdict, how much of the adjustment for a "
+        f"moderate\nconfounder (correlation {MODERATE_CORRELATION}) would come through the noise, "
+        "and how many times as wide as\npooling's an interval would be. Rare levels, long tails "
+        f"and collinear columns do worse.\n\n{table}\n\nLikely to give `adjusted`: "
+        f"{'; '.join(f'{method} at {need}' for method, need in needs.items())}."
     )
 
 

@@ -1,7 +1,7 @@
 """A whole run in one process, by the production code, on columns that the lab holds together."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -10,7 +10,7 @@ import numpy as np
 from pride_lab.in_memory import exchanged, plan_for
 from pride_party.analysis.outcome import loss_of, outcome_for
 from pride_party.analysis.solving import FitJob, chosen_penalty
-from pride_party.config import Dataset
+from pride_party.config import Dataset, Range
 from pride_party.data.alignment import Alignment
 from pride_party.data.reader import read_table
 from pride_party.data.source import Source
@@ -37,6 +37,8 @@ class Study:
     """A party's name is its number. Any of them can fit the response of its table."""
 
     parties: Sequence[Table]
+    ranges: Mapping[str, Range] = field(default_factory=dict)
+    """The ranges that the parties other than the holder declare, by their columns' names."""
 
     @classmethod
     def of(cls, blocks: Sequence[Floats], response: Floats) -> "Study":
@@ -90,7 +92,8 @@ class Study:
         job = FitJob(replace(tables[me], cells=tables[me].cells.copy()), spec, me, dataset)
         if len(tables) == 1:
             return mechanism_of(spec).fit(Receipts(spec, {}, {}, Path()), job)[0]
-        datasets = dict.fromkeys(tables, _NO_POLICY) | {me: dataset}
+        of_peers = _NO_POLICY.model_copy(update={"ranges": self.ranges})
+        datasets = dict.fromkeys(tables, of_peers) | {me: dataset}
         with exchanged(plan_for(spec, [*tables], [me]), tables, datasets) as receipts:
             return mechanism_of(spec).fit(receipts[me], job)[0]
 

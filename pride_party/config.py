@@ -70,7 +70,7 @@ class Range(Settings):
         """The scoring for this range. By default it maps the range to −2 to 2, like ranks."""
         centre = self.min / 2 + self.max / 2 if self.centre is None else self.centre
         scale = (self.max - self.min) / 4 if self.scale is None else self.scale
-        return Declared(self.min, self.max, centre, scale)
+        return Declared(self.min, self.max, centre, scale, is_outer_bound=self.centre is None)
 
 
 @dataclass(frozen=True)

@@ -25,6 +25,16 @@ _PARTLY_ADJUSTED_SHARE = 0.3
 """The least share of the adjustment for the verdict "partly adjusted". It is the share at which the
 standard error of a correlation is about 0.27."""
 
+WIDEST_ADJUSTED = 3
+"""The most times as wide as pooling's that an interval may be for the verdict "adjusted"."""
+
+_JOINT_CORRELATION = 0.5
+"""The multiple correlation of the peers' features with the effect's column, and with the response,
+for which a width is forecast."""
+
+_LADDER = (0.1, 0.2, 0.3, 0.5, 0.7, 1.0, 1.5, 2.0, 3.0, 5.0, 7.0, 10.0, 15.0, 20.0)
+"""The values of ε among which `least_epsilon` looks."""
+
 _FORECAST_EPSILONS = (1.0, 3.0, 5.0, 10.0)
 """The values of ε at which `forecasts` compares the methods."""
 
@@ -62,9 +72,12 @@ class Forecast:
     spec: RunSpec
     share: float
     verdict: Verdict
+    width: float | None
+    """How many times as wide as pooling's the effect's interval will be. None if it has none."""
 
     def __str__(self) -> str:
-        return f"{self.verdict} ({self.share:.0%})"
+        width = f", width {self.width:.1f}" if self.width else ""
+        return f"{self.verdict} ({self.share:.0%}{width})"
 
 
 def forecast(spec: RunSpec, rows: int, features: Sequence[int]) -> Forecast:
@@ -79,7 +92,21 @@ def forecast(spec: RunSpec, rows: int, features: Sequence[int]) -> Forecast:
         _release_quality(spec, rows, max(n, 1), multiplier, len(features)) for n in features
     ]
     share = min(share_through(noise) for noise, _ in releases)
-    return Forecast(spec, share, verdict_on(share, all(whole for _, whole in releases)))
+    is_whole = all(whole for _, whole in releases)
+    # The noise moves the effect by its error in each of two correlations times the other one, and
+    # by the product of both errors for each feature. Sampling moves it by 1/√n.
+    slope = 2 * (_JOINT_CORRELATION / (1 - _JOINT_CORRELATION**2)) ** 2
+    variance = max(slope * noise**2 for noise, _ in releases)
+    variance += sum(n * noise**4 for n, (noise, _) in zip(features, releases, strict=True))
+    width = math.sqrt(1 + rows * variance)
+    verdict = verdict_on(share, is_whole and width <= WIDEST_ADJUSTED)
+    return Forecast(spec, share, verdict, width if is_whole else None)
+
+
+def least_epsilon(spec: RunSpec, rows: int, features: Sequence[int]) -> float | None:
+    """The smallest round ε up to 20 whose `forecast` is "adjusted", if there is one."""
+    found = (forecast(replace(spec, epsilon=epsilon), rows, features) for epsilon in _LADDER)
+    return next((each.spec.epsilon for each in found if each.verdict == Verdict.ADJUSTED), None)
 
 
 def forecasts(spec: RunSpec, rows: int, features: Sequence[int]) -> list[Forecast]:
@@ -99,7 +126,7 @@ def _release_quality(
     """The standard error of a correlation, and whether the release has all that intervals need."""
     if spec.method == Method.SUMS:
         multiplier *= math.sqrt(features if spec.unit == Unit.RECORD else 1)
-        shares = shapes.SumsShares.of(rows, multiplier, 1, True, features > 1, senders > 1)
+        shares = shapes.SumsShares.of(rows, multiplier, 1, True, features, senders > 1)
         return shares.correlation_error, True
     if spec.method == Method.KERNEL and shapes.favours_kernel(rows, features):
         return math.sqrt(_RANGE_OF_SCORES * multiplier / math.sqrt(rows) / features), False

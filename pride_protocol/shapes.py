@@ -47,6 +47,10 @@ _AMPLE_ROWS_PER_FEATURE = 170
 """The rows, per feature and per unit of s, from which the correlations stand out from their noise
 at the moments' least share of the cost."""
 
+_SCANT_ROWS_PER_FEATURE = 125
+"""The fewest rows, per feature and per unit of s, for which moments are released. On ten tables of
+7 to 31 features a side, ranks without correlations did better below about that."""
+
 _LEAST_MOMENT_SHARE = 0.15
 """The share of a run's cost that the moments get when the rows are ample."""
 
@@ -70,9 +74,13 @@ _MOST_HISTOGRAM_SHARE = 0.45
 _SKETCH_SHARE = 0.6
 """The share for a contributor's sketch under `sums`, of the cost that the histograms leave."""
 
-_PRODUCTS_SHARE = 0.15
-"""The share for the products between a contributor's own columns, of the cost that is left for one
-holder. That holder's sums get the rest."""
+_PRODUCTS_SHARE = 0.1
+"""The share for the products between two columns of a contributor, of the cost that is left for one
+holder. That holder's sums get the rest. The products' sensitivity grows as the root of the number
+of other columns, and so does this share."""
+
+_MOST_PRODUCTS_SHARE = 0.3
+"""The largest share for those products. Beyond it the sums lose more than the products gain."""
 
 _SUMS_CORRELATION_ERROR_FACTOR = 25
 """The c in c · s / rows, which is the standard error of a correlation from sums that get the whole
@@ -92,7 +100,8 @@ def moment_share(rows: int, features: int, multiplier: float) -> float:
     """
     ample = multiplier * max(_AMPLE_ROWS, _AMPLE_ROWS_PER_FEATURE * features)
     share = _LEAST_MOMENT_SHARE * max(1, ample / rows)
-    least_rows = max(_LEAST_MOMENT_ROWS, _MOMENT_ROWS_PER_FEATURE * features)
+    per_feature = max(_MOMENT_ROWS_PER_FEATURE, _SCANT_ROWS_PER_FEATURE * multiplier)
+    least_rows = max(_LEAST_MOMENT_ROWS, per_feature * features)
     if features > _MOST_MOMENT_FEATURES or rows < least_rows or share > _MOST_MOMENT_SHARE:
         return 0.0
     return share
@@ -137,20 +146,19 @@ class SumsShares:
         multiplier: float,
         holders: int,
         has_numbers: bool,
-        has_pairs: bool,
+        columns: int,
         has_sketch: bool,
     ) -> "SumsShares":
         """The shares of a contributor with so many shared `rows`, and so many `holders` to serve.
 
         Under the unit `record`, the `multiplier` includes the root of the number of columns. The
-        flags say whether the contributor has a numeric column, has two or more columns, and sends a
-        sketch.
+        flags say whether the contributor has a numeric one among its `columns`, and sends a sketch.
         """
         wanted = _HISTOGRAM_ROWS * multiplier / rows
         histograms = has_numbers * min(max(wanted, _LEAST_HISTOGRAM_SHARE), _MOST_HISTOGRAM_SHARE)
         sketch = has_sketch * _SKETCH_SHARE * (1 - histograms)
         per_holder = (1 - histograms - sketch) / holders
-        products = has_pairs * _PRODUCTS_SHARE * per_holder
+        products = min(_PRODUCTS_SHARE * math.sqrt(columns - 1), _MOST_PRODUCTS_SHARE) * per_holder
         shares = (histograms, sketch, per_holder - products, products)
         exact = [math.floor(share * 2**20) / 2**20 for share in shares]
         error = _SUMS_CORRELATION_ERROR_FACTOR * multiplier / rows / math.sqrt(exact[2])

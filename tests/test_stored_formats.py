@@ -151,8 +151,13 @@ def test_stored_state_opens(fixture, tmp_path):
         daemon.wait()
     assert stored.values.tolist() == [c["value"] for c in run["parties"]["clinic"]["coefficients"]]
     assert again.features == stored.features == ["age", "town=Bern"]
-    assert again.values == pytest.approx(stored.values, rel=1e-6)
-    assert (again.intercept, again.penalty) == pytest.approx((stored.intercept, stored.penalty))
+    assert again.penalty == pytest.approx(stored.penalty)
+    if is_by_sums:  # A refit draws its imputations anew, by today's model.
+        errors = stored.frame["standard_error"].to_numpy()
+        assert (np.abs(again.values - stored.values) < errors / 2).all()
+    else:
+        assert again.values == pytest.approx(stored.values, rel=1e-6)
+        assert again.intercept == pytest.approx(stored.intercept)
     assert again.frame["unadjusted"].to_numpy() == pytest.approx(
         stored.frame["unadjusted"].to_numpy()
     )

@@ -84,6 +84,8 @@ def describe_fit(
             peer = fit.peers.add(name=block.party, feature_count=sketch.features)
             peer.features[:] = sketch.names or ()
             peer.has_noise = sketch.has_noise
+            for column, share in sketch.missing_shares or ():
+                peer.missing.add(column=column, share=share)
             rows = peer.coefficients
         if block.sds is None or (block.party != party and np.isnan(weights[places]).all()):
             continue
@@ -104,13 +106,12 @@ def describe_fit(
     shrunk = verdict.on_shrinkage(penalty, weights[own], inference, model.objective)
     is_final = solution.converged and not (shrunk and fit.no_intervals)
     fitted = {name: each[model.fitted] for name, each in received.items()}
-    judged, reason = verdict.judge(fitted, model, not fit.no_intervals, is_final)
-    reasons = [reason, *shrunk]
-    if inference and effects:
-        reasons += verdict.on_noise(labels, effects[0], alone, inference)
+    width = verdict.Width.of(inference, labels, effects or range(len(names))) if inference else None
+    judged, fit.verdict_reason = verdict.judge(fitted, model, weights, width, is_final)
     fit.verdict = wire.Verdict.Value(f"VERDICT_{judged.name}")
-    fit.verdict_reason = " ".join(reasons)
-    fit.warnings.extend(verdict.on_drowned(fitted) + verdict.on_peers_logarithms(spec, received))
+    unseen = [name for name, each in received.items() if each.missing_shares is None]
+    fit.warnings.extend(shrunk + verdict.on_drowned(fitted) + verdict.on_unseen_missing(unseen))
+    fit.warnings.extend(verdict.on_peers_logarithms(spec, unseen))
     return fit
 
 

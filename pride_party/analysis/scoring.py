@@ -35,4 +35,4 @@ def _scoring(column: Column, declared: Declared | None) -> Scoring:
     low, high = math.log(declared.low), math.log(declared.high)
     if low == high:
         return Ranks()
-    return Declared(low, high, (low + high) / 2, (high - low) / 4)
+    return Declared(low, high, (low + high) / 2, (high - low) / 4, is_outer_bound=True)

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from itertools import compress
 
 import numpy as np
@@ -10,14 +11,24 @@ from pride_party.data.source import listing
 from pride_party.model.arrays import Floats, Mask
 from pride_party.model.fit import Model
 from pride_party.model.gap import Solution
-from pride_party.model.intervals import QUANTILE, Inference
+from pride_party.model.intervals import Inference
 from pride_party.model.objective import Objective
 from pride_party.model.received import PeerColumns, is_noisy_sketch
 from pride_party.model.validation import Curve
 from pride_protocol.choices import Loss, Verdict
-from pride_protocol.forecast import share_through, verdict_on
+from pride_protocol.forecast import WIDEST_ADJUSTED, share_through, verdict_on
 from pride_protocol.spec import RunSpec
 from pride_protocol.terms import Function
+
+_LESS_NOISE = "A larger ε, more shared rows or fewer --terms would help."
+
+_MOST_HIDDEN_OVERLAP = 0.03
+"""The largest `Model.hidden_overlap` for the verdict "adjusted". It is about the share of the
+adjustment that may be lacking, and more where the peers' features predict the effect's well."""
+
+_MOST_SHARED_TAIL = 0.015
+"""The largest `Model.shared_tail` for the verdict "adjusted". Beside a strong confounder, a skewed
+feature such as a gamma one has about a third of it, and a lognormal one three times as much."""
 
 _NOTABLE_SHRINKAGE = 0.05
 """Share of the estimates that a penalty must take away for the verdict to mention it."""
@@ -41,47 +52,128 @@ _LIKE_PERSON_TIME = re.compile(
 """A pattern for the names of columns that seem to hold person-time."""
 
 
-def judge(
-    received: Mapping[str, PeerColumns], model: Model, has_intervals: bool, is_final: bool
-) -> tuple[Verdict, str]:
-    """The verdict on a fit beside the `received` releases, and its reason.
+@dataclass(frozen=True)
+class Width:
+    """The interval that decides a verdict: the widest of the effect's, or else of the own ones."""
 
-    It depends on the releases' form and noise in the fitted rows, and not on how the estimates came
-    out. A fit `is_final` unless it did not converge, or is shrunk and has no intervals.
+    feature: str
+    place: int
+    factor: float
+    """How many times as wide it is as pooling's."""
+    is_mostly_noise: bool
+
+    @classmethod
+    def of(
+        cls, inference: Inference, names: Sequence[str], places: Sequence[int]
+    ) -> "Width | None":
+        """The widest interval at these `places`, or None if none of them has one."""
+        factors = (inference.standard_errors / inference.sampling_errors)[list(places)]
+        if np.isnan(factors).all():
+            return None
+        place = places[int(np.nanargmax(factors))]
+        is_noise = inference.is_mostly_noise is None or inference.is_mostly_noise[place]
+        return cls(names[place], place, float(np.nanmax(factors)), bool(is_noise))
+
+
+def judge(
+    received: Mapping[str, PeerColumns],
+    model: Model,
+    weights: Floats,
+    width: Width | None,
+    is_final: bool,
+) -> tuple[Verdict, str]:
+    """The verdict on a fit beside the `received` releases, and its reason in one or two sentences.
+
+    A fit is adjusted if it can be published: its interval holds the pooled estimate, and its
+    `width` is moderate. It `is_final` unless it did not converge, or is shrunk without intervals.
     """
     if not received:
         reason = "The fit has this site's own columns alone, so a peer's may still confound it."
         return Verdict.NOT_ADJUSTED, reason
-    objective = model.objective
     shares = {name: _adjusted_share(each, model.corrects_noise) for name, each in received.items()}
     weakest = min(shares, key=shares.__getitem__)
-    is_noisy = any(each.has_noise for each in received.values())
-    reasons = [
+    by_share = verdict_on(shares[weakest], is_complete=True)
+    through = (
         f"About {shares[weakest]:.0%} of the adjustment for a moderate confounder at {weakest} "
-        "comes through the noise."
-        if is_noisy
-        else "The peers' columns came without noise."
-    ]
-    if compressed := [name for name, each in received.items() if each.is_compressed]:
-        reasons.append(f"What {' and '.join(compressed)} sent is compressed, which loses a part.")
-    elif rough := [n for n, each in received.items() if each.is_rough]:
-        reasons.append(f"The noise hid ranges or correlations at {' and '.join(rough)}.")
-    elif objective.fits_expected_values and any(each.has_long_tail for each in received.values()):
-        reasons.append("A peer's feature has a long tail, whose clipping can bias this loss.")
-    elif is_noisy and not has_intervals:
-        reasons.append("Without intervals, nothing shows how far the noise moved the estimates.")
-    elif not is_final:
-        reasons.append("But the fit is shrunk or has not converged, which leaves confounding.")
-    verdict = verdict_on(shares[weakest], is_complete=len(reasons) == 1)
-    if verdict == Verdict.NOT_ADJUSTED:
-        reasons.append("So read the estimates as unadjusted ones.")
-    elif verdict == Verdict.PARTLY_ADJUSTED:
-        reasons.append(
-            "So a small change from the own columns alone does not rule out confounding."
+        "comes through the noise"
+    )
+    if by_share == Verdict.NOT_ADJUSTED:
+        return by_share, f"{through}, so read the estimates as unadjusted ones. {_LESS_NOISE}"
+    if shortfall := _shortfall(received, model, weights, width, is_final):
+        return Verdict.PARTLY_ADJUSTED, shortfall
+    if by_share == Verdict.PARTLY_ADJUSTED:
+        return by_share, f"{through}, which may leave some confounding. {_LESS_NOISE}"
+    if width and any(each.has_noise for each in received.values()):
+        return by_share, (
+            f"The interval of {width.feature} allows for the noise, and is about "
+            f"{width.factor:.1f} times as wide as pooling's."
         )
-    elif is_noisy:
-        reasons.append("The intervals allow for the rest, and for the noise.")
-    return verdict, " ".join(reasons)
+    return by_share, "The peers' columns came without noise."
+
+
+def _shortfall(
+    received: Mapping[str, PeerColumns],
+    model: Model,
+    weights: Floats,
+    width: Width | None,
+    is_final: bool,
+) -> str | None:
+    """Why a fit is only partly adjusted although enough came through, and what to do about it."""
+    if compressed := [name for name, each in received.items() if each.is_compressed]:
+        return (
+            f"What {' and '.join(compressed)} sent is compressed, which leaves some confounding. "
+            "For an effect, use --method sums."
+        )
+    if rough := [name for name, each in received.items() if each.is_rough]:
+        return (
+            "The noise hid the spread or the correlations of the columns at "
+            f"{' and '.join(rough)}, which leaves some confounding. {_LESS_NOISE}"
+        )
+    for name, each in received.items():
+        if each.with_outliers:
+            return (
+                f"At {name}, a few values of {listing(each.with_outliers)} lie far beyond the "
+                "rest, and the release does not show their effect. Ask its owner to check them, "
+                "or ask for a logarithm in --terms."
+            )
+        if each.at_edge:
+            return (
+                f"At {name}, many of the fitted rows lie beyond the range of "
+                f"{listing(each.at_edge)}, which was chosen for all rows. A larger ε widens that "
+                "range, or else widen --where."
+            )
+        if model.objective.fits_expected_values and each.has_long_tail:
+            return (
+                f"At {name}, the long tail of {listing(each.long_tailed) or 'a feature'} is "
+                "clipped, which can bias this loss. Ask for a logarithm in --terms, or ask its "
+                "owner for a transformed column."
+            )
+    if model.hidden_overlap(weights) > _MOST_HIDDEN_OVERLAP:
+        return (
+            "Several of the peers' features are rare, and the noise hides whether the same people "
+            "have them. Ask for one category in place of its indicators, or use a larger ε."
+        )
+    if width and model.shared_tail(width.place) > _MOST_SHARED_TAIL:
+        return (
+            f"A few far values have much of the variance of {width.feature}, and the sums do not "
+            "show the peers' values in those rows. Ask for logarithms in --terms."
+        )
+    if width is None and any(each.has_noise for each in received.values()):
+        return "Without intervals, nothing shows how far the noise moved the estimates."
+    if not is_final:
+        return "The fit is shrunk or has not converged, which leaves confounding. See its warnings."
+    if width and width.factor > WIDEST_ADJUSTED:
+        wide = (
+            f"The interval of {width.feature} is about {width.factor:.1f} times as wide as "
+            "pooling's"
+        )
+        if width.is_mostly_noise:
+            return f"{wide}, because of the noise. {_LESS_NOISE}"
+        return (
+            f"{wide}, because the release says little of the peers' far or missing values, or of "
+            "how strong confounders combine. Logarithms or fewer --terms may help."
+        )
+    return None
 
 
 def _adjusted_share(received: PeerColumns, is_corrected: bool) -> float:
@@ -93,22 +185,6 @@ def _adjusted_share(received: PeerColumns, is_corrected: bool) -> float:
     if not is_corrected and is_noisy_sketch(received):
         return 1 / (1 + len(received.values) * received.relative_noise**2)
     return float(np.mean([share_through(noise) for noise in received.correlation_errors]))
-
-
-def on_noise(names: Sequence[str], place: int, alone: Floats, inference: Inference) -> list[str]:
-    """Sentences on what the noise did to the effect at this `place`.
-
-    `alone` has the unadjusted estimates.
-    """
-    total = inference.standard_errors[place]
-    sampling = inference.sampling_errors[place]
-    if not total > 1.05 * sampling:
-        return []
-    said = [f"The interval of {names[place]} is {total / sampling:.1f} times as wide as pooling's."]
-    noise = QUANTILE * np.sqrt(total**2 - sampling**2)
-    if place < len(alone) and abs(inference.centres[place] - alone[place]) < noise > sampling:
-        said.append("The noise is larger than its adjustment, so go by the interval alone.")
-    return said
 
 
 def on_shrinkage(
@@ -181,6 +257,15 @@ def on_exposure(spec: RunSpec, has_exposure: bool, names: Sequence[str]) -> list
         f"The counts have no exposure, and {listing(alike)} is a covariate. If that is "
         "person-time, these are no rate ratios. List it in `responses`, and refit with --exposure."
     ]
+
+
+def on_unseen_missing(peers: Sequence[str]) -> list[str]:
+    """A warning for these `peers`, whose releases do not show their missing values."""
+    return [
+        f"What {' and '.join(peers)} sent does not show its missing values. They count as a "
+        "central value, so a column with many is adjusted for only in part. Ask its owner how many "
+        "there are, or use --method sums with the present version at both sites."
+    ] * bool(peers)
 
 
 def on_peers_logarithms(spec: RunSpec, peers: Iterable[str]) -> list[str]:

@@ -45,7 +45,7 @@ class Draft:
     header: SketchHeader
     sketch: "Noisy | None"
     """The values that follow the header."""
-    counts: "Noisy | None" = None
+    counts: "Sequence[Noisy]" = ()
     """The noisy counts behind any histograms in the header."""
     scales: NDArray[np.float64] | None = None
     """The features' scales, if a receiver can use them. They leave only with a shared schema."""
@@ -60,7 +60,7 @@ class Draft:
     @property
     def pieces(self) -> "list[Noisy]":
         """The sketch and the counts, as far as the release has them."""
-        return [piece for piece in (self.sketch, self.counts) if piece]
+        return [*filter(None, [self.sketch]), *self.counts]
 
     @property
     def values(self) -> NDArray[np.float32]:

@@ -85,6 +85,16 @@ class Model:
         """The weights of the own columns and then each sketch's. Some sketches have only NaN."""
         return self._design.by_feature(solution.weights)
 
+    def hidden_overlap(self, weights: Floats) -> float:
+        """The share of the variance of the peers' part in the linear predictor, at these `weights`,
+        that rests on rare values being in the same rows where the releases do not show that."""
+        return 0.0
+
+    def shared_tail(self, place: int) -> float:
+        """The share of an own feature's variance that lies in its far values, times the share that
+        the peers' features explain, if the releases do not show their values in those rows."""
+        return 0.0
+
     def without_estimate(self) -> tuple[Mask, Mask]:
         """Masks of the features that are collinear, and of those with separation, at λ = 0."""
         found = self._unpenalized

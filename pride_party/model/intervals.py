@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from pride_party.model.arrays import Floats
+from pride_party.model.arrays import Floats, Mask
 from pride_party.model.objective import Objective
 from pride_party.model.received import PeerColumns, Received
 
@@ -35,9 +35,9 @@ _LEAST_ROWS_PER_COLUMN = 2
 
 _SHAPE_ERROR = 0.03
 """Error of a standardized coefficient, as a share of the variance that a peer's features add to the
-linear predictor. It arises under any loss but the squared one, because reconstructed columns and
-imputations have the features' moments but not the shape of their distribution. The value is the
-largest share seen in the studies of docs/accuracy.md."""
+linear predictor. It arises under any loss but the squared one, because reconstructed columns
+have the features' moments but not the shape of their distribution. The value is the largest
+share seen in the studies of docs/accuracy.md."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -51,6 +51,8 @@ class Inference:
     standard_errors: Floats
     sampling_errors: Floats
     """The standard errors that pooling would give."""
+    is_mostly_noise: Mask | None = None
+    """Whether the noise adds more to each than all else that the releases leave open, if known."""
 
     def p_value(self, place: int) -> float:
         """The two-sided Wald p-value of the coefficient at this `place`, against 0."""
@@ -91,14 +93,6 @@ def shape_error(draws: Floats, sketches: Sequence[Received], objective: Objectiv
         return 0.0
     noise = np.concatenate([each.sigma / each.attenuation for each in sketches]) ** 2
     return _SHAPE_ERROR * float(np.median(draws, axis=0) ** 2 @ (noise / (1 + noise)))
-
-
-def peers_shape_errors(weights: Floats, objective: Objective) -> Floats:
-    """The standard error that the shape of imputations adds to each of their own `weights`.
-
-    The shape moves those weights more than it moves the holder's.
-    """
-    return _SHAPE_ERROR * weights**2 * (not objective.is_least_squares)
 
 
 def widened(errors: Floats, offsets: Floats) -> Floats:

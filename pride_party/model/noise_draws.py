@@ -36,10 +36,6 @@ _DRAW_BATCH_CELLS = 2**16
 _WIDE_PRIOR_EXCESS = 2
 """Multiple of its noise's variance that a squared correlation must pass to widen its prior."""
 
-_EXTRAPOLATION_FACTOR = 2
-"""Mean of the random factor on `Evidence.beyond`. What the clipping of the own columns hides counts
-about twice, as the response is clipped in the same rows."""
-
 _ROUNDING_VARIANCE = 1e-9
 """Variance below which a direction among standardized columns is rounding error. It also serves as
 the floor and the ridge that keep such directions from being inverted."""
@@ -72,17 +68,13 @@ class Frame:
         rest = unit - self.directions @ (self.directions.T @ self.gram @ unit)
         return rest, rest.T @ self.gram @ rest
 
-    def add(self, part: slice, least: float = _ROUNDING_VARIANCE) -> Floats:
-        """Add the principal axes of a `part`'s residuals, and return their variances.
-
-        Only axes with more than the `least` variance are added.
-        """
+    def add(self, part: slice) -> None:
+        """Add the principal axes of a `part`'s residuals, but for those of rounding errors."""
         rest, covariance = self.rest_of(part)
         variances, axes = np.linalg.eigh(covariance)
-        kept = variances > least
+        kept = variances > _ROUNDING_VARIANCE
         added = rest @ axes[:, kept] / np.sqrt(variances[kept])
         self.directions = np.hstack([self.directions, added])
-        return np.asarray(variances[kept])
 
     @property
     def covariances(self) -> Floats:
@@ -108,8 +100,6 @@ class Evidence:
     """The correlation of each feature as it was released, clipped or ranked, with the raw one."""
     least_variance: float
     """Floor of the variance of any combination of the features, in the units of the noise."""
-    beyond: Floats | float = 0.0
-    """The bias that clipping the own columns gives `observed`, if their relations are linear."""
 
 
 def sketch_evidence(
@@ -182,8 +172,7 @@ def draw_coefficients(
         # What clipping took off a feature may be more than was seen, and act unlike the rest.
         common = random.normal(size=(batch, 1, len(to_units)))
         clipped = lost_share * (common + random.normal(size=(batch, *evidence.observed.shape)))
-        beyond = evidence.beyond * random.normal(_EXTRAPOLATION_FACTOR, size=(batch, 1, 1))
-        observed = (evidence.observed * (1 + clipped) + beyond) @ to_units
+        observed = evidence.observed * (1 + clipped) @ to_units
         mix = _draw_moments(covariance, observed, evidence, random) @ from_units
         # Any root has the right covariance. The symmetric one keeps each feature nearest to its own
         # residual, so that a relation of that residual with the response stays with that feature.

@@ -36,6 +36,14 @@ class PeerColumns(ABC):
     """The names of the peer's features, if it shares its schema."""
     scales: Floats | None = None
     """How far each named feature moves, in its own units, as its column moves by 1."""
+    missing_shares: tuple[tuple[str, float], ...] | None = None
+    """Each of the peer's columns with its share of missing values, if the release shows those."""
+    with_outliers: tuple[str, ...] = ()
+    """The peer's columns that have values far beyond all that the release shows of them."""
+    long_tailed: tuple[str, ...] = ()
+    """The peer's columns with a long tail, as far as the release tells which they are."""
+    at_edge: tuple[str, ...] = ()
+    """The peer's columns whose range clips far more of the fitted rows than of all rows."""
 
     def __getitem__(self, rows: Rows) -> Self:
         return replace(self, values=self.values[rows])

@@ -94,6 +94,8 @@ def result_json(result: wire.GetCoefficientsResponse) -> dict[str, object]:
                 peer.name: {
                     "features": list(peer.features) or None,
                     "coefficients": rows_of(result, peer.coefficients, peer.name) or None,
+                    "missing": [{"column": m.column, "share": m.share} for m in peer.missing]
+                    or None,
                 }
                 for peer in fit.peers
             },

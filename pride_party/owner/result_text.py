@@ -147,8 +147,11 @@ def fit_facts(result: GetCoefficientsResponse) -> list[str]:
     facts = []
     if fit.filled_cells:
         facts.append(f"It filled {fit.filled_cells:,} missing cells with their column's mean.")
-    if fit.peers:
-        facts.append("If a peer's column has many missing values, the adjustment for it is weaker.")
+    for peer in fit.peers:
+        if lacking := [f"{m.share:.1%} of {m.column}" for m in peer.missing if m.share]:
+            facts.append(
+                f"{peer.name} lacks about {', '.join(lacking)}. Those values were imputed."
+            )
     if fit.HasField("positive_class"):
         facts.append(f'The positive class is "{fit.positive_class}".')
     how = (

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 
 import numpy as np
@@ -15,8 +15,28 @@ from pride_party.privacy.scores import Category, Columns, Declared, Floats, Scor
 FARTHEST_POINT = 1e3
 """Bound on a histogram's points, in half-widths of the column's range from its middle."""
 
-_MEDIANS_SHARE_OF_MARGINALS = Fraction(3, 10)
-"""Fraction of the marginals' cost that pays for medians, if a column has no declared range."""
+_HISTOGRAMS_SHARE_OF_MARGINALS = Fraction(6, 10)
+"""Fraction of the marginals' cost that pays for the histograms. The medians get what they need of
+the rest, and the counts of outliers get what is then left."""
+
+_MOST_MEDIANS_SHARE = Fraction(3, 10)
+"""Largest fraction of the marginals' cost that pays for the medians."""
+
+_VOTE_ERROR = 1 / 40
+"""σ of a vote, as a share of the rows, that is enough for a median. The search then ends within a
+few percentiles of it, also in a column that is mostly missing."""
+
+_MISSING_SIGMAS = 4
+"""Multiple of its σ that a count of missing values must pass for them to get a score. Noise alone
+passes it once in 30,000 times."""
+
+_MISSING_PER_ROOT_ROWS = 0.2
+"""Multiple of √n that a count of missing values must also pass. Filling fewer with the mean moves
+an effect by under a tenth of its standard error, even beside a strong confounder."""
+
+_OUTLIER_SIGMAS = 2.75
+"""Multiple of its σ that a count of outliers must pass. Noise alone passes it for one column in
+300, and then only lowers a verdict."""
 
 _WINDOW_HALF_WIDTH_SDS = 1.25
 """Half-width of the window to which a sketch clips a numeric column, in standard deviations.
@@ -25,10 +45,11 @@ A sketch has so much noise that it gains more from a narrow range than the tails
 """
 
 _EVEN_EDGES = np.linspace(-1, 1, 7)
-"""Evenly spaced values of z at which a histogram is cut into groups.
+"""Evenly spaced values of z at which a histogram is cut into groups."""
 
-All that is clipped at one end is one group, because no sum tells its rows apart.
-"""
+_TAIL_EDGES = np.array([-4, -1.75, 1.75, 4])
+"""Values of z at which the clipped tails are cut too. No sum tells their rows apart, but their
+variance depends on how far they spread."""
 
 _EDGE_PROBABILITIES = np.arange(1, 7) / 7
 """Cumulative probabilities at whose quantiles a histogram is also cut into groups."""
@@ -45,6 +66,10 @@ class NoisyMarginal:
     """The share of the observed cells at each of the `points`."""
     fidelity: float = 1.0
     """The correlation of the clipped column with the unclipped one."""
+    missing_share: float | None = None
+    """The share of the cells that are missing."""
+    has_outliers: bool = False
+    """Whether some cells lie far beyond all `points`, though too few for the histogram to show."""
 
     def window(self) -> tuple[float, float, float]:
         """The centre and half-width of the bulk of a numeric column's z, and a slope.
@@ -74,7 +99,7 @@ def release_marginals(
     allowance: Allowance,
     share: Fraction,
     noise: float,
-) -> tuple[list[NoisyMarginal], Noisy | None]:
+) -> tuple[list[NoisyMarginal], list[Noisy]]:
     """Each column's marginal, and the noisy counts from which all of them were made.
 
     The release spends this `share` of the `allowance`. If all columns are categories, there are no
@@ -88,29 +113,88 @@ def release_marginals(
         for place, scoring in enumerate(scorings)
         if isinstance(scoring, Category)
     }
-    counts = None
+    pieces: list[Noisy] = []
     if numeric := [place for place in range(len(scorings)) if place not in marginals]:
-        columns = moments.sorted_columns(cells, numeric)
-        is_record = unit is Unit.RECORD
-        numeric_scorings = [scorings[place] for place in numeric]
-        declared = [each if isinstance(each, Declared) else None for each in numeric_scorings]
-        medians = np.array([each.centre if each else math.nan for each in declared])
-        if len(unknown := np.flatnonzero(np.isnan(medians))):
-            undeclared = [columns[place] for place in unknown]
-            changed = len(unknown) if is_record else 1
-            medians[unknown] = moments.noisy_medians(
-                undeclared, allowance, share * _MEDIANS_SHARE_OF_MARGINALS, changed
+        found, pieces = _numeric_marginals(
+            moments.sorted_columns(cells, numeric),
+            [s if isinstance(s := scorings[place], Declared) else None for place in numeric],
+            len(cells),
+            unit,
+            allowance,
+            share,
+            noise,
+        )
+        marginals |= dict(zip(numeric, found, strict=True))
+    return [marginals[place] for place in range(len(scorings))], pieces
+
+
+def _numeric_marginals(
+    columns: Sequence[Floats],
+    declared: Sequence[Declared | None],
+    rows: int,
+    unit: Unit,
+    allowance: Allowance,
+    share: Fraction,
+    noise: float,
+) -> tuple[list[NoisyMarginal], list[Noisy]]:
+    """Release medians, histograms around them, and counts of what lies far beyond those."""
+    changed = len(columns) if unit is Unit.RECORD else 1
+    medians, spent = _centres(columns, declared, rows, changed, allowance, share)
+    histograms = moments.with_missing(moments.histograms(columns, medians), columns, rows)
+    histograms_share = share * _HISTOGRAMS_SHARE_OF_MARGINALS
+    counts = release.add_noise(
+        histograms.for_cells(changed), allowance, histograms_share, "histograms"
+    )
+    bins = counts.values[:, :-1]
+    seen = [ranges.distribution(*each, counts.sigma) for each in zip(medians, bins, strict=True)]
+    beyond = moments.outliers(columns, [ranges.OutlierLimits.of(*each) for each in seen])
+    outliers = release.add_noise(
+        beyond.for_cells(changed), allowance, share - spent - histograms_share, "outliers"
+    )
+    least_missing = max(_MISSING_SIGMAS * counts.sigma, _MISSING_PER_ROOT_ROWS * math.sqrt(rows))
+    marginals = []
+    for place, chosen in enumerate(declared):
+        if chosen is None or chosen.is_outer_bound:
+            chosen, _ = ranges.choose_range(
+                medians[place], bins[place], counts.sigma, noise, chosen
             )
-            share *= 1 - _MEDIANS_SHARE_OF_MARGINALS
-        product = moments.histograms(columns, medians).for_cells(len(columns) if is_record else 1)
-        counts = release.add_noise(product, allowance, share, "histograms")
-        for place, given, median, row in zip(
-            numeric, declared, medians, counts.values, strict=True
-        ):
-            chosen = given or ranges.choose_range(median, row, counts.sigma, noise)[0]
-            scoring = sums.NumericScoring(chosen.low, chosen.high, chosen.centre)
-            marginals[place] = _grouped(scoring, *ranges.distribution(median, row, counts.sigma))
-    return [marginals[place] for place in range(len(scorings))], counts
+        missing = float(counts.values[place, -1])
+        scoring = sums.NumericScoring(
+            chosen.low, chosen.high, chosen.centre, missing > least_missing
+        )
+        marginal = replace(
+            _grouped(scoring, *seen[place]),
+            missing_share=min(max(missing / rows, 0), 1),
+            has_outliers=bool(outliers.values[place] > _OUTLIER_SIGMAS * outliers.sigma),
+        )
+        marginals.append(marginal)
+    return marginals, [counts, outliers]
+
+
+def _centres(
+    columns: Sequence[Floats],
+    declared: Sequence[Declared | None],
+    rows: int,
+    changed: int,
+    allowance: Allowance,
+    share: Fraction,
+) -> tuple[Floats, Fraction]:
+    """Each column's declared centre or else its noisy median, and the share that this has spent."""
+    centres = np.array([each.centre if each else math.nan for each in declared])
+    unknown = [place for place, each in enumerate(declared) if not each or each.is_outer_bound]
+    if not unknown:
+        return centres, Fraction(0)
+    changed = min(changed, len(unknown))
+    needed = changed * (moments.vote_sigma(allowance.multiplier) / (_VOTE_ERROR * rows)) ** 2
+    spent = min(Fraction(math.ceil(min(needed, 1) * 2**20), 2**20), share * _MOST_MEDIANS_SHARE)
+    centres[unknown] = moments.noisy_medians(
+        [columns[place] for place in unknown],
+        [declared[place] for place in unknown],
+        allowance,
+        spent,
+        changed,
+    )
+    return centres, spent
 
 
 def _grouped(scoring: sums.NumericScoring, values: Floats, shares: Floats) -> NoisyMarginal:
@@ -119,7 +203,8 @@ def _grouped(scoring: sums.NumericScoring, values: Floats, shares: Floats) -> No
     clipped = np.clip(positions, -1, 1)
     if len(values) < 2 or not np.ptp(clipped):
         return NoisyMarginal(scoring)
-    edges = np.union1d(_EVEN_EDGES, np.interp(_EDGE_PROBABILITIES, np.cumsum(shares), positions))
+    quantiles = np.interp(_EDGE_PROBABILITIES, np.cumsum(shares), positions)
+    edges = np.union1d(np.r_[_EVEN_EDGES, _TAIL_EDGES], quantiles)
     _, groups = np.unique(np.searchsorted(edges, positions), return_inverse=True)
     totals = np.bincount(groups, shares)
     covariance = np.cov(positions, clipped, aweights=shares, ddof=0)

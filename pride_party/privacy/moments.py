@@ -22,6 +22,7 @@ from pride_party.privacy.scores import (
     GRID,
     LEVEL_SCORE,
     Columns,
+    Declared,
     Floats,
     Ranks,
     Scores,
@@ -57,21 +58,24 @@ def release_with_moments(
     clippings = [ranges.Clipping()] * len(scorings)
     tail = 1.0
     widths = [scoring.width for scoring in scorings]
-    if ranked := [place for place, scoring in enumerate(scorings) if scoring == Ranks()]:
-        columns = sorted_columns(cells, ranked)
-        medians = noisy_medians(columns, allowance, share * _MEDIANS_SHARE)
+    if rangeless := [place for place, scoring in enumerate(scorings) if needs_range(scoring)]:
+        columns = sorted_columns(cells, rangeless)
+        bounds = [s if isinstance(s := scorings[place], Declared) else None for place in rangeless]
+        medians = noisy_medians(columns, bounds, allowance, share * _MEDIANS_SHARE)
         counts = release.add_noise(
             histograms(columns, medians), allowance, share * _HISTOGRAMS_SHARE, "histograms"
         )
         del columns
-        for place, median, row in zip(ranked, medians, counts.values, strict=True):
+        for place, within, median, row in zip(
+            rangeless, bounds, medians, counts.values, strict=True
+        ):
             noise = allowance.multiplier / math.sqrt((1 - share) * len(cells))
             scorings[place], clippings[place] = ranges.choose_range(
-                median, row, counts.sigma, noise
+                median, row, counts.sigma, noise, within
             )
             tail = max(tail, ranges.tail(row, counts.sigma))
     scores = score_table(cells, scorings)
-    if ranked:  # The bounds of chosen ranges differ in their rounding. The noise level must not.
+    if rangeless:  # The bounds of chosen ranges differ in their rounding. The noise level must not.
         scores = replace(scores, bounds=(*scores.bounds, ranges.WIDEST.bounds(len(cells))))
     storage = np.int32 if scores.max_value < 2**31 else np.int64  # Mostly half the memory.
     product = release.project(scores, NoProjection(scores.shape[1], storage=storage), Unit.CELL)
@@ -92,6 +96,11 @@ def release_with_moments(
     )
 
 
+def needs_range(scoring: Scoring) -> bool:
+    """Whether a column with this `scoring` is to get its centre and its range from a histogram."""
+    return scoring == Ranks() or (isinstance(scoring, Declared) and scoring.is_outer_bound)
+
+
 def sorted_columns(cells: Columns, places: Sequence[int]) -> list[Floats]:
     """The columns at these `places`, each sorted and without its missing values.
 
@@ -105,24 +114,33 @@ def sorted_columns(cells: Columns, places: Sequence[int]) -> list[Floats]:
 
 
 def noisy_medians(
-    columns: Sequence[Floats], allowance: Allowance, share: Fraction, changed: int = 1
+    columns: Sequence[Floats],
+    bounds: Sequence[Declared | None],
+    allowance: Allowance,
+    share: Fraction,
+    changed: int = 1,
 ) -> NDArray[np.float64]:
     """A private median of each of the sorted `columns`, for this `share` of the `allowance`.
 
     Each step of a binary search through all floats asks, with noise, on which side more cells lie.
+    Beyond a column's declared `bounds` the answer is known, so noise cannot lead the search there.
     A neighbour differs in one cell of each of `changed` columns.
     """
+    lows = np.array([each.low if each else -np.inf for each in bounds])
+    highs = np.array([each.high if each else np.inf for each in bounds])
     codes = np.zeros(len(columns), np.uint64)
     for bit in reversed(range(_SEARCH_STEPS)):
         trial = codes | np.uint64(1 << bit)
+        thresholds = ranges.floats_of(trial)
         answer = release.add_noise(
-            votes(columns, ranges.floats_of(trial)).for_cells(changed),
+            votes(columns, thresholds).for_cells(changed),
             allowance,
             share / _SEARCH_STEPS,
             "medians",
         )
-        codes = np.where(answer.values > 0, trial, codes)
-    return ranges.floats_of(codes)
+        is_higher = ((answer.values > 0) | (thresholds <= lows)) & (thresholds <= highs)
+        codes = np.where(is_higher, trial, codes)
+    return np.clip(ranges.floats_of(codes), lows, highs)
 
 
 def votes(columns: Sequence[Floats], thresholds: NDArray[np.float64]) -> Product:
@@ -147,6 +165,29 @@ def histograms(columns: Sequence[Floats], medians: NDArray[np.float64]) -> Produ
         ceil_sqrt(2 * _STEPS_PER_COUNT**2),
         1 / _STEPS_PER_COUNT,
     )
+
+
+def with_missing(counts: Product, columns: Sequence[Floats], rows: int) -> Product:
+    """The `counts` of `histograms`, with one more bin for each column's missing values.
+
+    A cell is still in at most one bin, so the sensitivity stays.
+    """
+    missing = np.array([rows - len(column) for column in columns], np.int64) * _STEPS_PER_COUNT
+    return replace(counts, values=np.column_stack([counts.values, missing]))
+
+
+def outliers(columns: Sequence[Floats], limits: Sequence[ranges.OutlierLimits]) -> Product:
+    """Each column's sum of its cells' outlier scores. One cell moves that by at most 1."""
+    steps = [
+        np.rint(each.score(column) * _STEPS_PER_COUNT).astype(np.int64).sum()
+        for column, each in zip(columns, limits, strict=True)
+    ]
+    return Product(np.array(steps, np.int64), _STEPS_PER_COUNT, 1 / _STEPS_PER_COUNT)
+
+
+def vote_sigma(multiplier: float) -> float:
+    """σ of each vote in the search for a median, if the search had all of a charge."""
+    return 2 * multiplier * math.sqrt(_SEARCH_STEPS)
 
 
 def cross_products(scores: Scores, values: NDArray[np.int64]) -> Product:

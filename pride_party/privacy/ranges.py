@@ -63,6 +63,17 @@ Twelve doublings of the distance cover any tail that is worth clipping.
 _FALLBACK_RANGE = Declared(-2, 2, 0, 1)
 """The range of a column whose histogram shows nothing. Any range keeps the guarantee."""
 
+_OUTLIER_SDS = 5
+"""Least distance of an outlier from the mean, in standard deviations. A normal column has under one
+such cell in a million."""
+
+_OUTLIER_MARGIN = 2 ** (1 / 4)
+"""The width of a bin, as a factor. A cell in the last bin that shows is no outlier."""
+
+_FAR_OUT = 5
+"""The multiple of an outlier limit at which a cell counts as a whole outlier. Cells just beyond the
+limit are only the part of an ordinary tail that the noise hides, and count for little."""
+
 
 @dataclass(frozen=True)
 class Clipping:
@@ -82,15 +93,27 @@ def floats_of(codes: NDArray[np.uint64]) -> Floats:
 
 
 def choose_range(
-    median: float, counts: NDArray[np.float32], sigma: float, noise: float
+    median: float,
+    counts: NDArray[np.float32],
+    sigma: float,
+    noise: float,
+    within: Declared | None = None,
 ) -> tuple[Declared, Clipping]:
     """A range for a column with these noisy `counts`, and what clipping to it does to the column.
 
     A narrow range loses variance, and a wide one drowns in noise. The choice minimizes the squared
     share of the variance that is lost plus the square of three standard errors of a correlation.
     One standard error is `noise` for each standard deviation in the range's width.
+
+    The range lies `within` the declared one, and is all of that if the counts show no spread.
     """
     bins, shares = _bin_shares(counts, sigma)
+    fallback = _FALLBACK_RANGE
+    if within:
+        centre = median if len(bins) else within.centre
+        fallback = Declared(within.low, within.high, centre, (within.high - within.low) / 4)
+        if len(bins) < 2:
+            return fallback, Clipping()
     if len(bins) < 2:  # Codes such as 1 and 2, of which one is rare, lie near the median.
         centre = float(median + _MIDDLES[bins].sum())
         is_known = len(bins) and abs(centre) < 2**30
@@ -102,6 +125,9 @@ def choose_range(
     centred = values - shares @ values
     lows = EDGES[bins[:_MOST_CLIPPED_BINS], None] / size
     highs = EDGES[bins[-_MOST_CLIPPED_BINS:] + 1] / size
+    if within:
+        ends = (np.array([within.low, within.high]) - median) / size
+        lows, highs = np.clip(lows, *ends), np.clip(highs, *ends)
     clipped = np.clip(values, lows[..., None], highs[:, None])
     means = clipped @ shares
     covariances = clipped @ (shares * centred)
@@ -121,7 +147,7 @@ def choose_range(
     try:
         return Declared(low, high, centre, (high - low) / 4), Clipping(fidelity, max(slope, 0.01))
     except ValueError:
-        return _FALLBACK_RANGE, Clipping()
+        return fallback, Clipping()
 
 
 def tail(counts: NDArray[np.float32], sigma: float) -> float:
@@ -132,6 +158,34 @@ def tail(counts: NDArray[np.float32], sigma: float) -> float:
     centred = _MIDDLES[bins] - np.average(_MIDDLES[bins], weights=counts[bins])
     reach = np.abs(centred[counts[bins] > _SURE_SDS * sigma]).max(initial=0)
     return float(reach / np.sqrt(np.average(centred**2, weights=counts[bins])))
+
+
+@dataclass(frozen=True)
+class OutlierLimits:
+    """The distances `below` and `above` a column's `mean`, beyond which its histogram is empty."""
+
+    mean: float = 0.0
+    below: float = np.inf
+    above: float = np.inf
+
+    @classmethod
+    def of(cls, values: Floats, shares: Floats) -> "OutlierLimits":
+        """The limits for a histogram with these `values` and `shares`. A blank one has none."""
+        if len(values) < 2:
+            return cls()
+        mean = float(shares @ values)
+        size = np.abs(values - mean).max() or 1
+        least = _OUTLIER_SDS * size * np.sqrt(shares @ ((values - mean) / size) ** 2)
+        reaches = np.abs(values[[0, -1]] - mean) * _OUTLIER_MARGIN
+        return cls(mean, *np.maximum(reaches, least).tolist())
+
+    def score(self, cells: Floats) -> Floats:
+        """From 0 within the limits to 1 far beyond them, whatever the `cells` hold."""
+        with np.errstate(all="ignore"):
+            distances = np.maximum(
+                (self.mean - cells) / self.below, (cells - self.mean) / self.above
+            )
+            return np.asarray(np.clip(np.nan_to_num((distances - 1) / (_FAR_OUT - 1)), 0, 1))
 
 
 def distribution(median: float, counts: NDArray[np.float32], sigma: float) -> tuple[Floats, Floats]:

@@ -112,6 +112,9 @@ class Declared:
     high: float
     centre: float
     scale: float
+    is_outer_bound: bool = False
+    """Whether only the ends were declared. A release that has a histogram then finds the centre,
+    and a narrower range within them."""
     width = 1
 
     def __post_init__(self) -> None:

@@ -11,7 +11,7 @@ The transfer lets it choose those bits and nothing else, so the bounds hold for 
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 
 import numpy as np
@@ -38,6 +38,12 @@ SQUARE_WEIGHT = 1.625
 Up to a weight of about 1.66, that pair moves no further than z can alone.
 """
 
+MISSING_SQUARE = 0.25
+"""The score of a missing value in the place of the square.
+
+The point (0, 1, 0.25) lies within 2 of every (z, 0, 1.625 z²), so its indicator costs no noise.
+"""
+
 _INDICATOR_SCORE = math.isqrt(2 * SCORE_STEPS**2)
 """The score of a level in a category of more than two: √2 units, in grid steps.
 
@@ -49,18 +55,27 @@ A change of level then moves the scores by at most 2 units, as a numeric cell do
 class NumericScoring:
     """Scoring of a numeric column as z, from −1 to 1 over a range, and `SQUARE_WEIGHT` · z².
 
-    A missing value counts as the centre.
+    A missing value counts as the centre, unless the scoring `scores_missing`. The scores are then
+    z, an indicator of a missing value, and the square.
     """
 
     low: float = -1.0
     high: float = 1.0
     centre: float = 0.0
-    width = 2
-    """The number of scores: z and its square."""
-    linear_width = 1
-    """The number of scores that are not squares."""
+    scores_missing: bool = False
+    is_signed = True
+    """Whether the linear scores of two cells can be each other's negatives."""
     linear_norm = SCORE_STEPS**2
-    """The largest squared norm of the linear score, in squared grid steps."""
+    """The largest squared norm of the linear scores, in squared grid steps."""
+
+    @property
+    def width(self) -> int:
+        return 2 + self.scores_missing
+
+    @property
+    def linear_width(self) -> int:
+        """The number of scores that are not squares. They come first."""
+        return 1 + self.scores_missing
 
     def position(self, cells: Floats) -> Floats:
         """The score z of each of the `cells`, before it is clipped to ±1."""
@@ -69,14 +84,17 @@ class NumericScoring:
             return np.asarray((filled - self.low) / (self.high - self.low) * 2 - 1)
 
     def score(self, cells: Floats) -> Integers:
-        """The scores of the `cells`. Whatever a cell holds, it gets a row of `_numeric_scores`."""
+        """The scores of the `cells`. Whatever a cell holds, it gets a row of one table."""
         steps = np.rint(np.clip(np.nan_to_num(self.position(cells)), -1, 1) * SCORE_STEPS)
-        return _numeric_scores()[steps.astype(np.intp) + SCORE_STEPS]
+        places = steps.astype(np.intp) + SCORE_STEPS
+        if not self.scores_missing:
+            return _numeric_scores()[places]
+        return _scores_with_missing()[np.where(np.isnan(cells), -1, places)]
 
     @property
     def change(self) -> int:
         """The most that one cell can move the scores, as a squared norm."""
-        return _largest_numeric_change()
+        return _largest_numeric_change(self.scores_missing)
 
 
 @dataclass(frozen=True)
@@ -97,6 +115,11 @@ class CategoricalScoring:
         return 1 if self.count == 2 else self.count
 
     @property
+    def is_signed(self) -> bool:
+        """Whether the linear scores of two cells can be each other's negatives."""
+        return self.count == 2
+
+    @property
     def linear_norm(self) -> int:
         """The largest squared norm of the linear scores."""
         return (SCORE_STEPS if self.count == 2 else _INDICATOR_SCORE) ** 2
@@ -113,7 +136,7 @@ class CategoricalScoring:
     @property
     def change(self) -> int:
         """The most that one cell can move the scores, as a squared norm."""
-        return _largest_numeric_change() if self.count == 2 else 2 * self.linear_norm
+        return _largest_numeric_change(False) if self.count == 2 else 2 * self.linear_norm
 
 
 RowScoring = NumericScoring | CategoricalScoring
@@ -129,13 +152,20 @@ def _numeric_scores() -> Integers:
 
 
 @cache
-def _largest_numeric_change() -> int:
+def _scores_with_missing() -> Integers:
+    """The `_numeric_scores` with an indicator between them, and a last row for a missing value."""
+    missing = [0, SCORE_STEPS, round(MISSING_SQUARE * SCORE_STEPS)]
+    return np.vstack([np.insert(_numeric_scores(), 1, 0, axis=1), missing])
+
+
+@cache
+def _largest_numeric_change(scores_missing: bool) -> int:
     """The largest squared distance between the scores of two numeric cells.
 
-    The search covers every pair of rows of `_numeric_scores`, so the bound needs no further
+    The search covers every pair of rows of the table of scores, so the bound needs no further
     argument.
     """
-    table = _numeric_scores()
+    table = _scores_with_missing() if scores_missing else _numeric_scores()
     return int(np.square(table[:, None] - table).sum(axis=2).max())
 
 
@@ -161,6 +191,15 @@ class RowScorer:
         columns = self.column_of[self.linear]
         earlier, later = np.nonzero(columns[:, None] < columns)
         return self.linear[earlier], self.linear[later]
+
+    def without_missing(self) -> "RowScorer":
+        """The scorer that takes each missing value of a numeric column for its centre."""
+        return RowScorer(
+            [
+                replace(each, scores_missing=False) if isinstance(each, NumericScoring) else each
+                for each in self.scorings
+            ]
+        )
 
     def of(self, cells: Columns) -> NDArray[np.int16]:
         """The scores of each row of the `cells`, in grid steps."""
@@ -199,12 +238,13 @@ class RowScorer:
         When a record's u becomes v, the products of columns j and k move by at most
         2NⱼNₖ − 2cⱼcₖ in squared norm, where N bounds a column's squared norm and c = u·v in it. The
         change is convex in each column's scores, so it is largest at their extremes. There c is ±N,
-        or for several levels N or 0. The sum over pairs is (ΣN)² − ΣN² − (Σc)² + Σc².
+        or for several levels N or 0. The sum over pairs is (ΣN)² − ΣN² − (Σc)² + Σc². It is linear
+        in each c, so the c = 0 of a missing value's indicator gives no more than one of ±N.
         """
         total = sum(scoring.linear_norm for scoring in self.scorings)
         if unit is Unit.CELL:
             return ceil_sqrt(max(s.change * (total - s.linear_norm) for s in self.scorings))
-        signed = sum(scoring.linear_width == 1 for scoring in self.scorings)
+        signed = sum(scoring.is_signed for scoring in self.scorings)
         several = len(self.scorings) - signed
         signed_norm = SCORE_STEPS**2
         level_norm = _INDICATOR_SCORE**2

@@ -542,6 +542,7 @@ class PeerFit(_message.Message):
     FEATURES_FIELD_NUMBER: _builtins.int
     COEFFICIENTS_FIELD_NUMBER: _builtins.int
     HAS_NOISE_FIELD_NUMBER: _builtins.int
+    MISSING_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     feature_count: _builtins.int
     has_noise: _builtins.bool
@@ -556,6 +557,10 @@ class PeerFit(_message.Message):
         with the names.
         """
 
+    @_builtins.property
+    def missing(self) -> _containers.RepeatedCompositeFieldContainer[Global___MissingShare]:
+        """One for each of the peer's columns in the fit. Empty if its release does not show them."""
+
     def __init__(
         self,
         *,
@@ -564,14 +569,41 @@ class PeerFit(_message.Message):
         features: _abc.Iterable[_builtins.str] | None = ...,
         coefficients: _abc.Iterable[Global___Coefficient] | None = ...,
         has_noise: _builtins.bool = ...,
+        missing: _abc.Iterable[Global___MissingShare] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["coefficients", b"coefficients", "feature_count", b"feature_count", "features", b"features", "has_noise", b"has_noise", "name", b"name"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["coefficients", b"coefficients", "feature_count", b"feature_count", "features", b"features", "has_noise", b"has_noise", "missing", b"missing", "name", b"name"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___PeerFit: _TypeAlias = PeerFit  # noqa: Y015
+
+@_typing.final
+class MissingShare(_message.Message):
+    """The missing values of one of a peer's columns."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    COLUMN_FIELD_NUMBER: _builtins.int
+    SHARE_FIELD_NUMBER: _builtins.int
+    column: _builtins.str
+    """The column's name, or "column 3" if the peer does not share its schema."""
+    share: _builtins.float
+    """Their noisy share of the fitted rows. It is 0 if they are too few to show through the noise."""
+    def __init__(
+        self,
+        *,
+        column: _builtins.str = ...,
+        share: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["column", b"column", "share", b"share"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___MissingShare: _TypeAlias = MissingShare  # noqa: Y015
 
 @_typing.final
 class Coefficient(_message.Message):
@@ -756,12 +788,15 @@ class ScoredColumn(_message.Message):
     LOW_FIELD_NUMBER: _builtins.int
     HIGH_FIELD_NUMBER: _builtins.int
     CENTRE_FIELD_NUMBER: _builtins.int
+    SCORES_MISSING_FIELD_NUMBER: _builtins.int
     levels: _builtins.int
     """The number of a category's levels, or 0 for a numeric column."""
     low: _builtins.float
     """A numeric column's declared or noisy range, and the value that is imputed for a missing one."""
     high: _builtins.float
     centre: _builtins.float
+    scores_missing: _builtins.bool
+    """Whether a missing value has a score of its own, for a holder that asks for it."""
     @_builtins.property
     def features(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
     def __init__(
@@ -772,10 +807,11 @@ class ScoredColumn(_message.Message):
         low: _builtins.float = ...,
         high: _builtins.float = ...,
         centre: _builtins.float = ...,
+        scores_missing: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["centre", b"centre", "features", b"features", "high", b"high", "levels", b"levels", "low", b"low"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["centre", b"centre", "features", b"features", "high", b"high", "levels", b"levels", "low", b"low", "scores_missing", b"scores_missing"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -325,12 +325,21 @@ class Marginal(_message.Message):
     SHARES_FIELD_NUMBER: _builtins.int
     FIDELITY_FIELD_NUMBER: _builtins.int
     IS_SPLINE_FIELD_NUMBER: _builtins.int
+    MISSING_SHARE_FIELD_NUMBER: _builtins.int
+    SCORES_MISSING_FIELD_NUMBER: _builtins.int
+    HAS_OUTLIERS_FIELD_NUMBER: _builtins.int
     levels: _builtins.int
     """The number of a category's levels, or 0 for a numeric column."""
     fidelity: _builtins.float
     """The correlation of the clipped column with the unclipped one, by its noisy histogram."""
     is_spline: _builtins.bool
     """Whether the column's square is a feature too."""
+    missing_share: _builtins.float
+    """A numeric column's noisy share of missing values. A sender that does not count them has none."""
+    scores_missing: _builtins.bool
+    """Whether those are so many that they get a score of their own, for a holder that asks for it."""
+    has_outliers: _builtins.bool
+    """Whether a noisy count shows values far beyond all that the histogram does."""
     @_builtins.property
     def points(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
         """A numeric column's noisy histogram, on a scale where its range goes from -1 to 1. It may be
@@ -347,12 +356,17 @@ class Marginal(_message.Message):
         shares: _abc.Iterable[_builtins.float] | None = ...,
         fidelity: _builtins.float = ...,
         is_spline: _builtins.bool = ...,
+        missing_share: _builtins.float | None = ...,
+        scores_missing: _builtins.bool = ...,
+        has_outliers: _builtins.bool = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_missing_share", b"_missing_share", "missing_share", b"missing_share"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["fidelity", b"fidelity", "is_spline", b"is_spline", "levels", b"levels", "points", b"points", "shares", b"shares"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_missing_share", b"_missing_share", "fidelity", b"fidelity", "has_outliers", b"has_outliers", "is_spline", b"is_spline", "levels", b"levels", "missing_share", b"missing_share", "points", b"points", "scores_missing", b"scores_missing", "shares", b"shares"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__missing_share: _TypeAlias = _typing.Literal["missing_share"]  # noqa: Y015
+    _WhichOneofArgType__missing_share: _TypeAlias = _typing.Literal["_missing_share", b"_missing_share"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__missing_share) -> _WhichOneofReturnType__missing_share | None: ...
 
 Global___Marginal: _TypeAlias = Marginal  # noqa: Y015
 
@@ -364,8 +378,11 @@ class SumsRequest(_message.Message):
 
     NONCE_FIELD_NUMBER: _builtins.int
     WEIGHTS_FIELD_NUMBER: _builtins.int
+    SCORES_MISSING_FIELD_NUMBER: _builtins.int
     nonce: _builtins.bytes
     """32 fresh random bytes."""
+    scores_missing: _builtins.bool
+    """Whether the holder wants the score for missing values, in each column that offers one."""
     @_builtins.property
     def weights(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
         """The weight of the bit that marks a fitted row, and then of each rounded column."""
@@ -375,10 +392,11 @@ class SumsRequest(_message.Message):
         *,
         nonce: _builtins.bytes = ...,
         weights: _abc.Iterable[_builtins.int] | None = ...,
+        scores_missing: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["nonce", b"nonce", "weights", b"weights"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["nonce", b"nonce", "scores_missing", b"scores_missing", "weights", b"weights"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -428,11 +446,14 @@ class SumsRelease(_message.Message):
     SUMS_SIGMA_FIELD_NUMBER: _builtins.int
     PRODUCTS_SIGMA_FIELD_NUMBER: _builtins.int
     WEIGHTS_FIELD_NUMBER: _builtins.int
+    SCORES_MISSING_FIELD_NUMBER: _builtins.int
     context: _builtins.bytes
     """The hash that names the transfer."""
     sums_sigma: _builtins.int
     """The standard deviations of the noise in `sums` and in `products`, in their integer steps."""
     products_sigma: _builtins.int
+    scores_missing: _builtins.bool
+    """Whether the request asked for the scores for missing values, so that the sums have them."""
     @_builtins.property
     def sums(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
         """Noise less masks, modulo the word: a row for each weight, and a column for each score."""
@@ -456,10 +477,11 @@ class SumsRelease(_message.Message):
         sums_sigma: _builtins.int = ...,
         products_sigma: _builtins.int = ...,
         weights: _abc.Iterable[_builtins.int] | None = ...,
+        scores_missing: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["context", b"context", "products", b"products", "products_sigma", b"products_sigma", "sums", b"sums", "sums_sigma", b"sums_sigma", "weights", b"weights"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["context", b"context", "products", b"products", "products_sigma", b"products_sigma", "scores_missing", b"scores_missing", "sums", b"sums", "sums_sigma", b"sums_sigma", "weights", b"weights"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -200,7 +200,9 @@ def test_a_local_run_ends_with_a_forecast_and_an_approval_has_its_own_line(netwo
         for f in display.run_json(status)["forecast"]
         if (f["method"], f["epsilon"]) == ("pride", 10)
     ]
-    assert f"{entry['verdict']} ({entry['share']:.0%})" in line
+    assert f"{entry['verdict']} ({entry['share']:.0%}, width {entry['width']:.1f})" in line
+    least = {f["method"]: f["least_epsilon"] for f in display.run_json(status)["forecast"]}
+    assert f"ε = {least['sums']:g}" in display.outcome(status)
 
     network.configure("lab", lab_settings(network, approval="manual"))
     with ThreadPoolExecutor() as pool:

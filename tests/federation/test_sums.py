@@ -95,7 +95,7 @@ def test_a_refit_with_fewer_terms_at_either_side_or_another_lambda_is_served(
     assert party.refit(run_id).values == pytest.approx(party.coefficients(run_id).values)
     assert_near(party.refit(run_id, terms="drug").values[0], pooled(0, 2, 3))
     assert_near(party.refit(run_id, terms={"lab": "dose"}).values[0], pooled(0, 1, 3))
-    assert "has shrunk" in party.refit(run_id, penalty=1).verdict_reason
+    assert "has shrunk" in str(party.refit(run_id, penalty=1).warnings)
     assert np.isfinite(party.predictions(run_id, penalty="cv").values).sum() == ROWS - 50
     network.command("clinic", "report", run_id, "--out", tmp_path / "r.html")
     assert "oblivious transfer" in (tmp_path / "r.html").read_text()

@@ -71,7 +71,8 @@ def test_a_columns_own_range_goes_before_a_pattern_and_a_stray_one_is_an_error(t
     ranges = 'ranges."g*" = { min = 0, max = 8 }\nranges.g2 = { min = 0, max = 1, scale = 2 }'
     study = read(tmp_path, STUDY + ranges).datasets["study"]
     columns = [Column("g1"), Column("g2"), Column("age")]
-    assert scorings_for(columns, study) == [Declared(0, 8, 4, 2), Declared(0, 1, 0.5, 2), Ranks()]
+    bounds = [Declared(*each, is_outer_bound=True) for each in ((0, 8, 4, 2), (0, 1, 0.5, 2))]
+    assert scorings_for(columns, study) == [*bounds, Ranks()]
     with pytest.raises(DataError, match="g2"):
         scorings_for(columns[::2], study)
 

@@ -45,7 +45,8 @@ class SumsContributor:
     def __init__(self, exchange: Exchange) -> None:
         self._exchange = exchange
         self._storage = exchange.storage
-        self._scores: NDArray[np.int16] | None = None
+        self._scores: dict[int, NDArray[np.int16]] = {}
+        """The rows' scores by their number, which is greater with those for missing values."""
         self._scoring_turn = asyncio.Lock()
 
     async def serve(self, link: PeerLink) -> None:
@@ -72,7 +73,9 @@ class SumsContributor:
         _check_request(request, len(plan.members))
         if not (allowance := self._storage.allowance_for(holder)).shares:
             raise ProtocolError("it asked for sums that have not been paid for")
-        query = SumsQuery(stored_scorer(self._columns), list(request.weights), Unit(plan.spec.unit))
+        scorer = stored_scorer(self._columns)
+        scorer = scorer if request.scores_missing else scorer.without_missing()
+        query = SumsQuery(scorer, list(request.weights), Unit(plan.spec.unit))
         scores = await self._scored_rows(query.scorer)
         word_bytes = query.word_bytes(len(scores), allowance)
         reply = SumsReply(nonce=os.urandom(messages.NONCE_BYTES), word_bytes=word_bytes)
@@ -94,6 +97,7 @@ class SumsContributor:
             with_columns = -column_masks.astype(np.int64)
             release = noisy_release(query, with_bit, with_columns, allowance, word_bytes)
             release.context = context
+            release.scores_missing = request.scores_missing
             return messages.as_follow_up(release)
 
         await link.send(self._storage.release_follow_up(holder, draw))
@@ -131,7 +135,7 @@ class SumsContributor:
         """Each row's cells as integer scores, which are computed once for all holders."""
         exchange = self._exchange
         async with self._scoring_turn:
-            if self._scores is None:
+            if (width := len(scorer.column_of)) not in self._scores:
                 table = released_table(
                     exchange.table, exchange.plan.spec, exchange.me.name, exchange.dataset
                 )
@@ -142,15 +146,17 @@ class SumsContributor:
                     )
                 scores = await asyncio.to_thread(scorer.of, table.blocks)
                 await exchange.check_file()
-                self._scores = scores
-            return self._scores
+                self._scores[width] = scores
+            return self._scores[width]
 
 
 def stored_scorer(columns: Sequence[ScoredColumn]) -> RowScorer:
     """The scorer for these `columns`, with the ranges that the first release has fixed."""
     return RowScorer(
         [
-            CategoricalScoring(c.levels) if c.levels else NumericScoring(c.low, c.high, c.centre)
+            CategoricalScoring(c.levels)
+            if c.levels
+            else NumericScoring(c.low, c.high, c.centre, c.scores_missing)
             for c in columns
         ]
     )

@@ -14,7 +14,7 @@ from pride_party.privacy import release
 from pride_party.privacy.charge import PRODUCTS_PART, SUMS_PART
 from pride_party.privacy.marginals import NoisyMarginal, release_marginals
 from pride_party.privacy.release import Noisy, Unit
-from pride_party.privacy.sums import CategoricalScoring, RowScorer, RowScoring
+from pride_party.privacy.sums import CategoricalScoring, NumericScoring, RowScorer, RowScoring
 from pride_protocol.shapes import SumsShares
 from pride_protocol.v1.owner_pb2 import Release, ScoredColumn, SumsTerms
 from pride_protocol.v1.peer_pb2 import SketchHeader
@@ -74,7 +74,7 @@ def _shares(job: ReleaseJob) -> SumsShares:
         job.allowance.multiplier * math.sqrt(changed_columns),
         len(holders),
         has_numbers=any(not column.levels for column in columns),
-        has_pairs=len(columns) > 1,
+        columns=len(columns),
         has_sketch=any(job.plan.senders_to(holder)[-1] != job.me for holder in holders),
     )
 
@@ -92,6 +92,9 @@ def _header(
             shares=marginal.shares,
             fidelity=marginal.fidelity,
             is_spline=column.has_square,
+            missing_share=marginal.missing_share,
+            scores_missing=_scores_missing(marginal.scoring),
+            has_outliers=marginal.has_outliers,
         )
     return header
 
@@ -100,18 +103,26 @@ def _sketch(
     job: ReleaseJob, marginals: Sequence[NoisyMarginal], share: Fraction
 ) -> tuple[Noisy, Floats]:
     """Each row's linear scores with noise, and the slope of each sketched column on its score."""
-    scorer = RowScorer([marginal.scoring for marginal in marginals])
+    scorer = RowScorer([marginal.scoring for marginal in marginals]).without_missing()
     windows = np.array([marginal.window() for marginal in marginals])
     product = scorer.for_sketch(scorer.of(job.shared.blocks), windows, Unit(job.spec.unit))
     slopes = windows[scorer.column_of[scorer.linear], 2]
     return release.add_noise(product, job.allowance, share), slopes
 
 
+def _scores_missing(scoring: RowScoring) -> bool:
+    return isinstance(scoring, NumericScoring) and scoring.scores_missing
+
+
 def _scored_column(column: Column, scoring: RowScoring) -> ScoredColumn:
     if isinstance(scoring, CategoricalScoring):
         return ScoredColumn(features=column.features, levels=scoring.count)
     return ScoredColumn(
-        features=column.features, low=scoring.low, high=scoring.high, centre=scoring.centre
+        features=column.features,
+        low=scoring.low,
+        high=scoring.high,
+        centre=scoring.centre,
+        scores_missing=scoring.scores_missing,
     )
 
 

@@ -64,8 +64,9 @@ class SumsHolder:
             await link.send(SumsRequest().SerializeToString())
             return
         request = await asyncio.to_thread(self._request_to, sender)
-        scorer = messages.scorer_of(header)
-        release = await self._transfer(link, request, scorer)
+        release = await self._transfer(link, request, messages.scorer_of(header, True))
+        # A stored release may have been asked for by an earlier version of this site.
+        scorer = messages.scorer_of(header, release.scores_missing)
         if not (masked := self._storage.file(_masked_file(sender))):
             detail = (
                 f"{sender} has made its release, but this site's half of those sums is not in its "
@@ -89,7 +90,9 @@ class SumsHolder:
 
     async def _transfer(self, link: PeerLink, request: Request, scorer: RowScorer) -> SumsRelease:
         """The contributor's release. The masked sums of its attempt are on disk before it comes."""
-        asked = SumsRequest(nonce=os.urandom(messages.NONCE_BYTES), weights=request.weights)
+        asked = SumsRequest(
+            nonce=os.urandom(messages.NONCE_BYTES), weights=request.weights, scores_missing=True
+        )
         await link.send(asked.SerializeToString())
         reply = await messages.receive_message(link, SumsReply)
         if reply.HasField("stored"):

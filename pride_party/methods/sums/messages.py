@@ -51,10 +51,18 @@ def promises_sums(header: SketchHeader) -> bool:
     return bool(header.marginals)
 
 
-def scorer_of(header: SketchHeader) -> RowScorer:
-    """The contributor's scores as a holder knows them: each numeric range runs from −1 to 1."""
+def scorer_of(header: SketchHeader, scores_missing: bool) -> RowScorer:
+    """The contributor's scores as a holder knows them: each numeric range runs from −1 to 1.
+
+    Missing values have scores of their own only where the holder has asked for `scores_missing`.
+    """
     return RowScorer(
-        [CategoricalScoring(m.levels) if m.levels else NumericScoring() for m in header.marginals]
+        [
+            CategoricalScoring(m.levels)
+            if m.levels
+            else NumericScoring(scores_missing=scores_missing and m.scores_missing)
+            for m in header.marginals
+        ]
     )
 
 
@@ -69,9 +77,10 @@ def are_valid_marginals(header: SketchHeader) -> bool:
     features = sum(map(feature_count, marginals))
     if header.is_kernel or not len(marginals) <= features == header.features <= MOST_SUMS_FEATURES:
         return False
-    return header.columns in (0, len(scorer_of(header).linear)) and all(
+    return header.columns in (0, len(scorer_of(header, scores_missing=False).linear)) and all(
         m.levels != 1
         and 0 < m.fidelity <= 1
+        and 0 <= m.missing_share <= 1
         and len(m.points) == len(m.shares) <= _MOST_HISTOGRAM_POINTS
         and all(abs(point) <= FARTHEST_POINT * _BOUND_MARGIN for point in m.points)
         and all(0 < share <= _BOUND_MARGIN for share in m.shares)

@@ -48,6 +48,27 @@ def check_served(asked: Mapping[str, float], now: Mapping[str, float], response:
         )
 
 
+def column_labels(run: RunSpec, peer: str, header: SketchHeader) -> list[str]:
+    """What to call each column that the `peer` has sent in this `header` of the `run`.
+
+    That is its name if the peer shares its schema, or else the run's term for it, or its number.
+    """
+    released = run.question.terms_of(peer) or ()
+    if not header.names:
+        if len(released) == len(header.marginals):
+            return [term_text(term).replace("`", "") for term in released]
+        return [f"column {number + 1}" for number in range(len(header.marginals))]
+    labels = []
+    start = 0
+    for marginal in header.marginals:
+        name = header.names[start]
+        start += feature_count(marginal)
+        # A level follows its category's name, and a spline's two features are numbered.
+        plain = name[:-1] if marginal.is_spline else name
+        labels.append(name.partition("=")[0] if marginal.levels else plain)
+    return labels
+
+
 def features_kept(run: RunSpec, spec: RunSpec, peer: str, header: SketchHeader) -> list[int]:
     """The places of the features that a refit's `spec` keeps, among those of the `peer`.
 
@@ -63,18 +84,10 @@ def features_kept(run: RunSpec, spec: RunSpec, peer: str, header: SketchHeader) 
             f"The names of the columns of {peer} are not known here. It would have to share its "
             "schema, or the run would have to name them in --terms."
         )
-    for number, marginal in enumerate(header.marginals):
+    for label, marginal in zip(column_labels(run, peer, header), header.marginals, strict=True):
         end = start + feature_count(marginal)
         own = [*range(start, end)]
         start = end
-        if header.names:
-            label = header.names[own[0]]
-            if marginal.levels:
-                label = label.partition("=")[0]
-            elif marginal.is_spline:  # Its two features are numbered.
-                label = label[:-1]
-        else:
-            label = term_text((released or ())[number]).replace("`", "")
         places[fold(label)] = own
         if marginal.is_spline:
             places[fold(label[len(f"{Function.SPLINE}(") : -1])] = own[:1]

@@ -8,7 +8,6 @@ the sizes of its arrays. No cells make it fail: only the solve says if they cann
 import io
 import math
 from collections.abc import Iterable, Mapping
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Self
@@ -22,19 +21,21 @@ from pride_party.analysis.selection import Selection, has_effect, planned_featur
 from pride_party.config import Dataset
 from pride_party.data.table import DataError, Table
 from pride_party.methods.sums.messages import MOST_WEIGHT
+from pride_party.methods.sums.outcome_columns import outcome_column_count, outcome_columns
 from pride_party.methods.sums.planned_columns import fitted_rows, planned_columns
+from pride_party.methods.sums.rounding import (
+    Excess,
+    Rounded,
+    rounded_columns,
+    standardized,
+    to_bits,
+)
 from pride_party.model.arrays import Floats, Mask
-from pride_party.model.cox import PaddedCox
-from pride_party.model.objective import Objective, ResponseType
+from pride_party.model.objective import ResponseType
 from pride_party.model.outcome import Outcome
 from pride_party.model.received import Received
 from pride_party.privacy.calibration import noise_multiplier
-from pride_party.privacy.sums import ROUNDED_LIMIT
-from pride_protocol.forecast import MODERATE_CORRELATION
 from pride_protocol.spec import RunSpec
-
-Rounded = NDArray[np.int8]
-"""Columns of integers from −32 to 31, which stand for values from −1 to just under 1."""
 
 REQUEST_FILE = "request.npz"
 """The name under which a holder stores its request among the run's files."""
@@ -48,8 +49,8 @@ _BIT_WEIGHT = 3
 _RESIDUAL_WEIGHT = 4
 """Weight in the transfer of the residual, on whose sums an effect's adjustment rests."""
 
-_RESPONSE_WEIGHT = 2
-"""Weight in the transfer of the response, and under Cox loss of the cumulative hazard."""
+_FURTHER_WEIGHT = 1
+"""Weight in the transfer of each column of the outcome after the residual."""
 
 _TERM_WEIGHT = 2
 """Weight in the transfer of a public peer's column, and of each own feature if none is the effect.
@@ -61,23 +62,6 @@ _WEIGHT_BESIDE_EFFECT = 1
 _SKETCH_WEIGHT = 2
 """Weight in the transfer of a column of an earlier contributor's sketch."""
 
-_ROUGH_FIT_STEPS = 10
-"""The number of Newton's steps in the fit that gives the residual. It is the same for any cells."""
-
-_ROUGH_FIT_LONGEST_STEP = 2.0
-"""The most that one step of the residual's rough fit may move any row's linear predictor."""
-
-_ROUGH_FIT_PENALTY = 1e-3
-"""The ridge penalty of the residual's rough fit, as a share of the loss's total curvature."""
-
-_CLIPPING_LIMITS = (1.5, 2, 2.5, 3, 4, 6, 9, 14, 20, math.inf)
-"""The distances from the mean, in standard deviations, at one of which each column is clipped."""
-
-_COLUMN_NOISE_FACTOR = 6
-"""The error that noise gives a correlation with a rounded column is about this factor times
-s · (norm of the weights / the column's weight) / (rows · the column's standard deviation), where s
-is the noise multiplier."""
-
 
 @dataclass(frozen=True, repr=False)
 class Request:
@@ -86,13 +70,20 @@ class Request:
     fitted: Mask
     """The bit w of each shared row, which says whether the holder fits that row."""
     rounded: Rounded
-    """The holder's features, its residual, its response and, under Cox loss, its hazard."""
+    """The holder's features, its residual, and the other columns of its outcome."""
     weights: list[int]
     """The weight of the bit, and then of each rounded column."""
     fingerprints: dict[str, float]
     """The fingerprint of each feature, by its name. The empty name stands for the outcome."""
     fault: str = ""
     """The type of the error that left all bits and columns at 0, if one did."""
+    excess: Excess | None = None
+    """What the `rounded` columns have lost. A request that an earlier version stored has none."""
+
+    @property
+    def further(self) -> int:
+        """The number of columns after the residual, which are functions of those up to it."""
+        return self.weights[::-1].index(_RESIDUAL_WEIGHT)
 
     def to_bytes(self) -> bytes:
         """The request in the form in which it is stored."""
@@ -105,6 +96,7 @@ class Request:
             names=np.array([*self.fingerprints], str),
             marks=np.array([*self.fingerprints.values()]),
             fault=self.fault,
+            excess=np.zeros(self.rounded.shape, np.float16) if self.excess is None else self.excess,
         )
         return stream.getvalue()
 
@@ -121,12 +113,13 @@ class Request:
                 stored["weights"].tolist(),
                 dict(zip(stored["names"].tolist(), stored["marks"].tolist(), strict=True)),
                 str(stored.get("fault", "")),
+                stored.get("excess"),
             )
 
     def with_sketches(self, sketches: Iterable[tuple[NDArray[np.float32], float]]) -> Self:
         """The request with the columns of these `sketches` added. Each comes with its σ."""
         extra = [
-            _round(values / sketch_range(sigma)) * self.fitted[:, None]
+            to_bits(values / sketch_range(sigma)) * self.fitted[:, None]
             for values, sigma in sketches
         ]
         weights = self.weights + [_SKETCH_WEIGHT] * sum(each.shape[1] for each in extra)
@@ -159,8 +152,7 @@ def make_request(
     """
     terms, weights = _weighted_terms(shared, spec, party, dataset)
     weights += [_TERM_WEIGHT] * sum(each.values.shape[1] for each in exact.values())
-    is_survival = loss_of(spec).response_type is ResponseType.EVENT
-    weights += [_RESIDUAL_WEIGHT, _RESPONSE_WEIGHT] + [_RESPONSE_WEIGHT] * is_survival
+    weights += [_RESIDUAL_WEIGHT] + [_FURTHER_WEIGHT] * (outcome_column_count(loss_of(spec)) - 1)
     rows = len(shared)
     blank = Request(
         np.zeros(rows, bool), np.zeros((rows, len(weights)), np.int8), [_BIT_WEIGHT, *weights], {}
@@ -189,33 +181,26 @@ def _filled_request(
     probe = _probe(fitted)
     fingerprints = {"": _column_fingerprint(_as_one_column(outcome), probe)}
 
-    table = np.empty((len(fitted), blank.rounded.shape[1] - 2 - is_survival), order="F")
+    table = np.empty((len(fitted), blank.rounded.shape[1] - outcome_column_count(loss)), order="F")
     columns = iter(table.T)
     has_all_levels = spec.question.terms_of(party) is None and bool(fitted.all())
     for name, feature in planned_columns(shared, terms, fitted, has_all_levels):
         fingerprint = _column_fingerprint(feature, probe)
         fingerprints |= {name: fingerprint} if name else {}
-        next(columns)[:] = _standardized(feature, fitted) * bool(name)
+        next(columns)[:] = standardized(feature, fitted) * bool(name)
     for sketched in (column for each in exact.values() for column in each.values.T):
-        next(columns)[:] = _standardized(sketched, fitted)  # A peer chose these, and their size.
+        next(columns)[:] = standardized(sketched, fitted)  # A peer chose these, and their size.
 
-    objective = (PaddedCox if is_survival else loss).of(_padded_outcome(outcome, ~fitted))
-    outcomes = [_residual(table, objective, fitted), objective.y]
-    if is_survival:  # The cumulative hazard at each row's time (White and Royston, 2009).
-        outcomes.append(objective.evaluate(np.where(fitted, 0, -np.inf)).curvatures)
-
-    multiplier = noise_multiplier(spec.epsilon or 1, spec.delta)
-    noise = _COLUMN_NOISE_FACTOR * multiplier * math.hypot(*blank.weights)
-    rounded = np.empty_like(blank.rounded)
-    for place, column in enumerate([*table.T, *outcomes]):
-        weight = blank.weights[1 + place]
-        rounded[:, place] = _clipped_and_rounded(
-            _standardized(column, fitted), fitted, noise / weight
-        )
+    rounded, excess = rounded_columns(
+        [*table.T, *outcome_columns(loss, outcome, table, fitted)],
+        blank.weights[1:],
+        fitted,
+        noise_multiplier(spec.epsilon or 1, spec.delta) * math.hypot(*blank.weights),
+    )
     response_varies = np.fmax.reduce(outcome.response) > np.fmin.reduce(outcome.response)
     can_be_fitted = response_varies | is_survival
     rounded *= can_be_fitted
-    return Request(fitted & can_be_fitted, rounded, blank.weights, fingerprints)
+    return Request(fitted & can_be_fitted, rounded, blank.weights, fingerprints, excess=excess)
 
 
 def _weighted_terms(
@@ -245,80 +230,5 @@ def _as_one_column(outcome: Outcome) -> Floats:
     return np.asarray(sum(math.pi**power * column for power, column in columns))
 
 
-def _padded_outcome(outcome: Outcome, rows: Mask) -> Outcome:
-    """The `outcome`, in which these `rows` have finite values and leave before any event."""
-    time = outcome.time
-    exposure = outcome.exposure
-    return replace(
-        outcome,
-        response=np.where(rows, 0, outcome.response),
-        time=None if time is None else np.where(rows, -1, time),
-        exposure=None if exposure is None else np.where(rows, 1, exposure),
-    )
-
-
 def _column_fingerprint(column: Floats, probe: Floats) -> float:
     return float(probe @ np.arcsinh(np.nan_to_num(column, nan=math.e)))
-
-
-def _residual(table: Floats, objective: Objective, fitted: Mask) -> Floats:
-    """The residual −f′ of a rough fit on the `table` in the `fitted` rows."""
-    x = np.column_stack([fitted, table])
-    predictors = np.where(fitted, 0, -50.0)
-    weights = np.zeros(x.shape[1])
-    for _ in range(_ROUGH_FIT_STEPS):
-        found = objective.evaluate(predictors)
-        curvatures = np.nan_to_num(found.curvatures, posinf=0) * fitted
-        ridge = np.diag(
-            np.r_[1e-9, np.full(table.shape[1], _ROUGH_FIT_PENALTY)] * (curvatures.sum() + 1)
-        )
-        gradient = (found.derivatives * fitted) @ x + ridge @ weights
-        step = np.zeros(len(weights))
-        with suppress(np.linalg.LinAlgError):
-            step = np.nan_to_num(np.linalg.solve((x.T * curvatures) @ x + ridge, -gradient))
-        change = x @ step
-        longest = 0 if objective.is_least_squares else np.abs(change).max()
-        size = _ROUGH_FIT_LONGEST_STEP / max(_ROUGH_FIT_LONGEST_STEP, longest)
-        weights = weights + size * step
-        predictors = predictors + size * change
-    return -objective.evaluate(predictors).derivatives
-
-
-def _standardized(column: NDArray[np.floating], fitted: Mask) -> Floats:
-    """The `column` with mean 0 and variance 1 in the `fitted` rows.
-
-    Other rows and missing values are 0.
-    """
-    known = fitted & np.isfinite(column)
-    values = np.where(known, column, 0).astype(float)
-    values /= np.abs(values).max() or 1
-    values = (values - values.sum() / max(int(known.sum()), 1)) * known
-    return np.asarray(values / (math.sqrt(values @ values / max(int(fitted.sum()), 1)) or 1))
-
-
-def _clipped_and_rounded(column: Floats, fitted: Mask, noise: float) -> Rounded:
-    """Round a standardized `column`, clipped where a wider range is not worth its `noise`."""
-    count = max(int(fitted.sum()), 1)
-    lowest = column.min()
-    highest = column.max()
-
-    def clipped(reach: float) -> Rounded:
-        low, high = max(lowest, -reach), min(highest, reach)
-        return _round(((column - low) / ((high - low) or 1) * (2 - 1 / ROUNDED_LIMIT) - 1) * fitted)
-
-    def squared_error(reach: float) -> float:
-        values = clipped(reach) / ROUNDED_LIMIT
-        variance = max(values @ values / count - (values.sum() / count) ** 2, 1e-12)
-        lost = 1 - (values @ column / count) ** 2 / variance
-        return float(
-            (noise / count) ** 2 / variance + (MODERATE_CORRELATION * lost) ** 2 + lost / count
-        )
-
-    return clipped(min(_CLIPPING_LIMITS, key=squared_error))
-
-
-def _round(values: NDArray[np.floating]) -> Rounded:
-    """Round `values` from −1 to just under 1 to the integers that the holder's bits can hold."""
-    return np.asarray(
-        np.clip(np.rint(values * ROUNDED_LIMIT), -ROUNDED_LIMIT, ROUNDED_LIMIT - 1), np.int8
-    )

@@ -1,74 +1,31 @@
 """A fit on several imputations of the peers' columns, combined as in multiple imputation.
 
-The estimate is the mean over the draws. Its variance has three parts: the sampling, by the sandwich
-formula on the imputations; the variance between the draws, by Rubin's rule; and the noise in the
-sums, by `noise_draws` on the first draw.
+The estimate is the mean over the imputations, which come in pairs. Its variance has five parts:
+
+    sampling   the sandwich formula on each imputation
+    noise      the squared differences within the pairs
+    between    the variance between the pairs, by Rubin's rule. It has the peers' missing values
+    clipping   an allowance for the part of the adjustment that lies in the peers' clipped tails
+    shape      an allowance for what a loss other than the squared one takes of the peers' columns
+               beyond the sums that were released
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
+from scipy.special import stdtrit
 
 from pride_party.model import intervals
 from pride_party.model.arrays import Floats, Mask
 from pride_party.model.fit import Model
 from pride_party.model.gap import Cancelled, Solution
-from pride_party.model.imputation.logit import PRIOR_VARIANCE
-from pride_party.model.noise_draws import Evidence, Frame, draw_coefficients
+from pride_party.model.imputation.drawing import FAR_SDS, NOISE_STEP
 from pride_party.model.objective import Objective
 from pride_party.model.received import PeerColumns
 
-_LEAST_ROUNDED_VARIANCE = 2e-3
-"""Least variance at which a combination of the holder's rounded columns is used. One with less is
-mostly their rounding error."""
-
-
-@dataclass(frozen=True, repr=False)
-class SumsNoise:
-    """The noise in the sums of products of the holder's columns with the peers' features.
-
-    The features are standardized. The sums have a row for each of the `rounded` columns.
-    """
-
-    rounded: NDArray[np.float32]
-    """A column of ones, and then the holder's rounded columns, in the fitted rows."""
-    missed: Floats
-    """The released sums, less those that the imputations aimed at."""
-    row_errors: Floats
-    """The standard error of each row of the sums, relative to that of the first row."""
-    feature_covariance: Floats
-    """The covariance matrix of the noise in the first row of the sums. That of row r is
-    row_errors[r]² times it."""
-    covariance_errors: Floats
-    """The standard errors of the features' correlations with each other."""
-    fidelities: Floats
-    """The correlation of each clipped feature with the whole one."""
-
-    def of(self, features: NDArray[np.intp]) -> "SumsNoise":
-        """The noise in the sums of these `features` alone."""
-        pairs = np.ix_(features, features)
-        return SumsNoise(
-            self.rounded,
-            self.missed[:, features],
-            self.row_errors,
-            self.feature_covariance[pairs],
-            self.covariance_errors[pairs],
-            self.fidelities[features],
-        )
-
-    @cached_property
-    def correlation_errors(self) -> Floats:
-        """The standard error of each feature's correlation with the holder's main columns.
-
-        The main columns are the rounded ones with the largest weight.
-        """
-        least = self.row_errors[1:].min()
-        main = self.rounded[:, self.row_errors == least]
-        sd = max(float(np.sqrt(main.var(axis=0, dtype=float).mean())), 1e-9)
-        return np.asarray(np.sqrt(np.diag(self.feature_covariance)) * least / len(main) / sd)
+_UNSEEN_CORRELATION = 0.02
+"""The correlation that a row's influence is taken to have with what no sum shows of its peers'
+features. Without noise, the biases in 13 real studies under such losses implied about that."""
 
 
 class ImputedModel(Model):
@@ -81,18 +38,24 @@ class ImputedModel(Model):
         self,
         features: Floats,
         draws: Sequence[Sequence[PeerColumns]],
-        noise: SumsNoise,
+        clipped_shares: Floats,
+        overlaps: Floats,
         objective: Objective,
         cancelled: Cancelled,
     ) -> None:
-        """Build a model for each of the `draws`: the same exact sketches, then its imputations."""
+        """Build a model for each of the `draws`: the same exact sketches, then its imputations.
+
+        `clipped_shares` has the share of each imputed feature's variance that clipping hides, and
+        `overlaps` the parts of their correlations that rest on overlaps which the noise hides.
+        """
+        self._clipped_shares = clipped_shares
+        self._overlaps = overlaps
         super().__init__(features, draws[0], objective, cancelled=cancelled, overwrite=True)
         # The features are standardized by now, so the other draws' models share them.
         self._others = [
             Model(features, draw, objective, cancelled=cancelled, overwrite=True)
             for draw in draws[1:]
         ]
-        self._noise = noise
 
     @property
     def _models(self) -> list[Model]:
@@ -121,69 +84,85 @@ class ImputedModel(Model):
     def infer(self, penalty: float) -> intervals.Inference | str:
         found = [Model.infer(model, penalty) for model in self._models]
         inferences = [one for one in found if not isinstance(one, str)]
-        if not inferences:
+        if not inferences:  # The reason depends on the shapes alone, so all have the same.
             return found[0]
         centres = np.ma.masked_invalid([one.centres for one in inferences])
         sampling = np.ma.masked_invalid([one.sampling_errors for one in inferences])
-        count = centres.count(axis=0)
+        # Far values that were drawn into the wrong rows only ever add to a sandwich.
+        pooled = sampling.min(axis=0).filled(np.nan)
         sampling = np.sqrt((sampling**2).mean(axis=0)).filled(np.nan)
-        between = centres.var(axis=0, ddof=1).filled(0) * (1 + 1 / np.maximum(count, 1))
-        first_fit = self._unpenalized.solution
-        imputed = slice(-len(self._noise.fidelities), None)
-        between[imputed] += (
-            intervals.peers_shape_errors(first_fit.weights[imputed], self.objective) ** 2
+        means = (centres[::2] + centres[1::2]) / 2
+        pairs = np.maximum(means.count(axis=0), 1)
+        between = means.var(axis=0, ddof=1).filled(0) * (1 + 1 / pairs)
+        noise = (((centres[::2] - centres[1::2]) / (2 * NOISE_STEP)) ** 2).mean(axis=0).filled(0)
+        shape = self._shape_variances() + self._clipping_variances()
+        variances = sampling**2 + noise + between + shape
+        # Satterthwaite's degrees of freedom allow for measuring two parts on so few pairs.
+        measured = noise**2 / pairs + between**2 / np.maximum(pairs - 1, 1)
+        freedom = 1 / (measured / variances**2 + 1e-9)
+        widening = stdtrit(freedom, (1 + intervals.CONFIDENCE) / 2) / intervals.QUANTILE
+        return intervals.Inference(
+            centres.mean(axis=0).filled(np.nan),
+            np.sqrt(variances) * widening,
+            pooled,
+            is_mostly_noise=noise >= between + shape,
         )
-        draws = draw_coefficients(*self._evidence(first_fit), self.objective, self._cancelled)
-        errors = intervals.widened(np.sqrt(sampling**2 + between), draws - first_fit.weights)
-        return intervals.Inference(centres.mean(axis=0).filled(np.nan), errors, sampling)
+
+    def hidden_overlap(self, weights: Floats) -> float:
+        own = np.zeros(len(weights) - len(self._overlaps))
+        peers = weights[len(own) :]
+        variance = float(np.var(self._matrix @ np.r_[own, peers]))
+        return abs(float(peers @ self._overlaps @ peers)) / (variance or 1)
+
+    def shared_tail(self, place: int) -> float:
+        width = self._matrix.width
+        if place >= len(self.sds):
+            return 0.0
+        feature = self._matrix @ np.eye(1, width, place)[0]
+        if np.isin(feature, [feature.min(), feature.max()]).all():  # Sums have a level's rows.
+            return 0.0
+        far = np.square(np.maximum(np.abs(feature) - FAR_SDS, 0)).mean()
+        gram = self._matrix.gram() + 1e-6 * len(feature) * np.eye(width)
+        own = slice(len(self.sds))
+        alone, beside = (np.linalg.inv(each)[place, place] for each in (gram[own, own], gram))
+        return float(far * (1 - alone / beside))
+
+    def _clipping_variances(self) -> Floats:
+        """The squared bias of each coefficient, if the peers' clipped tails are imputed wrongly.
+
+        That is the usual bias from errors in regressors, each with its clipped share of variance.
+        """
+        found = self._unpenalized
+        weights = found.solution.weights
+        predictors = found.solution.intercept + self._matrix @ weights
+        information = np.diag(self.objective.information(self._matrix, predictors))
+        shares = np.pad(self._clipped_shares, (len(weights) - len(self._clipped_shares), 0))
+        bias = found.inverse_information @ (shares * information * weights)
+        return np.asarray(np.nan_to_num(bias) ** 2)
+
+    def _shape_variances(self) -> Floats:
+        """The squared bias of each coefficient, if the imputations have the wrong shape.
+
+        The sums fix the part of the score equations that is linear in the peers' features. Two
+        imputations show how much else there is in each row. That part adds up over the rows, and
+        does not average out, as far as it is correlated with the row's influence.
+        """
+        objective = self.objective
+        found = self._unpenalized
+        first, last = (
+            found.solution.intercept + model._matrix @ found.solution.weights
+            for model in (self, self._others[-1])
+        )
+        at_first = objective.evaluate(first)
+        change = objective.evaluate(last).derivatives - at_first.derivatives
+        moved = last - first
+        unseen = change - moved * (moved @ change) / (float(moved @ moved) or 1)
+        middle = self._matrix.centred(at_first.curvatures).gram(unseen**2 / 2)
+        inverse = found.inverse_information
+        variances = np.einsum("ij,ji->i", inverse @ middle, inverse)
+        return np.asarray(_UNSEEN_CORRELATION**2 * len(objective) * np.nan_to_num(variances))
 
     def _usable(self) -> Floats:
         """A weight for each draw and feature: 1, or next to none where it has no estimate."""
         lacking = np.array([np.logical_or(*Model.without_estimate(m)) for m in self._models])
         return np.where(lacking, 1e-12, 1.0)
-
-    def _evidence(self, solution: Solution) -> tuple[Frame, Evidence]:
-        """A frame, and what the noisy sums show of the features in it, around this `solution`."""
-        noise = self._noise
-        matrix = self._matrix
-        rows = len(self.objective)
-        predictors = solution.intercept + matrix @ solution.weights
-        unit = np.eye(matrix.width)
-        split = matrix.width - len(noise.fidelities)
-        frame = Frame(
-            matrix.mixed(unit[:, :split]),
-            matrix.mixed(unit[:, split:]),
-            noise.rounded[:, 1:].astype(float),
-            predictors,
-        )
-        frame.add(frame.extra, _LEAST_ROUNDED_VARIANCE)
-        # Centring brings in the noise of the first row. Rotate to where the errors are independent.
-        means = noise.rounded[:, 1:].mean(axis=0, dtype=float)
-        centring = np.c_[-means, np.eye(len(noise.missed) - 1)] / rows
-        to_frame = frame.directions[frame.extra].T @ centring
-        variances, axes = np.linalg.eigh(to_frame * noise.row_errors**2 @ to_frame.T)
-        frame.directions = frame.directions @ axes
-        observed = frame.covariances + axes.T @ to_frame @ noise.missed
-
-        values, vectors = np.linalg.eigh(noise.feature_covariance)
-        units = vectors / np.sqrt(values)
-        covariance = frame.gram[frame.peers, frame.peers]
-        in_units = np.linalg.eigvalsh(units.T @ covariance @ units)
-        # What clipping took off the holder's own columns has no sum at all.
-        unasked = frame.add(frame.known) * PRIOR_VARIANCE * np.median(in_units)
-        gram = frame.gram
-        known = frame.known
-        slopes = np.linalg.lstsq(gram[known, known], gram[known, frame.peers], rcond=1e-9)[0]
-        beyond = frame.directions.T @ gram[:, known] @ slopes
-        beyond[: len(observed)] = 0
-        evidence = Evidence(
-            np.vstack([observed, frame.covariances[len(observed) :]]),
-            units,
-            np.r_[np.maximum(variances, 0), unasked],
-            covariance,
-            noise.covariance_errors,
-            noise.fidelities,
-            max(in_units[0] / 2, 1e-9 * in_units[-1], 1e-30),
-            beyond,
-        )
-        return frame, evidence

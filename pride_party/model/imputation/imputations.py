@@ -5,9 +5,6 @@ from dataclasses import dataclass
 from pride_party.model.arrays import Floats
 from pride_party.model.received import PeerColumns
 
-_MOST_CLIPPED = 0.05
-"""Value of `Imputations.clipped`, in standard deviations, above which a tail counts as long."""
-
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Imputations(PeerColumns):
@@ -17,8 +14,6 @@ class Imputations(PeerColumns):
     """For each column, the standard error that the sums' noise gives a correlation with it."""
     has_ranges: bool
     """Whether the histogram of each numeric column showed through its noise."""
-    clipped: float
-    """The most that clipping takes off any column at an average event, in standard deviations."""
 
     @property
     def has_noise(self) -> bool:
@@ -34,4 +29,4 @@ class Imputations(PeerColumns):
 
     @property
     def has_long_tail(self) -> bool:
-        return self.clipped > _MOST_CLIPPED
+        return bool(self.long_tailed)

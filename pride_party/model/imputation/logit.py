@@ -1,35 +1,69 @@
-"""Imputations of a peer's columns, drawn so that they have the sums that it released.
+"""Imputations of one of a peer's columns, drawn so that they have the sums that it released.
 
-A column takes one of a few values g, each with scores t(g). Given a row's covariates u, which are
-the holder's rounded columns and the columns drawn so far, the probabilities of maximum entropy that
-match its histogram's counts c and its sums T are those of a multinomial logit:
+A column takes one of a few values g, each with scores t(g). Given a row's covariates u, the
+probabilities of maximum entropy that match its histogram's counts c and its sums T are those of a
+multinomial logit:
 
     P(g | u) ∝ c(g) exp(α(g) + uᵀΘ t(g)),
 
 where α and Θ minimize Σ log Σ c exp(α + uᵀΘt) − ⟨α, c⟩ − ⟨Θ, T⟩, plus a ridge. A sum's ridge is
 its noise's variance over n v, which shrinks a correlation as a prior with the variance v would.
 
-A free draw would miss the sums by as much as the sampling error, so the weights are then corrected
-a few times for what the draw has missed, with the same random numbers.
+A draw can also shift the sums by new noise, and the prior's centre by a draw from that prior. The
+weights then move as they would between draws from the posterior.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
-from scipy import linalg
 
 from pride_party.model.arrays import Floats
 from pride_party.model.gap import Cancelled
+from pride_party.model.imputation.column_sums import ColumnSums, Covariates
+from pride_party.model.imputation.odds import Odds
+from pride_party.model.reconstruct import map_spectrum
 
-Covariates = NDArray[np.float32]
-"""A table of covariates with a row for each fitted person, whose first column is all ones."""
+COUNT_PRIOR_VARIANCE = 0.2
+"""Prior variance of the logarithm of the factor by which a value's count is off."""
 
-PRIOR_VARIANCE = 0.2
-"""Prior variance of a partial correlation. It is wide, so it hardly shrinks one that the noise
-leaves visible."""
+_PRIOR_LOG_ODDS = 1.0
+"""The most that a draw from the prior moves the log odds in any one direction of the weights, as a
+root mean square over the rows and the values."""
+
+_FIT_RIDGE = 1e-4
+"""A ridge, as a share of the information that all rows would have with equally likely values. It
+keeps the weights finite where no probabilities of a few values have the sums."""
+
+_DAMPING_ROWS = 3
+"""The information, in rows, that damps a draw's corrections. A rare value moves by whole rows, and
+an undamped correction would overshoot."""
+
+_MOST_TRIES = 8
+"""Most tries at one draw, each corrected for what the best so far has missed."""
+
+_CLOSE_MISS = 2
+"""The squared miss at which the tries end, as a multiple of that of an uncorrected draw. A linear
+calibration makes up for the rest."""
+
+_CLOSE_MISS_PER_ROW = 0.002
+"""A squared miss for each row that also ends the tries. The calibration then shifts the column by
+under 5% of its standard deviation."""
+
+_UNCALIBRATED_MISS = 0.3
+"""The squared miss at which the tries end without a calibration, as a share of that of an
+uncorrected draw."""
+
+_FAILED_MISS = 10
+"""The multiple of a close miss beyond which the tries have failed, and the logit is fitted anew."""
+
+_SLOW_PROGRESS = 0.5
+"""The share of its squared miss that a try may leave. If it leaves more, the Hessian is renewed."""
+
+_ROUNDING_PER_ROW = 1e-6
+"""A ridge for each row, which lies above the rounding of a Hessian that is summed in float32."""
 
 _MOST_LOGIT_STEPS = 50
 """Most Newton steps in the fit of one column's logit."""
@@ -37,218 +71,207 @@ _MOST_LOGIT_STEPS = 50
 _MOST_LOGIT_HALVINGS = 20
 """Most halvings of a step in the line search, which leave about 10⁻⁶ of it."""
 
-_LOGIT_TOLERANCE = 1e-2
-"""Squared Newton decrement below which a logit's fit ends. Its sums are then missed by about a
-tenth of one sampling error."""
-
-_LOGIT_PIECE_ROWS = 2**12
-"""Rows that are processed at a time, so that their probabilities stay in the processor's cache."""
-
-_TRIES = 4
-"""Number of tries at one draw, each corrected for what the last missed. The closest is kept."""
-
-_DAMPING = 0.8
-"""Share of each correction after the first that is applied. A correction moves some rows by whole
-steps, and a full one would overshoot."""
+_LOGIT_TOLERANCE = 0.5
+"""Squared Newton decrement below which a logit's fit ends. Its sums are then missed by under
+one sampling error, which each draw corrects."""
 
 
 @dataclass(frozen=True, repr=False)
-class ColumnSums:
-    """What is known of one column: a row for each of its values, and its noisy sums."""
+class _Try:
+    """The `values` that some `weights` have drawn, and what they have `missed` of their sums."""
 
-    counts: Floats
-    """The estimated number of rows with each value."""
-    count_ridges: Floats
-    """How loosely each count is matched: its ridge, infinite for one that is only a first guess."""
-    scores: Floats
-    """The scores t(g) of each value g, of which the sums were taken."""
-    features: Floats
-    """The features of each value, which the regression uses. Unlike scores, they are not
-    clipped."""
-    linear: int
-    """How many of the scores, from the first on, are covariates for later columns."""
-    sums: Floats
-    """The noisy sums of products, with a row for each covariate and a column for each score."""
-    variances: Floats
-    """The variance of the noise in each of the `sums`. It is infinite where there is no sum."""
+    values: NDArray[np.intp]
+    weights: Floats
+    missed: Floats
 
 
 @dataclass(frozen=True, repr=False)
-class _Moments:
-    """The log partition function of a logit at some weights, with its gradient and Hessian."""
+class _Curvature:
+    """The inverse of the objective's second derivative: `exact`, and `damped` for corrections."""
 
-    log_partition: float
-    totals: Floats
-    """The expected counts, and then the expected sums."""
-    hessian: Floats
+    exact: Floats
+    damped: Floats
+
+    def distance(self, tried: _Try) -> float:
+        """The squared size of what a try has missed, in sampling errors."""
+        return float(tried.missed @ self.damped @ tried.missed)
 
 
-class _Logit:
+class Logit:
     """The fitted multinomial logit of one column. Its weights are α, and then Θ row after row."""
 
-    def __init__(self, column: ColumnSums, covariates: Covariates, cancelled: Cancelled) -> None:
+    def __init__(
+        self,
+        column: ColumnSums,
+        covariates: Covariates,
+        prior_shares: Floats,
+        cancelled: Cancelled,
+    ) -> None:
+        """Fit the logit. `prior_shares` scales the prior variance of each covariate's weights."""
         self._column = column
-        self._covariates = covariates
-        rows = len(covariates)
-        ridge = np.r_[column.count_ridges, column.variances.ravel() / (rows * PRIOR_VARIANCE)]
-        known = np.isfinite(ridge)
-        self._known = known
-        ridge = np.where(known, ridge, 0)
-        released = np.where(known, np.r_[column.counts, column.sums.ravel()], 0)
+        self._cancelled = cancelled
+        variances = np.r_[column.count_variances, column.variances.ravel()]
+        self._known = known = np.isfinite(variances)
+        """Which counts and sums were released. The weights of the others stay 0."""
+        self._noise_sds = np.sqrt(variances[known])
+        self._released = np.r_[column.counts, column.sums.ravel()][known]
+        # The prior gives each count or sum this multiple of the variance that sampling gives it.
+        of_sums = len(covariates) * np.outer(prior_shares, column.prior_variances).ravel()
+        spreads = np.r_[COUNT_PRIOR_VARIANCE * column.counts, of_sums][known]
+        self._shrinkage = variances[known] / spreads
+        one_row = _information_of_one_row(column.scores, covariates)[np.ix_(known, known)]
+        rounding = _ROUNDING_PER_ROW * len(covariates) * np.eye(len(one_row))
+        self._ridge = np.diag(self._shrinkage) + _FIT_RIDGE * len(covariates) * one_row + rounding
+        self._damping = _DAMPING_ROWS * one_row
+        self._weights, hessian = self._fit(covariates, self._released)
+        self._curvature = self._inverted(hessian)
+        uncorrected = float(np.sum(self._curvature.damped * hessian))
+        self._close = max(_CLOSE_MISS * uncorrected, _CLOSE_MISS_PER_ROW * len(covariates))
+        self._close_uncalibrated = _UNCALIBRATED_MISS * uncorrected
+        self.is_calibrated = True
+        """Whether each draw is calibrated afterwards, so that it need not come as close."""
+        precision = hessian / np.sqrt(np.outer(spreads, spreads))
+        precision += one_row / _PRIOR_LOG_ODDS**2
+        self._prior_root = map_spectrum(precision, lambda values: (values + 1e-4) ** -0.5)
 
-        def objective(weights: Floats, found: _Moments) -> float:
-            return float(found.log_partition - weights @ (released - ridge * weights / 2))
+    def draw(
+        self,
+        covariates: Covariates,
+        extended: Covariates,
+        extension: float,
+        noise: float,
+        random: np.random.Generator,
+    ) -> tuple[NDArray[np.intp], Floats]:
+        """Draw the index of each row's value, and give what its sums still lack.
 
-        weights = np.zeros(len(ridge))
-        now = self._moments(weights)
-        for _ in range(_MOST_LOGIT_STEPS):
-            hessian = now.hessian + np.diag(ridge + 1e-9 * (rows + np.diag(now.hessian)))
-            self._factors = linalg.cho_factor(hessian[np.ix_(known, known)])
-            missed = released - now.totals - ridge * weights
-            step = self._step(missed)
-            if step @ missed < _LOGIT_TOLERANCE or cancelled():
-                break
-            before = objective(weights, now)
-            for size in 0.5 ** np.arange(_MOST_LOGIT_HALVINGS):
-                trial = weights + size * step
-                now = self._moments(trial)
-                if objective(trial, now) <= before:
-                    break
-            weights = trial
-        self._weights = weights
-        self._expected = now.totals
-
-    @property
-    def expected_sums(self) -> Floats:
-        """The sums that are expected under the fitted probabilities."""
-        return self._expected[len(self._column.counts) :].reshape(self._column.sums.shape)
-
-    def draw(self, random: np.random.Generator) -> NDArray[np.intp]:
-        """Draw the index of each row's value, given the covariates as they are now."""
-        scores = self._column.scores.astype(np.float32)
-        covariates = self._covariates
-        uniforms = random.random(len(covariates))
-        weights = self._weights
-        tries = list[tuple[float, NDArray[np.intp]]]()
-        for _ in range(_TRIES):
-            drawn = _draw(*self._logits(weights, covariates), uniforms)
-            counts = np.bincount(drawn, minlength=len(scores))
-            sums = covariates.T @ scores[drawn]
-            missed = self._expected - np.r_[counts, sums.ravel()]
-            step = self._step(missed)
-            weights = weights + step * (_DAMPING if tries else 1)
-            tries.append((step @ missed, drawn))
-        return min(tries, key=lambda each: each[0])[1]
-
-    def _logits(self, weights: Floats, rows: NDArray[np.floating]) -> tuple[Floats, Floats, Floats]:
-        """The logits' three parts: each row's uᵀΘ, each value's scores and each one's constant."""
+        The sums are those with the `covariates`. The probabilities follow the `extended` ones, and
+        scores that go on by the share `extension` of their excess. The sums and the prior's centre
+        are shifted by `noise` times a draw of their errors.
+        """
         column = self._column
-        split = len(self._column.counts)
-        tilts = rows @ weights[split:].reshape(column.sums.shape).astype(rows.dtype)
-        constants = np.log(column.counts / column.counts.sum()) + weights[:split]
-        return tilts.astype(float, copy=False), column.scores, constants
+        size = len(self._released)
+        centre = self._prior_root @ random.normal(size=size)
+        shift = noise * (self._noise_sds * random.normal(size=size) + self._shrinkage * centre)
+        # Only noise is a reason to miss the sums. So the rest of the ridge pulls towards the fit.
+        steadying = self._ridge - np.diag(self._shrinkage)
+        aim = self._released + shift + steadying @ self._weights
+        uniforms = random.random(len(covariates) + len(column.counts), np.float32)
+        scores = column.scores.astype(np.float32)
 
-    def _moments(self, weights: Floats) -> _Moments:
+        def attempt(odds_of: Callable[[Floats], Odds], weights: Floats) -> _Try:
+            values = odds_of(weights).draw(uniforms, column.is_numeric)
+            counts = np.bincount(values, minlength=len(scores))
+            totals = np.r_[counts, (covariates.T @ scores.take(values, axis=0)).ravel()][
+                self._known
+            ]
+            return _Try(values, weights, aim - totals - self._ridge @ weights)
+
+        def curvature_at(weights: Floats) -> _Curvature:
+            hessian = extended_odds(weights).moments(covariates, column)[1]
+            return self._inverted(self._known_part(hessian))
+
+        extended_odds = partial(self._odds, extended, column.scores + extension * column.excess)
+        start = self._weights + self._curvature.damped @ shift
+        best, curvature = self._corrected(start, partial(attempt, extended_odds), curvature_at)
+        if curvature.distance(best) > _FAILED_MISS * self._close:
+            weights, hessian = self._fit(covariates, aim)
+            best = attempt(partial(self._odds, covariates, column.scores), weights)
+            curvature = self._inverted(hessian)
+        missed = best.missed + steadying @ (best.weights - self._weights)
+        lacking = missed - self._shrinkage * (curvature.exact @ missed)
+        # A calibration is linear, so it must not make up for a large miss.
+        lacking /= max(curvature.distance(best) / (_FAILED_MISS * self._close), 1)
+        return best.values, self._all(lacking)[len(scores) :].reshape(column.sums.shape)
+
+    def _corrected(
+        self,
+        weights: Floats,
+        attempt: Callable[[Floats], _Try],
+        curvature_at: Callable[[Floats], _Curvature],
+    ) -> tuple[_Try, _Curvature]:
+        """The best of a few tries from these `weights` on, by Newton's steps for what each missed.
+
+        The curvature is that of the fit, until the steps make slow progress with it.
+        """
+        best = attempt(weights)
+        curvature = self._curvature
+        step_size = 1.0
+        is_fresh = False
+        enough = self._close if self.is_calibrated else self._close_uncalibrated
+        for _ in range(_MOST_TRIES - 1):
+            if (distance := curvature.distance(best)) < enough:
+                break
+            tried = attempt(best.weights + step_size * (curvature.damped @ best.missed))
+            left = curvature.distance(tried) / distance
+            if left < 1:
+                best = tried
+                is_fresh = False
+                step_size = min(2 * step_size, 1)
+            if left > _SLOW_PROGRESS and distance > self._close and not is_fresh:
+                curvature = curvature_at(best.weights)
+                is_fresh = True
+            elif left >= 1:
+                step_size /= 3
+        return best, curvature
+
+    def _fit(self, covariates: Covariates, released: Floats) -> tuple[Floats, Floats]:
+        """The weights for these `released` counts and sums, and the Hessian there."""
+        known = self._known
         scores = self._column.scores
-        count, width = self._column.sums.shape
-        by_value = np.zeros((len(scores), count))
-        among = np.zeros((len(scores),) * 2)
-        across = np.zeros((len(scores), count, width))
-        within = np.zeros((count, width, count, width))
-        log_partition = 0.0
-        for start in range(0, len(self._covariates), _LOGIT_PIECE_ROWS):
-            piece = self._covariates[start : start + _LOGIT_PIECE_ROWS].astype(float)
-            part, probabilities = _probabilities(*self._logits(weights, piece))
-            log_partition = log_partition + part
-            means = probabilities @ scores
-            by_value += probabilities.T @ piece
-            among -= probabilities.T @ probabilities
-            for a in range(width):
-                across[..., a] -= probabilities.T @ (piece * means[:, a, None])
-                for b in range(a + 1):
-                    covariances = (
-                        probabilities @ (scores[:, a] * scores[:, b]) - means[:, a] * means[:, b]
-                    )
-                    within[:, a, :, b] += (piece.T * covariances) @ piece
-                    within[:, b, :, a] = within[:, a, :, b]
-        mixed = (across + by_value[..., None] * scores[:, None]).reshape(len(scores), -1)
-        counts = by_value[:, 0]
-        of_sums = within.reshape(count * width, -1)
-        return _Moments(
-            log_partition,
-            np.r_[counts, (by_value.T @ scores).ravel()],
-            np.block([[among + np.diag(counts), mixed], [mixed.T, of_sums]]),
-        )
 
-    def _step(self, missed: Floats) -> Floats:
-        """The Newton step in the weights that makes up for the `missed` counts and sums."""
-        step = np.zeros(len(missed))
-        step[self._known] = linalg.cho_solve(self._factors, missed[self._known])
-        return step
+        def objective(weights: Floats) -> float:
+            aim = released - self._ridge @ weights / 2
+            return self._odds(covariates, scores, weights).log_partition() - float(weights @ aim)
+
+        weights = np.zeros(len(self._released))
+        value = objective(weights)
+        for _ in range(_MOST_LOGIT_STEPS):
+            totals, hessian = self._odds(covariates, scores, weights).moments(
+                covariates, self._column
+            )
+            missed = released - totals[known] - self._ridge @ weights
+            hessian = self._known_part(hessian)
+            step = np.linalg.solve(hessian + self._ridge, missed)
+            if step @ missed < _LOGIT_TOLERANCE or self._cancelled():
+                break
+            before = value
+            for size in 0.5 ** np.arange(_MOST_LOGIT_HALVINGS):
+                if (value := objective(weights + size * step)) <= before:
+                    break
+            weights = weights + size * step
+        return weights, hessian
+
+    def _known_part(self, hessian: Floats) -> Floats:
+        """The `hessian` of the known counts and sums, without the negative curvature of rounding.
+
+        For a rare value, it is the small difference of two large sums in float32.
+        """
+        return map_spectrum(hessian[np.ix_(self._known, self._known)], lambda values: values)
+
+    def _inverted(self, hessian: Floats) -> _Curvature:
+        curvature = hessian + self._ridge
+        return _Curvature(np.linalg.inv(curvature), np.linalg.inv(curvature + self._damping))
+
+    def _odds(self, covariates: Covariates, scores: Floats, weights: Floats) -> Odds:
+        counts = self._column.counts
+        constants, thetas = np.split(self._all(weights), [len(counts)])
+        slopes = scores @ thetas.reshape(self._column.sums.shape).T
+        slopes[:, 0] += np.log(counts / counts.sum()) + constants
+        return Odds(slopes.astype(np.float32), covariates)
+
+    def _all(self, known: Floats) -> Floats:
+        """A value for each count and sum, from those for the `known` ones. The others get 0."""
+        values = np.zeros(len(self._known))
+        values[self._known] = known
+        return values
 
 
-def draw_imputations(
-    rounded: Covariates, columns: Sequence[ColumnSums], count: int, cancelled: Cancelled
-) -> Iterator[tuple[list[NDArray[np.intp]], list[Floats]]]:
-    """Yield `count` independent imputations of the `columns`, given the holder's `rounded` ones.
+def _information_of_one_row(scores: Floats, covariates: Covariates) -> Floats:
+    """The Hessian of an average row, if all values were equally likely.
 
-    Each has, for every column, the indices of the rows' values and the sums that it aimed at.
+    It measures a change of the weights by how far that moves the log odds.
     """
-    random = np.random.default_rng(0)  # So that a refit repeats the run's result.
-    rows, first = rounded.shape
-    logits = list[_Logit]()
-    covariates = np.empty((rows, first + sum(c.linear for c in columns)), np.float32, order="F")
-    covariates[:, :first] = rounded
-    for _ in range(count):
-        end = first
-        drawn = list[NDArray[np.intp]]()
-        for place, column in enumerate(columns):
-            if place == len(logits):
-                logits.append(_Logit(column, covariates[:, :end], cancelled))
-            values = logits[place].draw(random)
-            drawn.append(values)
-            covariates[:, end : end + column.linear] = column.scores[values, : column.linear]
-            end += column.linear
-        yield drawn, [logit.expected_sums for logit in logits]
-
-
-@njit(cache=True, nogil=True, inline="always")
-def _odds(tilt: Floats, scores: Floats, constants: Floats, odds: Floats) -> tuple[float, float]:
-    """Fill in one row's `odds`, scaled to a largest of 1. Return the log scale and their sum."""
-    top = -np.inf
-    total = 0.0
-    for g in range(len(odds)):
-        odds[g] = constants[g]
-        for a in range(len(tilt)):
-            odds[g] += tilt[a] * scores[g, a]
-        top = max(top, odds[g])
-    for g in range(len(odds)):
-        odds[g] = np.exp(odds[g] - top)
-        total += odds[g]
-    return top, total
-
-
-@njit(cache=True, nogil=True)
-def _probabilities(tilts: Floats, scores: Floats, constants: Floats) -> tuple[float, Floats]:
-    """The rows' part of the log partition function, and each row's probability of each value."""
-    probabilities = np.empty((len(tilts), len(scores)))
-    value = 0.0
-    for i in range(len(tilts)):
-        top, total = _odds(tilts[i], scores, constants, probabilities[i])
-        value += top + np.log(total)
-        for g in range(len(scores)):
-            probabilities[i, g] /= total
-    return value, probabilities
-
-
-@njit(cache=True, nogil=True)
-def _draw(tilts: Floats, scores: Floats, constants: Floats, uniforms: Floats) -> NDArray[np.intp]:
-    """The index of each row's value, by inverting its distribution function at its uniform."""
-    drawn = np.zeros(len(tilts), np.intp)
-    odds = np.empty(len(scores))
-    for i in range(len(tilts)):
-        left = uniforms[i] * _odds(tilts[i], scores, constants, odds)[1] - odds[0]
-        while left > 0 and drawn[i] < len(odds) - 1:
-            drawn[i] += 1
-            left -= odds[drawn[i]]
-    return drawn
+    second = (covariates.T @ covariates).astype(float) / len(covariates)
+    centring = (np.eye(len(scores)) - 1 / len(scores)) / len(scores)
+    cross = np.kron(second[:1], centring @ scores)
+    return np.block([[centring, cross], [cross.T, np.kron(second, scores.T @ centring @ scores)]])

@@ -66,6 +66,13 @@ def _guarantee(result: GetCoefficientsResponse) -> list[str]:
         )
     if noisy:
         sentences += description_of(spec).describe_for_paper(spec, noisy)
-    if peers:
-        sentences.append("Missing values at another site were replaced by a central one.")
+    if any(each.share for peer in peers for each in peer.missing):
+        sentences.append(
+            "Values that were missing at another site were imputed from all other columns and the "
+            "outcome."
+        )
+    if unseen := [peer.name for peer in peers if not peer.missing]:
+        sentences.append(
+            f"Missing values at {' and '.join(unseen)} were replaced by a central one."
+        )
     return sentences

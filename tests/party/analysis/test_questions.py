@@ -179,7 +179,7 @@ def test_a_question_without_an_answer_says_why(terms, options, words):
 
 def test_person_time_as_a_covariate_gets_a_warning():
     study = study_of(own=("x", "years"))
-    assert "--exposure" in ask(None, "visits", study, loss="poisson").warnings[0]
+    assert "--exposure" in str(ask(None, "visits", study, loss="poisson").warnings)
     assert "--exposure" not in str(ask("x + log(years)", "visits", study, loss="poisson").warnings)
 
 
@@ -199,17 +199,18 @@ def test_rows_without_a_response_and_shrinkage_without_intervals_lower_the_verdi
 @pytest.mark.parametrize(("penalty", "is_said"), [(0, False), (1e-4, False), (0.5, True)])
 def test_a_result_says_when_lambda_has_shrunk_it_and_keeps_an_honest_interval(penalty, is_said):
     fit, exact = ask("x + age", penalty=penalty), ask("x + age").coefficients[0]
-    assert ("has shrunk" in fit.verdict_reason) == is_said
+    assert ("has shrunk" in str(fit.warnings)) == is_said
     assert fit.coefficients[0].upper == pytest.approx(exact.upper)
 
 
 @pytest.mark.parametrize(
     ("rows", "options", "expected"),
     [
-        (10_000, {"epsilon": 5}, "adjusted"),
+        (10_000, {"epsilon": 200}, "adjusted"),
+        (10_000, {"epsilon": 5}, "partly adjusted"),
         (1000, {"epsilon": 5}, "partly adjusted"),
         (1000, {"epsilon": 1}, "not adjusted"),
-        (1000, {"epsilon": 5, "method": "sums"}, "adjusted"),
+        (4000, {"epsilon": 5, "method": "sums"}, "adjusted"),
         (300, {"epsilon": 0.3, "method": "sums"}, "not adjusted"),
         (10_000, {"epsilon": 5, "tau_subs": 2}, "partly adjusted"),
         (200, {"epsilon": 5, "method": "kernel"}, "partly adjusted"),

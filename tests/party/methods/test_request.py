@@ -134,7 +134,7 @@ def test_a_lack_of_memory_gives_a_request_of_the_same_shape_and_only_the_owner_h
 
     spec = spec_of("logistic")
     ordinary = make_request(table_of(), {}, spec, "clinic", DATASET)
-    monkeypatch.setattr(sums_request, "_residual", run_out)
+    monkeypatch.setattr(sums_request, "outcome_columns", run_out)
     stored = make_request(table_of(), {}, spec, "clinic", DATASET).to_bytes()
     (tmp_path / sums_request.REQUEST_FILE).write_bytes(stored)
     blank = Request.load(tmp_path)

@@ -8,7 +8,7 @@ import pytest
 from benchmarks.confounder import confounded
 from pride_lab.study import Study, draft_alone
 from pride_party.config import Dataset
-from pride_party.data.table import Column
+from pride_party.data.table import Column, Table
 from pride_party.methods.mechanisms import mechanism_of
 from pride_party.owner.result_data import verdict_of
 from pride_party.privacy import noise
@@ -28,10 +28,13 @@ def spec_of(response="y", **options):
     return RunSpec.from_options("s", response, **{"effect": "x0", "epsilon": 5} | time | options)
 
 
-def distance(study, spec):
-    """From the pooled effect, and the unadjusted one's, in pooled standard errors."""
+def distance(study, spec, complete=None):
+    """From the pooled effect, and the unadjusted one's, in pooled standard errors.
+
+    The pooled fit is on the `complete` study, if values are missing from this one.
+    """
     found = study.result(spec).coefficients[0]
-    pooled = study.result(replace(spec, method=Method.DUAL_LOCO)).coefficients[0]
+    pooled = (complete or study).result(replace(spec, method=Method.DUAL_LOCO)).coefficients[0]
     assert found.lower < pooled.value < found.upper
     return np.abs(np.array([found.value, found.unadjusted]) - pooled.value) / pooled.standard_error
 
@@ -39,19 +42,24 @@ def distance(study, spec):
 @pytest.mark.parametrize("loss", ["squared", "logistic", "poisson", "cox"])
 @pytest.mark.parametrize("shape", ["binary", "trending"])
 def test_a_few_thousand_people_give_the_pooled_effect(loss, shape):
-    adjusted, alone = distance(confounded(4000, 0, loss, shape)[0], spec_of(loss=loss))
+    studies = (confounded(4000, seed, loss, shape)[0] for seed in range(3))
+    adjusted, alone = np.mean([distance(study, spec_of(loss=loss)) for study in studies], axis=0)
     assert adjusted < alone / 8
 
 
-def test_categories_gaps_and_a_subgroup_at_either_side():
-    study = study_of(own=("x", "age", "dose"))
-    cells = np.column_stack(
-        [FRAME.z.where(FRAME.grade > 1), FRAME.site.where(FRAME.years < 4.5), FRAME.income]
-    )
+def test_categories_missing_values_and_a_subgroup_at_either_side():
+    clinic = study_of(own=("x", "age", "dose")).parties[0]
     columns = (Column("z"), Column("site", ("a", "b", "c")), Column("income"))
-    study = Study([study.parties[0], replace(study.parties[1], columns=columns, cells=cells)])
+    whole = FRAME[["z", "site", "income"]]
+    lacking = whole.assign(
+        z=FRAME.z.where(FRAME.grade > 1), site=FRAME.site.where(FRAME.years < 4.5)
+    )
+    study, complete = (
+        Study([clinic, Table(clinic.ids, columns, frame.to_numpy(), {})])
+        for frame in (lacking, whole)
+    )
     options = {"terms": {"1": "z + site + log(income)"}, "where": {"0": "age > 45"}}
-    adjusted, alone = distance(study, spec_of(effect="x", epsilon=50, **options))
+    adjusted, alone = distance(study, spec_of(effect="x", epsilon=50, **options), complete)
     assert adjusted < 0.4 < 1 < alone
 
 
@@ -67,12 +75,12 @@ def test_a_peers_spline_adjusts_for_a_curve():
     assert abs(curved.value) < 0.15 < 0.5 < linear.value
 
 
-def test_gaps_in_a_category_of_two_levels_are_not_taken_for_its_levels():
-    study = confounded(4000, 0, shape="binary")[0]
-    cells = study.parties[1].cells[:, :1].copy()
-    cells[::2] = np.nan
-    lab = replace(study.parties[1], columns=(Column("c", ("a", "b")),), cells=cells)
-    adjusted, alone = distance(Study([study.parties[0], lab]), spec_of(epsilon=50))
+def test_missing_values_in_a_category_of_two_levels_are_not_taken_for_its_levels():
+    clinic, lab = confounded(4000, 0, shape="binary")[0].parties
+    lab = replace(lab, columns=(Column("c", ("a", "b")),), cells=lab.cells[:, :1])
+    lacking = replace(lab, cells=np.where(np.arange(4000)[:, None] % 2, lab.cells, np.nan))
+    complete_rows = Study([clinic, lab]).take(range(1, 4000, 2))
+    adjusted, alone = distance(Study([clinic, lacking]), spec_of(epsilon=50), complete_rows)
     assert adjusted < 1 < 4 < alone
 
 

@@ -267,7 +267,8 @@ def test_the_ledger_has_what_each_part_of_the_charge_has_used(pair):
 
     pair.pay()
     later = [("sums", "clinic"), ("products", "clinic")]
-    assert drawn() == {("histograms", ""): True} | dict.fromkeys(later, False)
+    first = [("medians", ""), ("histograms", ""), ("outliers", "")]
+    assert drawn() == dict.fromkeys(first, True) | dict.fromkeys(later, False)
     assert 0.9999 < sum(part.share for part in pair.lab.ledger.parts("run")) <= 1
     asyncio.run(pair.attempt(request_of()))
     assert all(drawn().values())

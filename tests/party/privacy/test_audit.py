@@ -24,14 +24,14 @@ from pride_party.privacy.scores import GRID, Declared
 from pride_party.privacy.sums import SumsQuery
 from tests.harness import make_spec, sketch_of
 
-pytestmark = pytest.mark.audit
+pytestmark = [pytest.mark.audit, pytest.mark.timeout(1200)]
 
 EPSILON, DELTA = 1.0, 0.05
 PILOT, RELEASES = 3000, 20_000
 RISK = 1e-9
 
 NUMBERS = tuple(Column(f"x{j}") for j in range(3))
-RANGES = {"x*": {"min": -1, "max": 1}}
+RANGES = {"x*": {"min": -1, "max": 1, "centre": 0}}
 CASES = {  # The columns, their ranges, the first row of each neighbour, and the run's options.
     "ranks": (NUMBERS, {}, [-50, 0, 0], [50, 0, 0], {}),
     "ranks, projected": (NUMBERS, {}, [-50, 0, 0], [50, 0, 0], {"tau_subs": "2"}),
@@ -42,6 +42,7 @@ CASES = {  # The columns, their ranges, the first row of each neighbour, and the
     "record": (NUMBERS, RANGES, [-50] * 3, [50] * 3, {"unit": "record", "tau_subs": "2"}),
     "sums": (NUMBERS[:2], RANGES, [-50, 50], [50, 50], {"method": "sums"}),
     "sums of a category": ((Column("c", ("a", "b", "c")),), {}, [1], [2], {"method": "sums"}),
+    "sums, missing or far": (NUMBERS[:2], RANGES, [np.nan, 50], [1e6, 50], {"method": "sums"}),
     "sums, record": (
         NUMBERS[:2],
         RANGES,
@@ -59,12 +60,14 @@ def _known_projection(monkeypatch):
 
 
 def sums_of(table, spec, dataset):
-    """The counts behind all histograms, the sums and the products, each in units of its noise.
+    """All counts, the sums and the products, each in units of its noise.
 
     The holder gives the first row the largest numbers, and each other row zeros.
     """
     draft, weights = draft_alone(table, spec, dataset, "lab"), [3, 4, 1]
     scorer = stored_scorer(draft.summary.sums.columns)
+    if not np.isnan(table.cells).any():  # Noise alone may offer a further score, however seldom.
+        scorer = scorer.without_missing()
     first = scorer.of(table.cells[:1])
     found = noisy_release(
         SumsQuery(scorer, weights, release.Unit(spec.unit)),
@@ -86,6 +89,8 @@ def lower_bound(case, count=RELEASES):
     dataset = Dataset(file="unread.csv", id="id", ranges=ranges)
     spec = make_spec("study", epsilon=EPSILON, delta=DELTA, **options)
     others = 9 * np.random.default_rng(0).normal(size=(39 if "kernel" in case else 3, len(columns)))
+    if "missing" in case:  # So many that the histogram shows the spread and the missing values.
+        others = np.resize([-0.5, 0.5, np.nan], (180, 2))
 
     def released(first_row):
         table = Table([""] * (len(others) + 1), columns, np.vstack([first_row, others]), {})
@@ -149,6 +154,16 @@ def understate_the_histograms(monkeypatch):
     monkeypatch.setattr(moments, "histograms", understated)
 
 
+def understate_the_outliers(monkeypatch):
+    count = moments.outliers
+
+    def understated(*arguments):
+        product = count(*arguments)
+        return replace(product, sensitivity=product.sensitivity // 6)
+
+    monkeypatch.setattr(moments, "outliers", understated)
+
+
 def reuse_the_noise(monkeypatch):
     """Each table gets the same sequence of draws, so its releases alone still look sound."""
     sample, draws, calls = release.discrete_gaussian, {}, iter(range(10**9))
@@ -166,6 +181,7 @@ def reuse_the_noise(monkeypatch):
         (halve_the_noise, "sums of a category"),
         (halve_the_noise, "sums"),
         (understate_the_histograms, "sums"),
+        (understate_the_outliers, "sums, missing or far"),
     ],
 )
 def test_the_audit_catches_a_planted_fault(plant, case, monkeypatch):

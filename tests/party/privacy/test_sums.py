@@ -13,6 +13,8 @@ from pride_party.methods.releasing import charge_for, make_release
 from pride_party.methods.sums.contributor import noisy_release, stored_scorer
 from pride_party.privacy import moments, release, sums
 from pride_party.privacy.charge import HolderAllowance
+from pride_party.privacy.noise import STEPS
+from pride_party.privacy.ranges import OutlierLimits
 from pride_party.privacy.release import Product, Unit
 from pride_party.privacy.sums import CategoricalScoring, NumericScoring, RowScorer
 from tests.harness import make_spec
@@ -25,9 +27,11 @@ SCHEMAS = {
         NumericScoring(1, 1 + 1e-9, 1),
         NumericScoring(),
     ],
+    "missing values": [NumericScoring(0, 2, 1, scores_missing=True)] * 3,
     "two levels": [CategoricalScoring(2)] * 2,
     "categories": [CategoricalScoring(5), CategoricalScoring(3)],
     "mixed": [CategoricalScoring(4), NumericScoring(0, 1, 0.5), CategoricalScoring(2)],
+    "mixed, with missing values": [CategoricalScoring(3), NumericScoring(0, 1, 0, True)] * 2,
 }
 NUMBERS = [np.nan, 1e308, -1e308, np.inf, 0.0, 0.36, 1.0, 2.0]
 WEIGHTS = [3, 4, 1, 2]
@@ -38,11 +42,11 @@ def parts(scores, row, unit):
     values = scores.of(np.array([row], float))
     of_bit, count = scores.for_bit(values, WEIGHTS[0])[0], values.shape[1]
     of_numbers = np.outer(sums.place_values(WEIGHTS[1:])[:, -1], values)
-    windows = np.full((len(row), 2), [0.3, 0.2])
+    windows, sketched = np.full((len(row), 2), [0.3, 0.2]), scores.without_missing()
     return (
         Product(np.vstack([of_bit[:count], of_numbers]), scores.sums_sensitivity(WEIGHTS, unit), 1),
         Product(of_bit[count:], scores.products_sensitivity(unit), 1),
-        scores.for_sketch(values, windows, unit),
+        sketched.for_sketch(sketched.of(np.array([row], float)), windows, unit),
     )
 
 
@@ -53,7 +57,7 @@ def search(schema, unit):
         for s in scores.scorings
     ]
     if unit is Unit.RECORD:
-        rows = [*itertools.product(*(cells[1:3] for cells in choices))]
+        rows = [*itertools.product(*(cells[:3] for cells in choices))]
         groups = [rows + [[random.choice(cells) for cells in choices] for _ in range(40)]]
     else:
         rows = [
@@ -99,6 +103,32 @@ def test_the_search_catches_a_bound_that_is_too_small(monkeypatch, name, fault):
 
 
 @pytest.mark.parametrize("unit", Unit)
+def test_the_search_catches_a_missing_value_that_scores_too_far_out(monkeypatch, unit):
+    search("missing values", unit)  # The bounds are now those of the true scores.
+    table = sums._scores_with_missing().copy()
+    table[-1, 2] = 0
+    monkeypatch.setattr(sums, "_scores_with_missing", lambda: table)
+    with pytest.raises(AssertionError):
+        search("missing values", unit)
+
+
+def test_no_cell_passes_the_sensitivity_of_the_counts_of_missing_values_and_outliers():
+    others = np.random.default_rng(0).normal(size=20)
+    tables = [np.r_[others, cell][:, None] for cell in [*NUMBERS, -np.inf, 4.0, 11.0]]
+    neighbours = [moments.sorted_columns(table, [0]) for table in tables]
+    counts = [moments.with_missing(moments.histograms(c, np.zeros(1)), c, 21) for c in neighbours]
+    assert [each.values[0, -1] * each.step for each in counts[:2]] == [1, 0]
+    assert reach_of(counts) > 0.99
+    for limits in (
+        OutlierLimits(0, 3, 3),
+        OutlierLimits(1, 1e-300, 0),
+        OutlierLimits(9, 1, np.inf),
+    ):
+        assert reach_of([moments.outliers(columns, [limits]) for columns in neighbours]) > 0.99
+    assert not any(moments.outliers(c, [OutlierLimits()]).values.any() for c in neighbours)
+
+
+@pytest.mark.parametrize("unit", Unit)
 @pytest.mark.parametrize(("holders", "later"), [("a", []), ("abc", ["registry"])])
 def test_all_parts_for_all_holders_together_cost_no_more_than_the_run(
     monkeypatch, unit, holders, later
@@ -123,15 +153,20 @@ def test_all_parts_for_all_holders_together_cost_no_more_than_the_run(
         allowance = HolderAllowance(charge.multiplier, draft.charge_parts, holder)
         query = sums.SumsQuery(scorer, WEIGHTS, unit)
         noisy_release(query, with_bit, np.outer(WEIGHTS[1:], scores), allowance)
-    assert 0.99 < sum(Fraction(s, sigma) ** 2 for s, sigma in sigmas) / charge.cost <= 1
+    spent, unrounded = (
+        sum(Fraction(s, sigma - less) ** 2 for s, sigma in sigmas) for less in (0, STEPS)
+    )
+    assert spent <= charge.cost < unrounded
 
     changed = 1 if unit is Unit.CELL else 3
     low, high = (
         [np.array([value if j < changed else 0.0]) for j in range(3)] for value in (-9.0, 9.0)
     )
-    for count, made, width in (
-        (moments.votes, products[0], 2),
-        (moments.histograms, products[64], 3),
+    limits = [OutlierLimits(-9, 1, 1)] * 3
+    for count, made in (
+        (lambda cells: moments.votes(cells, np.zeros(3)), products[0]),
+        (lambda cells: moments.histograms(cells, np.zeros(3)), products[64]),
+        (lambda cells: moments.outliers(cells, limits), products[65]),
     ):
-        neighbours = [count(cells[:width], np.zeros(width)).values for cells in (low, high)]
+        neighbours = [count(cells).values for cells in (low, high)]
         assert reach_of([Product(values, made.sensitivity, 1) for values in neighbours]) > 0.99

@@ -1,0 +1,81 @@
+"""Nine more real studies, chosen before any private fit of them was seen."""
+
+from benchmarks.study_recipes import Recipe
+
+FURTHER = {
+    "anaemia": Recipe(
+        source="survival::mgus2",
+        loss="cox",
+        response="death",
+        time="futime",
+        effect="hgb",
+        clinic="hgb mspike",
+        registry="age sex creat dxyr",
+    ),
+    "fireplace": Recipe(
+        source="mosaicData::SaratogaHouses",
+        loss="squared",
+        response="price",
+        effect="fireplaces",
+        clinic="fireplaces centralAir heating",
+        registry="livingArea landValue lotSize age bathrooms rooms waterfront newConstruction",
+    ),
+    "schooling": Recipe(
+        source="wooldridge::card",
+        loss="squared",
+        response="lwage",
+        effect="educ",
+        clinic="educ exper expersq",
+        lab="IQ KWW",
+        registry="black smsa momdad14 reg662 reg663 reg664 reg665 reg666 reg667 reg668 reg669",
+    ),
+    "crime": Recipe(
+        source="wooldridge::crime1",
+        loss="poisson",
+        response="narr86",
+        effect="qemp86",
+        clinic="qemp86 black hispan born60",
+        registry="pcnv avgsen tottime ptime86 inc86 durat",
+    ),
+    "wilms": Recipe(
+        source="survival::nwtco",
+        loss="cox",
+        response="rel",
+        time="edrel",
+        effect="instit",
+        clinic="instit study",
+        registry="histol stage age",
+    ),
+    "fertility": Recipe(
+        source="wooldridge::fertil2",
+        loss="poisson",
+        response="children",
+        effect="educ",
+        clinic="educ catholic protest spirit",
+        registry="age agesq evermarr urban electric tv",
+    ),
+    "doctor": Recipe(
+        source="AER::DoctorVisits",
+        loss="poisson",
+        response="visits",
+        effect="freerepat=yes",
+        clinic="freerepat private freepoor gender",
+        registry="age income illness reduced health nchronic lchronic",
+    ),
+    "churn": Recipe(
+        source="modeldata::wa_churn",
+        loss="logistic",
+        response="churn",
+        effect="paperless_billing",
+        clinic="paperless_billing senior_citizen partner dependents",
+        registry="tenure contract internet_service payment_method monthly_charges total_charges",
+    ),
+    "ban": Recipe(
+        source="AER::SmokeBan",
+        loss="logistic",
+        response="smoker",
+        effect="ban=yes",
+        clinic="ban gender",
+        registry="age education afam hispanic",
+    ),
+}
