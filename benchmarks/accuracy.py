@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from benchmarks import effects, papers
 from benchmarks.confounder import SHAPES, confounded
-from benchmarks.effects import TABLES as EFFECT_TABLES
 from benchmarks.panel import load_panel
 from benchmarks.studies import show
 from pride_lab.study import build_model, relative_error
@@ -130,7 +130,7 @@ def regret(entry, epsilon, seed):
 def main(names: list[str]) -> None:
     tables = {
         table.__name__: table
-        for table in (*EFFECT_TABLES, panel, epsilons, rows, coverage, validation)
+        for table in (*effects.TABLES, *papers.TABLES, panel, epsilons, rows, coverage, validation)
     }
     if unknown := [name for name in names if name not in tables]:
         sys.exit(f'Error: There is no table "{unknown[0]}". Name any of: {", ".join(tables)}.')

@@ -9,13 +9,13 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import expit
 
-from benchmarks.messy import Messy, _case
+from benchmarks.messy import Messy, case_of
 from pride_lab.study import Study
 
 
 def _with_response(y, random, loss, own, *peers):
     """A case whose response does not follow the model of its `loss`."""
-    case = _case(random, loss, np.zeros(len(y)), own, *peers)
+    case = case_of(random, loss, np.zeros(len(y)), own, *peers)
     holder, *others = case.study.parties
     study = Study([replace(holder, responses={"y": y * 1.0}), *others])
     return Messy(study, study, case.options)
@@ -31,7 +31,7 @@ def uneven_hospitals(random, rows):
     own = random.normal(size=rows)
     x = random.random(rows) < expit(habit[hospital])
     peer = {f"hospital{number}": hospital == number for number in range(1, 25)}
-    return _case(random, "logistic", risk[hospital] + 0.3 * own, {"x": x, "own": own}, peer)
+    return case_of(random, "logistic", risk[hospital] + 0.3 * own, {"x": x, "own": own}, peer)
 
 
 def treated_by_guideline(random, rows):
@@ -39,7 +39,7 @@ def treated_by_guideline(random, rows):
     z, other, own = random.normal(size=(3, rows))
     x = random.random(rows) < np.where(z > 1, 0.95, 0.01)
     signal = 0.8 * z + 0.3 * z**2 + 0.3 * other + 0.3 * own - 0.7 * x
-    return _case(random, "cox", signal, {"x": x, "own": own}, {"z": z, "other": other})
+    return case_of(random, "cox", signal, {"x": x, "own": own}, {"z": z, "other": other})
 
 
 def costs_follow_costs(random, rows):
@@ -56,7 +56,7 @@ def decisive_marker(random, rows):
     z, other, own = random.normal(size=(3, rows))
     x = random.random(rows) < 0.5
     signal = 5 * z + 2 * x + 0.3 * own - 6
-    return _case(random, "logistic", signal, {"x": x, "own": own}, {"z": z, "other": other})
+    return case_of(random, "logistic", signal, {"x": x, "own": own}, {"z": z, "other": other})
 
 
 def rare_diagnoses(random, rows):

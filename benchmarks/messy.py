@@ -34,12 +34,12 @@ class Messy:
         return Answer.of(fit, pooled.value, pooled.standard_error)
 
 
-def _table(columns, outcome=None):
+def table_of(columns, outcome=None):
     cells = np.column_stack([*columns.values()]) * 1.0
     return Table([""] * len(cells), tuple(map(Column, columns)), cells, outcome or {})
 
 
-def _outcome(random, loss, signal):
+def outcome_of(random, loss, signal):
     """The columns of an outcome whose linear predictor is the `signal`."""
     rows = len(signal)
     if loss == "cox":
@@ -53,13 +53,13 @@ def _outcome(random, loss, signal):
     return {"y": draws[loss]() * 1.0}
 
 
-def _case(random, loss, signal, own, *peers, missing=None, ranges=None, **options):
+def case_of(random, loss, signal, own, *peers, missing=None, ranges=None, **options):
     """`missing` marks the rows in which the first peer lacks z."""
-    complete = Study([_table(own, _outcome(random, loss, signal)), *map(_table, peers)])
+    complete = Study([table_of(own, outcome_of(random, loss, signal)), *map(table_of, peers)])
     study = replace(complete, ranges=ranges or {})
     if missing is not None:
         lacking = peers[0] | {"z": np.where(missing, np.nan, peers[0]["z"])}
-        study = replace(study, parties=[study.parties[0], _table(lacking), *study.parties[2:]])
+        study = replace(study, parties=[study.parties[0], table_of(lacking), *study.parties[2:]])
     return Messy(
         study, complete, {"loss": loss, "time": "time" if loss == "cox" else None} | options
     )
@@ -69,7 +69,7 @@ def _confounded(random, loss, rows, missing=lambda x: 0.0, scale=lambda z: z, ra
     """`missing` gives each row's probability of lacking z. The peer has z on another `scale`."""
     z, other, own = random.normal(size=(3, rows))
     x = random.random(rows) < expit(z + 0.3 * other - 0.5)
-    return _case(
+    return case_of(
         random,
         loss,
         z + 0.3 * other + 0.3 * own,
@@ -104,7 +104,7 @@ def only_the_exposure(random, loss, rows):
     """Age is a strong confounder, and the holder has no column but the exposure."""
     age, other = random.normal(size=(2, rows))
     x = random.random(rows) < expit(0.3 * age)
-    return _case(random, loss, 1.4 * age - 1, {"x": x}, {"z": 55 + 14 * age, "other": other})
+    return case_of(random, loss, 1.4 * age - 1, {"x": x}, {"z": 55 + 14 * age, "other": other})
 
 
 def difference_across_sites(random, loss, rows):
@@ -112,7 +112,7 @@ def difference_across_sites(random, loss, rows):
     second = 0.8 * first + 0.6 * apart
     z = (first - second) / np.sqrt(0.4)
     x = random.random(rows) < expit(z - 0.5)
-    return _case(random, loss, z + 0.3 * own, {"x": x, "own": own}, {"a": first}, {"b": second})
+    return case_of(random, loss, z + 0.3 * own, {"x": x, "own": own}, {"a": first}, {"b": second})
 
 
 def far_out(random, loss, rows):
@@ -122,7 +122,7 @@ def far_out(random, loss, rows):
     is_far = random.random(rows) < np.where(x, 0.0045, 0.0004)
     far = np.where(is_far, random.uniform(20, 60, rows), z)
     signal = 0.3 * own + (0.2 * far if loss == "squared" else np.minimum(far, 3))
-    return _case(random, loss, signal, {"x": x, "own": own}, {"z": far, "other": other})
+    return case_of(random, loss, signal, {"x": x, "own": own}, {"z": far, "other": other})
 
 
 def subgroup_at_the_edge(random, loss, rows):
@@ -133,7 +133,7 @@ def subgroup_at_the_edge(random, loss, rows):
     columns = {"x": x, "own": own, "inside": is_inside}
     peer = {"z": z + 3 * is_inside, "other": other}
     asked = {"where": {"0": "inside == 1"}, "terms": {"0": "x + own"}}
-    return _case(random, loss, z + 0.3 * own, columns, peer, **asked)
+    return case_of(random, loss, z + 0.3 * own, columns, peer, **asked)
 
 
 CASES = {

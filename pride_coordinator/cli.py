@@ -12,11 +12,11 @@ from pride_coordinator import daemon, display, options
 from pride_coordinator.client import Operator, operate
 from pride_coordinator.config import CoordinatorConfig, create_federation
 from pride_coordinator.registry import Registry
+from pride_protocol.analysis_plan import planned_options, spec_for
 from pride_protocol.errors import PrideError, UsageError
 from pride_protocol.invitation import INVITATION_LIFETIME
 from pride_protocol.names import Address
 from pride_protocol.signatures import question_flags
-from pride_protocol.spec import RunSpec
 from pride_protocol.terminal import (
     JsonFlag,
     RunId,
@@ -110,28 +110,32 @@ def parties(config: Config = _CONFIG, as_json: JsonFlag = False) -> None:
 @app.command()
 @question_flags(before="loss")
 def run(
-    dataset: Annotated[str, Option(metavar="NAME", help="The data set, as the parties name it.")],
-    response: options.ResponseOption,
+    dataset: Annotated[
+        str | None, Option(metavar="NAME", help="The data set, as the parties name it.")
+    ] = None,
+    response: options.ResponseOption = None,
+    plan: options.PlanOption = None,
     names: Annotated[
         list[str] | None,
         Option("--parties", metavar="A,B", help="By default, all that offer the data set."),
     ] = None,
-    loss: options.LossOption = RunSpec.loss,
+    loss: options.LossOption = None,
     method: options.MethodOption = None,
-    unit: options.UnitOption = RunSpec.unit,
+    unit: options.UnitOption = None,
     epsilon: options.EpsilonOption = None,
-    delta: options.DeltaOption = RunSpec.delta,
-    tau_subs: options.TauOption = "auto",
+    delta: options.DeltaOption = None,
+    tau_subs: options.TauOption = None,
     penalty: options.LambdaOption = None,
-    solver: options.SolverOption = RunSpec.solver,
+    solver: options.SolverOption = None,
     config: Config = _CONFIG,
     as_json: JsonFlag = False,
     **question: Any,
 ) -> None:
     """Start a run and follow it. Ctrl-C cancels it."""
-    spec = RunSpec.from_options(
-        dataset,
-        response,
+    asked = planned_options(
+        plan,
+        dataset=dataset,
+        response=response,
         loss=loss,
         method=method,
         unit=unit,
@@ -142,6 +146,8 @@ def run(
         solver=solver,
         **question,
     )
+    spec = spec_for(asked)
+    names = names or asked.get("parties")
     chosen = [name.strip() for group in names or [] for name in group.split(",") if name.strip()]
     if names and len(set(chosen)) < 2:
         raise UsageError("--parties needs at least two names, such as --parties clinic,lab")

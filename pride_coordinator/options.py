@@ -1,14 +1,26 @@
-"""The flags of a run beside its question, for `pride-coordinator run` and `pride-lab run`."""
+"""The flags of a run beside its question, for `pride-coordinator run` and `pride-lab run`.
 
+A flag that is not given is None, so that a plan can give the option in its place.
+"""
+
+from pathlib import Path
 from typing import Annotated
 
 from typer import Option
 
 from pride_protocol.choices import Loss, Method, Solver, Unit
 
-ResponseOption = Annotated[str, Option(metavar="COLUMN", help="The column to explain.")]
+PlanOption = Annotated[
+    Path | None,
+    Option(
+        metavar="FILE",
+        help="A TOML file with any of these options, and further analyses. Flags override it.",
+    ),
+]
+ResponseOption = Annotated[str | None, Option(metavar="COLUMN", help="The column to explain.")]
 LossOption = Annotated[
-    Loss, Option(help="For a number, two classes, a count, survival, or a classifier.")
+    Loss | None,
+    Option(help="For a number, two classes, a count, survival, or a classifier. Default: squared."),
 ]
 MethodOption = Annotated[
     Method | None,
@@ -19,18 +31,21 @@ MethodOption = Annotated[
     ),
 ]
 UnitOption = Annotated[
-    Unit, Option(help="What the guarantee hides: one cell, or one person's whole row.")
+    Unit | None,
+    Option(help="What the guarantee hides: one cell, or one person's whole row. Default: cell."),
 ]
 EpsilonOption = Annotated[
     float | None,
     Option(metavar="E", help="What the run may cost each party. Methods with noise need it."),
 ]
-DeltaOption = Annotated[float, Option(metavar="D", help="The δ of the guarantee, below 0.5.")]
+DeltaOption = Annotated[
+    float | None, Option(metavar="D", help="The δ of the guarantee, below 0.5. Default: 1e-06.")
+]
 TauOption = Annotated[
-    str,
+    str | None,
     Option(
         metavar="40|5%|auto",
-        help="Columns in each sketch, or a percentage of its party's features.",
+        help="Columns in each sketch, or a percentage of its party's features. Default: auto.",
     ),
 ]
 LambdaOption = Annotated[
@@ -39,4 +54,6 @@ LambdaOption = Annotated[
         "--lambda", metavar="0|0.1|cv", help="The ridge penalty. Default: cv, or 0 with --effect."
     ),
 ]
-SolverOption = Annotated[Solver, Option(help="How each party solves its local problem.")]
+SolverOption = Annotated[
+    Solver | None, Option(help="How each party solves its local problem. Default: auto.")
+]

@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 from pride_coordinator.registry import Party
 from pride_protocol.capabilities import KEPT_MATCHES, OPTIONAL_COMPARISON, RELAY, describe_lack
 from pride_protocol.certificates import fingerprint
-from pride_protocol.errors import PrideError
+from pride_protocol.errors import PrideError, in_analysis
 from pride_protocol.plan import Plan
 from pride_protocol.spec import RunSpec
 from pride_protocol.v1 import run_pb2 as wire
@@ -41,12 +41,15 @@ def draw_plan(spec: RunSpec, names: Sequence[str], registered: Sequence[Party]) 
         )
     for party in parties:
         offered = _offers(party)[spec.dataset]
-        if spec.response in offered and spec.outcome_columns[-1] not in offered:
-            raise PrideError(
-                f'{party.name} does not list "{spec.outcome_columns[-1]}" as a response of '
-                f'"{spec.dataset}", as --time and --exposure need, so that it is never a feature. '
-                f"It lists: {', '.join(offered)}. Its owner can add the column to `responses`."
-            )
+        for analysis in spec.analyses if spec.response in offered else ():
+            if unlisted := [each for each in analysis.outcome.items() if each[1] not in offered]:
+                option, column = unlisted[0]
+                raise PrideError(
+                    f'{in_analysis(analysis.name)}{party.name} does not list "{column}" as a '
+                    f'response of "{spec.dataset}", as --{option} needs, so that it is never a '
+                    f"feature. It lists: {', '.join(offered)}. Its owner can add the column to "
+                    "`responses`."
+                )
     if sum(spec.response in _offers(party)[spec.dataset] for party in parties) > 1:
         parties.sort(key=_insists_on_comparing)  # The first that listens is the hub.
     plan = wire.Plan(

@@ -199,6 +199,9 @@ class Schedule:
             failure = wire.Failure(
                 code=report.failure.code, party=party, peer=peer, limit=report.failure.limit
             )
+            failure.analysis = report.failure.analysis
+            if report.failure.option in wire.RunSpec.DESCRIPTOR.fields_by_name:
+                failure.option = report.failure.option
             if failure.code not in (wire.ERROR_CODE_PEER_UNREACHABLE, wire.ERROR_CODE_BAD_PEER):
                 self._fail(run, failure)
             elif is_current:

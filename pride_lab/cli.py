@@ -16,13 +16,14 @@ from pride_party.data.source import Source
 from pride_party.data.table import DataError
 from pride_party.machine import ensure_cache, explain_old_processor
 from pride_party.owner.result_data import result_json
-from pride_party.owner.result_text import result_text
+from pride_party.owner.result_text import result_text, study_table
+from pride_protocol.analysis_plan import planned_options, spec_for
 from pride_protocol.choices import Loss, Method
 from pride_protocol.errors import UsageError
 from pride_protocol.question import OUTCOME_OPTIONS
 from pride_protocol.signatures import question_flags
-from pride_protocol.spec import MAX_EPSILON, MIN_EPSILON, RunSpec
-from pride_protocol.terminal import JsonFlag, new_app, print_json, run_app
+from pride_protocol.spec import MAX_EPSILON, MIN_EPSILON
+from pride_protocol.terminal import JsonFlag, format_table, new_app, print_json, run_app
 
 if TYPE_CHECKING:
     from pride_lab.trial import Trial
@@ -50,15 +51,16 @@ def demo(as_json: JsonFlag = False) -> None:
 def run(
     party: Annotated[list[str], Option(metavar="NAME=FILE", help="Once for each party.")],
     id_column: Annotated[str, Option("--id", metavar="COLUMN", help="The ID column of all files.")],
-    response: options.ResponseOption,
-    loss: options.LossOption = RunSpec.loss,
+    response: options.ResponseOption = None,
+    plan: options.PlanOption = None,
+    loss: options.LossOption = None,
     method: options.MethodOption = None,
-    unit: options.UnitOption = RunSpec.unit,
+    unit: options.UnitOption = None,
     epsilon: options.EpsilonOption = None,
-    delta: options.DeltaOption = RunSpec.delta,
-    tau_subs: options.TauOption = "auto",
+    delta: options.DeltaOption = None,
+    tau_subs: options.TauOption = None,
     penalty: options.LambdaOption = None,
-    solver: options.SolverOption = RunSpec.solver,
+    solver: options.SolverOption = None,
     repeat: Annotated[int, Option(min=1, metavar="N", help="How many independent runs.")] = 1,
     pooled: Annotated[
         bool, Option("--pooled", help="Also run without noise, and compare the --effect.")
@@ -74,13 +76,10 @@ def run(
     **question: Any,
 ) -> None:
     """Start a coordinator and a daemon for each file, run, and print every party's result."""
-    # Under another loss, an exposure is only kept in the configuration, for later fits.
-    exposure = question["exposure"]
-    if loss != Loss.POISSON:
-        question["exposure"] = None
-    spec = RunSpec.from_options(
-        DATASET,
-        response,
+    asked = planned_options(
+        plan,
+        dataset=DATASET,
+        response=response,
         loss=loss,
         method=method,
         unit=unit,
@@ -91,6 +90,9 @@ def run(
         solver=solver,
         **question,
     )
+    # Under another loss, an exposure is only kept in the configuration, for later fits.
+    exposure = asked.get("exposure")
+    spec = spec_for(asked if asked.get("loss") == Loss.POISSON else asked | {"exposure": None})
     if budget is not None and not (MIN_EPSILON <= budget <= MAX_EPSILON or budget == math.inf):
         raise UsageError(f"--budget must be a positive ε, such as 10. It is {budget:g}.")
     from pride_lab.trial import party_files, run_trials  # Loads Polars.
@@ -115,10 +117,10 @@ def sweep(
     effect: Annotated[
         str | None, Option(metavar="NAME", help="Plot this coefficient, with the pooled interval.")
     ] = None,
-    loss: options.LossOption = RunSpec.loss,
+    loss: options.LossOption = None,
     epsilons: Annotated[str, Option("--epsilon", metavar="E,E,…")] = "0.5,1,2,5,10,20",
-    delta: options.DeltaOption = RunSpec.delta,
-    tau_subs: options.TauOption = "auto",
+    delta: options.DeltaOption = None,
+    tau_subs: options.TauOption = None,
     penalty: options.LambdaOption = None,
     repeat: Annotated[int, Option(min=1, metavar="N", help="Runs for each point.")] = 5,
     out: Annotated[Path, Option(metavar="FILE", help="PNG, SVG or PDF.")] = Path("sweep.png"),
@@ -130,9 +132,10 @@ def sweep(
         grid = sorted({float(text) for text in epsilons.split(",")})
     except ValueError:
         raise UsageError("--epsilon takes numbers and commas, such as 0.5,1,5") from None
-    spec = RunSpec.from_options(
-        DATASET,
-        response,
+    asked = planned_options(
+        None,
+        dataset=DATASET,
+        response=response,
         loss=loss,
         method=Method.PRIDE,
         epsilon=1,
@@ -142,6 +145,7 @@ def sweep(
         effect=effect,
         **question,
     )
+    spec = spec_for(asked)
     for epsilon in grid:
         replace(spec, epsilon=epsilon)  # Refuses a bad one before the work begins.
     if out.suffix not in (".png", ".svg", ".pdf") or not out.parent.is_dir():
@@ -202,6 +206,11 @@ def _print_runs(trials: list["Trial"], pooled: list["Trial"], as_json: bool) -> 
     for name, result in exact.items():
         if table := comparison([trial.results[name] for trial in trials], result):
             print(f"\nAt {name}, beside the pooled fit:\n{table}")
+        headings, rows = study_table(result)
+        if rows:
+            print(
+                f"\nAt {name}, the pooled subgroups and analyses:\n{format_table(headings, rows)}"
+            )
 
 
 def main() -> None:

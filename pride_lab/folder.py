@@ -33,7 +33,7 @@ class PartyFile:
     file: Path
     id_column: str
     responses: tuple[str, ...] = ()
-    """Those that the file has of the response and its time or exposure."""
+    """Those that the file has of the columns of the run's outcomes."""
     exposures: Mapping[str, str] = field(default_factory=dict)
 
 

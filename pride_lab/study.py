@@ -8,8 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from pride_lab.in_memory import exchanged, plan_for
+from pride_party.analysis.adjustment import FitJob
 from pride_party.analysis.outcome import loss_of, outcome_for
-from pride_party.analysis.solving import FitJob, chosen_penalty
+from pride_party.analysis.solving import chosen_penalty
 from pride_party.config import Dataset, Range
 from pride_party.data.alignment import Alignment
 from pride_party.data.reader import read_table

@@ -33,9 +33,10 @@ def party_files(
     exposure: str | None,
     folder: Path | None,
 ) -> list[PartyFile]:
-    """Parse each NAME=FILE, and find the files that hold the response, its time or its exposure."""
-    response, option = spec.response, "--time" if spec.question.time else "--exposure"
-    wanted = [*filter(None, [response, spec.question.time or exposure])]
+    """Parse each NAME=FILE, and find the files that hold the columns of the outcomes."""
+    response = spec.response
+    options = {column: key for each in spec.analyses for key, column in each.outcome.items()}
+    wanted = options | ({exposure: "exposure"} if exposure else {})
     files: dict[str, Path] = {}
     for argument in arguments:
         name, _, path = argument.partition("=")
@@ -49,7 +50,7 @@ def party_files(
     if len(files) < 2:
         raise UsageError("A run needs at least two parties. Give --party NAME=FILE for each.")
     if id_column in wanted:
-        raise UsageError("--id must name another column than --response, --time and --exposure.")
+        raise UsageError(f"--id must name another column than --{wanted[id_column]}.")
     for name, file in files.items():
         if not file.is_file():
             raise PrideError(f"There is no file {file}. Correct --party {name}.")
@@ -59,8 +60,8 @@ def party_files(
         names = Names(file, header := read_header(source))
         ids.id_column(header, source, "--id")
         held = tuple(column for column in wanted if names.find(column))
-        if response in held:
-            names.one(wanted[-1], option)
+        for column in wanted if response in held else ():
+            names.one(column, f"--{wanted[column]}")
         exposures = {response: exposure} if exposure and response in held else {}
         parties.append(PartyFile(name, file, id_column, held, exposures))
     if not any(response in party.responses for party in parties):

@@ -12,6 +12,9 @@ from numpy.typing import NDArray
 from pride_party.config import PartyConfig
 from pride_party.owner import display, result_data
 from pride_party.owner.client import Owner, own, refit_request
+from pride_party.owner.result_text import warnings_in
+from pride_party.owner.tables import TableName, table_of
+from pride_protocol.analysis_plan import PlanSource
 from pride_protocol.blocking import wait_for
 from pride_protocol.errors import PrideError
 from pride_protocol.signatures import question_keywords
@@ -42,6 +45,16 @@ class Coefficients:
     """What the fit was adjusted for at each peer, or None if it does not share its schema."""
     peer_frame: pl.DataFrame = field(default_factory=pl.DataFrame)
     """A row for each of the peers' coefficients that is known, with the columns of `frame`."""
+    effects: pl.DataFrame = field(default_factory=pl.DataFrame)
+    """The effect of each analysis: crude, from the site's own columns, and from all columns."""
+    subgroups: pl.DataFrame = field(default_factory=pl.DataFrame)
+    """The effect at each level of each column in `by`, with the p-value of their interaction."""
+    analyses: pl.DataFrame = field(default_factory=pl.DataFrame)
+    """The coefficients of each further analysis, with its name and the columns of `frame`."""
+    baseline: pl.DataFrame = field(default_factory=pl.DataFrame)
+    """Each feature's mean and standard deviation, overall and at each level of the effect."""
+    people: pl.DataFrame = field(default_factory=pl.DataFrame)
+    """Each analysis's counts of people, from the shared rows to the fitted ones."""
 
 
 @dataclass(frozen=True)
@@ -82,6 +95,7 @@ class Party:
         loss: str | None = None,
         response: str | None = None,
         solver: str | None = None,
+        plan: PlanSource | None = None,
         **question: Any,
     ) -> Coefficients:
         """Fit again on a run's releases. The run's stored result stays as it is.
@@ -94,8 +108,10 @@ class Party:
             loss: "squared", "logistic", "poisson", "cox" or "smooth-hinge".
             response: Another of the data set's `responses`.
             solver: "auto", "newton" or "sdca".
+            plan: The path of a plan's TOML file, or a mapping with its keys. Its options apply
+                unless they are given here, and its further analyses replace the run's.
         """
-        request = refit_request(run_id, penalty, loss, response, solver, **question)
+        request = refit_request(run_id, penalty, loss, response, solver, plan=plan, **question)
         return _coefficients(self._ask(lambda owner: owner.refit(request)).result)
 
     @question_keywords(is_refit=True)
@@ -142,10 +158,15 @@ def _coefficients(result: GetCoefficientsResponse) -> Coefficients:
         standardized,
         fit.intercept,
         fit.penalty,
-        [*fit.warnings],
+        warnings_in(result),
         frame,
         result_data.verdict_of(fit),
         fit.verdict_reason,
         {peer.name: list(peer.features) or None for peer in fit.peers},
         pl.DataFrame(result_data.peer_rows(result), infer_schema_length=None),
+        **{
+            str(name): pl.DataFrame(table_of(result, name), infer_schema_length=None)
+            for name in TableName
+            if name != TableName.COEFFICIENTS
+        },
     )

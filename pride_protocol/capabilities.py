@@ -59,6 +59,7 @@ def supported() -> set[str]:
 def write_needs(spec: wire.RunSpec) -> None:
     """Write into a new `spec` what it needs, and if it needs anything, move its method."""
     used = {NO_PENALTY} if spec.HasField("penalty") and not spec.penalty else set()
+    used.update(need for analysis in spec.also for need in analysis.needs)
     for field, value in spec.ListFields():
         used.add(field.name)
         if field.enum_type:

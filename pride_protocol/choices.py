@@ -81,6 +81,8 @@ class MethodRules:
     """A warning that every description of the run must add, or an empty text."""
     has_links: bool = False
     """Whether each holder talks to each contributor on a link, once it has their releases."""
+    knows_peer_columns: bool = False
+    """Whether a holder can choose among a peer's columns, for `by` or for a further analysis."""
     has_width: bool = True
     """Whether the method takes τ_subs."""
     losses: tuple[Loss, ...] = tuple(Loss)
@@ -122,6 +124,7 @@ METHOD_RULES = {
         units=tuple(Unit),
         caveat="",
         has_links=True,
+        knows_peer_columns=True,
         has_width=False,
         losses=(Loss.SQUARED, Loss.LOGISTIC, Loss.POISSON, Loss.COX),
         # Sums have each column's square anyway, so a spline is the column and that square.
@@ -141,6 +144,7 @@ METHOD_RULES = {
         is_protected=False,
         units=(Unit.CELL,),
         caveat="no noise, so no privacy guarantee",
+        knows_peer_columns=True,
     ),
     Method.LOCAL: MethodRules(
         releases=False,
@@ -148,6 +152,7 @@ METHOD_RULES = {
         is_protected=False,
         units=tuple(Unit),
         caveat="nothing is released",
+        knows_peer_columns=True,  # So that such a run can check the names in any plan.
     ),
 }
 

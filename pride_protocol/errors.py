@@ -1,5 +1,7 @@
 """The errors that users see, and the catalogue of failures that cross the wire."""
 
+import json
+
 from pride_protocol.shapes import MOST_SUMS_FEATURES
 from pride_protocol.v1 import run_pb2 as wire
 
@@ -15,7 +17,7 @@ class UsageError(PrideError):
 class RoundError(PrideError):
     """A party's failure to finish a round.
 
-    The `code`, the `peer` and the `limit` go to the coordinator. The `detail` stays at the site.
+    The `detail` stays at the site. All else goes to the coordinator, in the fields of `Failure`.
     """
 
     def __init__(
@@ -24,15 +26,22 @@ class RoundError(PrideError):
         detail: str,
         peer: str = "",
         limit: wire.Limit.ValueType = wire.LIMIT_UNSPECIFIED,
+        analysis: int = 0,
+        option: str = "",
     ) -> None:
         super().__init__(detail)
         self.code = code
         self.peer = peer
         self.limit = limit
+        self.analysis = analysis
+        self.option = option
 
 
 _ASK = "Its owner sees the details with: pride-party runs"
 """The closing sentence for a failure whose details stay at the site."""
+
+_OUTCOME_FIELDS = ("response", "time", "exposure", "entry", "strata", "weights", "cluster")
+"""The fields of `RunSpec` that name a listed response."""
 
 _MESSAGES_BY_CODE = {
     wire.ERROR_CODE_INVALID_PLAN: f"{{party}} found the run's parameters invalid. {_ASK}",
@@ -79,14 +88,14 @@ _MESSAGES_BY_CODE = {
     wire.ERROR_CODE_RELEASED_TWICE: "{party} would release a column twice under {question}. Name "
     "each column once, and let no patterns overlap.",
     wire.ERROR_CODE_SCHEMA_NOT_SHARED: "{party} does not share its schema, which a pattern in its "
-    "--terms or an --effect of its column needs. Name its columns one by one and ask for a "
-    "holder's effect, or ask its owner to set `share_schema = true`.",
+    "--terms needs, and so does choosing one of its columns for --effect, --by or a further "
+    "analysis. Name its columns one by one, or ask its owner to set `share_schema = true`.",
     wire.ERROR_CODE_UNKNOWN_EFFECT: 'No party can give the effect of "{effect}". Correct --effect. '
     "It must be among the terms of a holder of the response, or of a party that sets "
     "`share_schema` and releases all its terms uncompressed.",
     wire.ERROR_CODE_TOO_WIDE: f"{{party}} has more than {MOST_SUMS_FEATURES} features in this run, "
     "which is the most for --method sums. Choose fewer with --terms, or use --method kernel or "
-    "pride.",
+    f"pride. Subgroups and further analyses count too. {_ASK}",
 }
 """The template of the message for each error code, which `explain` fills in."""
 
@@ -121,14 +130,31 @@ def _method_name(number: wire.Method.ValueType) -> str:
 def explain(failure: wire.Failure, spec: wire.RunSpec) -> str:
     """Put a failure into words, using nothing but the failure and the run's parameters."""
     template = _MESSAGES_BY_CODE.get(failure.code, f"{{party}} had an internal error. {_ASK}")
-    asked = {"--terms": spec.terms.get(failure.party), "--where": spec.where.get(failure.party)}
-    return _MESSAGES_BY_LIMIT.get(failure.limit, template).format(
+    if is_further := 0 < failure.analysis <= len(spec.also):
+        spec = spec.also[failure.analysis - 1]
+    asked = {
+        "terms": spec.terms.get(failure.party),
+        "where": spec.where.get(failure.party),
+        "by": ", ".join(spec.by),
+    }
+    outcome = {name: getattr(spec, name) for name in _OUTCOME_FIELDS}
+    if asked.get(failure.option):
+        asked = {failure.option: asked[failure.option]}
+    if outcome.get(failure.option):
+        outcome = {failure.option: outcome[failure.option]}
+    message = _MESSAGES_BY_LIMIT.get(failure.limit, template).format(
         party=failure.party,
         peer=failure.peer,
         dataset=spec.dataset,
         response=spec.response,
-        outcome='" or "'.join(filter(None, [spec.response, spec.time, spec.exposure])),
+        outcome='" or "'.join(filter(None, outcome.values())),
         effect=spec.effect,
         method=_method_name(spec.method_with_needs or spec.method),
-        question=" or ".join(f"{flag} {text[:200]!r}" for flag, text in asked.items() if text),
+        question=" or ".join(f"--{key} {text[:200]!r}" for key, text in asked.items() if text),
     )
+    return in_analysis(spec.name) * is_further + message
+
+
+def in_analysis(name: str) -> str:
+    """The start of a message on the analysis with this `name`. It is empty for the main one."""
+    return name and f"In the analysis {json.dumps(name[:80], ensure_ascii=False)}: "

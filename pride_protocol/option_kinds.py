@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from enum import StrEnum
-from typing import Any
+from typing import Any, ClassVar
 
 from pride_protocol.choices import Loss, choice_from_wire, choice_to_wire
 from pride_protocol.errors import UsageError
@@ -30,6 +30,8 @@ class Option:
     """A sentence on the option's defaults in a new run."""
     in_refit: str = ""
     """A sentence on what is special to a refit."""
+    type_in_plan: ClassVar[Any] = str
+    """The type of the option's value in a plan."""
 
     def parse(self, given: Any, flag: str) -> Any:
         """The value for what a user has `given`. The `flag` is for an error's message."""
@@ -50,7 +52,7 @@ class Option:
 
     def to_refit(self, given: Any) -> Any:
         """What a user has `given`, as a field of the message `RefitRequest`."""
-        return self.to_wire(self.parse(given, "")) if given else None
+        return given
 
     def to_json(self, value: Any) -> object:
         """The `value` as the commands print it with --json."""
@@ -65,8 +67,54 @@ class Option:
 class OutcomeOption(Option):
     """An option that names a further column of the outcome, which must be a listed response."""
 
-    loss: Loss
-    """The one loss that takes this option."""
+    loss: Loss | None = None
+    """The one loss that takes this option, unless all do."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class ColumnsOption(Option):
+    """An option with a few columns, each as NAME or PARTY:NAME."""
+
+    most: int
+    type_in_plan = str | list[str]
+
+    def parse(self, given: str | Iterable[str], flag: str) -> tuple[str, ...]:
+        texts = [given] if isinstance(given, str) else given
+        return tuple(text.strip() for text in texts if text.strip())
+
+    def check(self, value: tuple[str, ...], flag: str) -> None:
+        if len(value) > self.most:
+            raise UsageError(f"{flag} has {len(value)} columns, and takes {self.most}. Name fewer.")
+        if len({PartyColumn.parse(text.casefold(), flag) for text in value}) < len(value):
+            raise UsageError(f"{flag} has one column twice. Name each once.")
+
+    def from_wire(self, field: Iterable[str]) -> tuple[str, ...]:
+        return tuple(field)
+
+    def to_refit(self, given: str | Iterable[str] | None) -> list[str]:
+        """What a user has `given`, for a refit. One empty text stands for no column."""
+        return [] if given is None else list(self.parse(given, "")) or [""]
+
+    def to_json(self, value: tuple[str, ...]) -> object:
+        return list(value)
+
+    def phrases(self, value: tuple[str, ...]) -> list[str]:
+        return [self.phrase.format(" and ".join(value))]
+
+
+@dataclass(frozen=True)
+class PartyColumn:
+    """A column's `name`, with its `party` if that was given."""
+
+    party: str | None
+    name: str
+
+    @classmethod
+    def parse(cls, text: str, flag: str = "--by") -> "PartyColumn":
+        """Read NAME or PARTY:NAME. A name that has a colon needs backticks."""
+        found = re.fullmatch(r"(?:([\w-]+):)? *(?:`(.*)`|(.*))", text, re.DOTALL)
+        party, quoted, plain = found.groups() if found else (None, None, text)
+        return cls(party, check_column(quoted or plain or "", flag))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -82,6 +130,9 @@ class ChoiceOption(Option):
     def to_wire(self, value: StrEnum) -> Any:
         return choice_to_wire(value)
 
+    def to_refit(self, given: str | None) -> Any:
+        return choice_to_wire(self.choices(given)) if given else None
+
     def from_wire(self, field: int) -> StrEnum:
         return choice_from_wire(self.choices, field)
 
@@ -95,6 +146,7 @@ class PartyOption(Option):
     """What stands between two texts for the same party."""
     may_repeat: bool
     """Whether a new run may give several texts for one party."""
+    type_in_plan = dict[str, str]
 
     def parse(self, given: ByParty, flag: str) -> dict[str, str]:
         if isinstance(given, Mapping):

@@ -7,7 +7,9 @@ from typing import Self
 from pride_protocol.certificates import Identity, Role, fingerprint, single
 from pride_protocol.errors import UsageError
 from pride_protocol.names import Address, check_name
-from pride_protocol.spec import RunSpec
+from pride_protocol.question import Question
+from pride_protocol.spec import RunSpec, naming_analysis
+from pride_protocol.terms import Atom, Function, Term, term_text
 from pride_protocol.v1 import run_pb2 as wire
 
 MAX_MEMBERS = 256
@@ -113,7 +115,11 @@ class Plan:
                     "other. One of them must set `listen` in its configuration, or both of them "
                     "and the coordinator must set `relay = true`."
                 )
-        self._check_question()
+        for analysis in self.spec.analyses:
+            with naming_analysis(analysis.name):
+                self._check_question(analysis.question)
+                self._check_by(analysis.question)
+                self._check_narrower(analysis.question)
 
     def _pairs(self) -> list[tuple[Member, Member]]:
         """The pairs of members that talk to each other, in the exchange or in the match."""
@@ -129,8 +135,7 @@ class Plan:
             if not (first.address or second.address)
         }
 
-    def _check_question(self) -> None:
-        question = self.spec.question
+    def _check_question(self, question: Question) -> None:
         for option, names in (("--terms", question.terms), ("--where", question.where)):
             if unknown := sorted(set(names) - set(self.names)):
                 raise UsageError(
@@ -145,6 +150,46 @@ class Plan:
                 )
             if self.receivers_of(member):
                 question.check_releasable(member.name, self.spec.method)
+
+    def _check_by(self, question: Question) -> None:
+        holders = [holder.name for holder in self.holders]
+        for column in question.by_columns:
+            if column.party not in self.names and (column.party or len(holders) > 1):
+                raise UsageError(
+                    f'--by must say whose column "{column.name}" is, as PARTY:NAME. The parties '
+                    f"are: {', '.join(self.names)}."
+                )
+            if column.party in (None, *holders):
+                continue
+            if not self.spec.method.rules.knows_peer_columns:
+                raise UsageError(
+                    f"--by a column of {column.party}, which does not hold the response, needs "
+                    "--method sums."
+                )
+            if question.effect_among(self.names)[0] not in (None, *holders):
+                raise UsageError(
+                    "--effect and --by cannot both be columns of parties without the response, as "
+                    "no release has their product with it. Use a holder's column for one."
+                )
+
+    def _check_narrower(self, question: Question) -> None:
+        """Refuse a further analysis whose `question` needs more of a party than it releases."""
+        main = self.spec.question
+        for member in self.members:
+            terms, released = question.terms_of(member.name), main.terms_of(member.name)
+            if terms == released or not self.receivers_of(member):
+                continue
+            if not self.spec.method.rules.knows_peer_columns:
+                raise UsageError(f"Other --terms of {member.name} need --method sums.")
+            allowed = {_plain(term) for term in released or terms or ()}
+            allowed |= {_plain((Atom(t[0].name),)) for t in released or () if _is_spline(t)}
+            has_pattern = any(term[0].is_pattern for term in released or ())
+            is_named = terms is not None and not any(term[0].is_pattern for term in terms)
+            if not (is_named and (has_pattern or allowed.issuperset(map(_plain, terms or ())))):
+                raise UsageError(
+                    f"The --terms of {member.name} must name some of those in the main analysis, "
+                    "which are all that it releases, and have no pattern."
+                )
 
     @classmethod
     def from_wire(cls, message: wire.Plan) -> Self:
@@ -209,3 +254,12 @@ class Plan:
         """The members whose releases the `receiver` gets."""
         gets_sketches = receiver.holds_response and self.spec.method.rules.releases
         return [member for member in self.members if gets_sketches and member != receiver]
+
+
+def _plain(term: Term) -> str:
+    """The `term`'s text, without the differences in case and spacing that names may have."""
+    return "".join(term_text(term).replace("`", "").casefold().split())
+
+
+def _is_spline(term: Term) -> bool:
+    return term[0].function == Function.SPLINE

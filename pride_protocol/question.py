@@ -11,7 +11,14 @@ from typing import Annotated, Any, Self, get_type_hints
 
 from pride_protocol.choices import Loss, Method, Missing
 from pride_protocol.errors import UsageError
-from pride_protocol.option_kinds import ChoiceOption, Option, OutcomeOption, PartyOption
+from pride_protocol.option_kinds import (
+    ChoiceOption,
+    ColumnsOption,
+    Option,
+    OutcomeOption,
+    PartyColumn,
+    PartyOption,
+)
 from pride_protocol.terms import Comparison, Term, parse_terms, parse_test, term_text
 from pride_protocol.v1 import run_pb2 as wire
 
@@ -79,6 +86,47 @@ class Question:
             loss=Loss.POISSON,
         ),
     ] = ""
+    entry: Annotated[
+        str,
+        OutcomeOption(
+            meaning="For Cox loss: the listed response with the time of a delayed entry.",
+            phrase="entry {}",
+            loss=Loss.COX,
+        ),
+    ] = ""
+    strata: Annotated[
+        str,
+        OutcomeOption(
+            meaning="For Cox loss: the listed response whose levels each have a baseline hazard.",
+            phrase="strata {}",
+            loss=Loss.COX,
+        ),
+    ] = ""
+    weights: Annotated[
+        str,
+        OutcomeOption(
+            meaning="The listed response with sampling or inverse-probability weights.",
+            phrase="weights {}",
+        ),
+    ] = ""
+    cluster: Annotated[
+        str,
+        OutcomeOption(
+            meaning="The listed response that names clusters, for the standard errors.",
+            phrase="clusters {}",
+        ),
+    ] = ""
+    by: Annotated[
+        tuple[str, ...],
+        ColumnsOption(
+            meaning="Give the effect at each level of this column, and test for an interaction. "
+            "Up to three.",
+            in_refit="An empty one stands for none.",
+            metavar="[PARTY:]NAME",
+            phrase="subgroups by {}",
+            most=3,
+        ),
+    ] = ()
 
     def __post_init__(self) -> None:
         for name, option in OPTIONS.items():
@@ -86,6 +134,8 @@ class Question:
         for party in [*self.terms, *self.where]:
             self.terms_of(party)
             self.test_of(party)
+        if self.by and not self.effect:
+            raise UsageError("--by gives an effect in subgroups, so it needs --effect. Add that.")
 
     @classmethod
     def from_options(cls, **given: Any) -> Self:
@@ -133,6 +183,11 @@ class Question:
     def outcome_columns(self) -> dict[str, str]:
         """The columns of the outcome beside the response, by the options that name them."""
         return {name: column for name in OUTCOME_OPTIONS if (column := getattr(self, name))}
+
+    @property
+    def by_columns(self) -> list[PartyColumn]:
+        """The columns at whose levels the effect is wanted."""
+        return [PartyColumn.parse(text) for text in self.by]
 
     def terms_of(self, party: str) -> tuple[Term, ...] | None:
         """The `party`'s parsed terms. None stands for all of its columns."""

@@ -14,7 +14,6 @@ from pydantic import (
     ValidationError,
     ValidationInfo,
 )
-from pydantic_core import ErrorDetails
 
 from pride_protocol.errors import PrideError, UsageError
 from pride_protocol.names import Address, check_name
@@ -90,13 +89,13 @@ def read_settings(path: Path, model: type[_SettingsModel], init_command: str) ->
     try:
         return model.model_validate(document, context=path.absolute().parent)
     except ValidationError as error:
-        # A misspelt key also makes the real one missing, and the misspelling is the cause.
-        first = min(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
-        raise PrideError(f"{path}: {_problem_text(first, model)}") from None
+        raise PrideError(f"{path}: {problem_text(error, model)}") from None
 
 
-def _problem_text(problem: ErrorDetails, model: type[Settings]) -> str:
-    """One of pydantic's validation errors, as a sentence with its remedy."""
+def problem_text(error: ValidationError, model: type[Settings]) -> str:
+    """The first of pydantic's validation errors, as a sentence with its remedy."""
+    # A misspelt key also makes the real one missing, and the misspelling is the cause.
+    problem = min(error.errors(), key=lambda each: each["type"] != "extra_forbidden")
     key = ".".join(part for part in problem["loc"] if isinstance(part, str) and part != "[key]")
     if problem["type"] == "missing":
         return f"the setting `{key}` is missing. Add it."

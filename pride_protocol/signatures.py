@@ -6,12 +6,12 @@ The decorated function takes the options as `**question`. Its signature then lis
 import functools
 import inspect
 import textwrap
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Annotated, Any, TypeVar, cast
 
 import typer
 
-from pride_protocol.option_kinds import ChoiceOption, Option, PartyOption
+from pride_protocol.option_kinds import ChoiceOption, ColumnsOption, Option, PartyOption
 from pride_protocol.question import OPTIONS
 
 _Decorated = TypeVar("_Decorated", bound=Callable[..., Any])
@@ -26,8 +26,9 @@ def question_flags(
         kind: Any = option.choices if isinstance(option, ChoiceOption) else str
         metavar = option.metavar
         example = ""
-        if isinstance(option, PartyOption):
+        if isinstance(option, PartyOption | ColumnsOption):
             kind = list[str]
+        if isinstance(option, PartyOption):
             metavar = f"[PARTY=]{metavar}" if is_refit else f"PARTY={metavar}"
             example = repr(option.example if is_refit else f"clinic={option.example}")
         flag = typer.Option(metavar=metavar, help=_help_text(option, example, is_refit))
@@ -42,7 +43,8 @@ def question_keywords(is_refit: bool = False) -> Callable[[_Decorated], _Decorat
     annotations: dict[str, object] = {}
     lines = []
     for name, option in OPTIONS.items():
-        annotations[name] = str | None
+        several = isinstance(option, ColumnsOption)
+        annotations[name] = str | Sequence[str] | None if several else str | None
         example = ""
         if isinstance(option, PartyOption):
             by_party = Mapping[str, str]

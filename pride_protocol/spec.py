@@ -1,7 +1,10 @@
 """The parameters of a run. No invalid `RunSpec` can exist, whether typed in or received."""
 
+import json
 import math
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 from pride_protocol import capabilities
@@ -13,7 +16,7 @@ from pride_protocol.choices import (
     choice_from_wire,
     choice_to_wire,
 )
-from pride_protocol.errors import UsageError
+from pride_protocol.errors import UsageError, in_analysis
 from pride_protocol.names import check_column, check_name
 from pride_protocol.question import OUTCOME_OPTIONS, Question
 from pride_protocol.v1 import run_pb2 as wire
@@ -23,6 +26,24 @@ MIN_EPSILON = 1e-6
 
 MAX_EPSILON = 1e9
 """The largest ε that a run may state, and the largest finite one of a budget."""
+
+MOST_FURTHER_ANALYSES = 8
+"""The most analyses that a run may have beside its main one."""
+
+_MOST_PLAN_CHARACTERS = 30_000
+"""The most characters in the terms and subgroups of all analyses, if a run has further ones."""
+
+_LONGEST_ANALYSIS_NAME = 60
+"""The most characters in the name of a further analysis."""
+
+
+@contextmanager
+def naming_analysis(name: str) -> Iterator[None]:
+    """Add the `name` of a further analysis to a `UsageError`. The main one has no name."""
+    try:
+        yield
+    except UsageError as error:
+        raise UsageError(f"{in_analysis(name)}{error}") from None
 
 
 def parse_penalty(text: str) -> float | None:
@@ -110,6 +131,11 @@ class RunSpec:
     """The ridge penalty λ. If it is None, each holder chooses its own by cross-validation."""
     solver: Solver = Solver.AUTO
     question: Question = field(default_factory=Question)
+    also: tuple["RunSpec", ...] = ()
+    """Further analyses. Each keeps its name, response, loss, penalty and question, and is given
+    this one's other parameters, which are those of the release."""
+    name: str = ""
+    """What a further analysis is called."""
 
     @classmethod
     def from_options(
@@ -125,14 +151,22 @@ class RunSpec:
         tau_subs: int | str = "auto",
         penalty: float | str | None = None,
         solver: str = Solver.AUTO,
+        also: Sequence[Mapping[str, Any]] = (),
         **question: Any,
     ) -> Self:
         """The parameters for these options as a user gives them.
 
         The `question` has the options of `Question`. If `method` or `penalty` is None, its default
-        depends on whether the question has an effect.
+        depends on whether the question has an effect. Each of `also` has all options of a further
+        analysis that may differ from the main one's.
         """
         asked = Question.from_options(**question)
+        further = []
+        for options in map(dict, also):
+            with naming_analysis(name := options.pop("name")):
+                further.append(
+                    replace(cls.from_options(dataset, method="local", **options), name=name)
+                )
         return cls(
             dataset,
             response,
@@ -147,6 +181,7 @@ class RunSpec:
             tau_subs=Width.parse(str(tau_subs)),
             solver=Solver(solver),
             question=asked,
+            also=tuple(further),
         )
 
     def __post_init__(self) -> None:
@@ -174,6 +209,38 @@ class RunSpec:
             )
         if not rules.adds_noise:
             object.__setattr__(self, "epsilon", None)
+        self._check_further()
+        object.__setattr__(self, "also", tuple(map(self._beside, self.also)))
+
+    def _check_further(self) -> None:
+        _check_count(self.also)
+        questions = [each.question for each in (self, *self.also)]
+        texts = [
+            text for each in questions for text in (*each.terms.values(), *each.where.values())
+        ]
+        if self.also and (size := sum(map(len, texts))) > _MOST_PLAN_CHARACTERS:
+            raise UsageError(
+                f"The `terms` and `where` of all analyses have {size:,} characters together, and "
+                f"the limit is {_MOST_PLAN_CHARACTERS:,}. Shorten them, or ask for fewer analyses."
+            )
+        names = [analysis.name for analysis in self.also]
+        if len(self.name) > _LONGEST_ANALYSIS_NAME or not self.name.isprintable():
+            raise UsageError(
+                f"`name` may have {_LONGEST_ANALYSIS_NAME} printable characters. Shorten it."
+            )
+        if len(set(map(str.strip, names)) - {""}) < len(names):
+            raise UsageError("Each further analysis needs a `name` of its own. Give it one.")
+
+    def _beside(self, analysis: "RunSpec") -> "RunSpec":
+        """The further `analysis` with this run's release."""
+        own = {key: getattr(analysis, key) for key in ("response", "loss", "penalty", "question")}
+        with naming_analysis(analysis.name):
+            return replace(self, also=(), name=analysis.name, **own)
+
+    @property
+    def analyses(self) -> list["RunSpec"]:
+        """The main analysis, and then each further one. None of them has further ones."""
+        return [replace(self, also=()), *self.also] if self.also else [self]
 
     def _check_question(self) -> None:
         if self.loss == Loss.COX and not self.question.time:
@@ -182,10 +249,14 @@ class RunSpec:
                 "censoring. --response is then the event."
             )
         for name, column in self.question.outcome_columns.items():
-            if self.loss != (loss := OUTCOME_OPTIONS[name].loss):
+            if (loss := OUTCOME_OPTIONS[name].loss) not in (None, self.loss):
                 raise UsageError(f"--{name} is for --loss {loss}. Add that, or leave it out.")
             if column == self.response:
                 raise UsageError(f"--{name} must name another column than --response.")
+        if self.question.by and self.loss == Loss.SMOOTH_HINGE:
+            raise UsageError("--by needs intervals, and the hinge has none. Use --loss logistic.")
+        if self.question.entry and self.question.entry == self.question.time:
+            raise UsageError("--entry must name another column than --time.")
         if self.loss not in self.method.rules.losses:
             raise UsageError(
                 f"--method {self.method} cannot fit the {self.loss} loss. Use --method pride."
@@ -199,8 +270,25 @@ class RunSpec:
 
     @property
     def outcome_columns(self) -> list[str]:
-        """The response and the outcome's further columns. A holder must list all as responses."""
-        return [self.response, *self.question.outcome_columns.values()]
+        """Each analysis's response and further columns. A holder must list all as responses."""
+        return list({name: None for each in self.analyses for name in each.outcome.values()})
+
+    @property
+    def outcome(self) -> dict[str, str]:
+        """The main analysis's response and its further columns, by the options that name them."""
+        return {"response": self.response} | self.question.outcome_columns
+
+    def changes_in(self, analysis: "RunSpec") -> dict[str, object]:
+        """The options in which a further `analysis` differs, as --json prints them."""
+        main = self.analyses[0].to_json()
+        return {key: value for key, value in analysis.to_json().items() if value != main[key]}
+
+    def further_described(self) -> list[str]:
+        """A phrase for each further analysis, with all that it changes."""
+        return [
+            f'also "{each.name}" with {json.dumps(self.changes_in(each), ensure_ascii=False)}'
+            for each in self.also
+        ]
 
     def differences(self, other: "RunSpec") -> list[str]:
         """The names of the parameters, and of the question's options, that the `other` changes."""
@@ -211,6 +299,7 @@ class RunSpec:
     def __str__(self) -> str:
         terms = [f"{self.response} in {self.dataset}", f"{self.loss} loss"]
         terms += self.question.described()
+        terms += self.further_described()
         terms.append("λ by cross-validation" if self.penalty is None else f"λ = {self.penalty:g}")
         terms.append(f"method {self.method}")
         if self.epsilon is not None:
@@ -232,6 +321,8 @@ class RunSpec:
             penalty=self.penalty,
             solver=choice_to_wire(self.solver),
             cross_validate=self.penalty is None and bool(self.question.effect),
+            also=[analysis.to_wire() for analysis in self.also],
+            name=self.name,
             **self.question.to_wire(),
         )
         if self.tau_subs and self.tau_subs.percent:
@@ -245,6 +336,13 @@ class RunSpec:
     def from_wire(cls, message: wire.RunSpec) -> Self:
         """Check a received `message`. Raise `UsageError` unless all of it is known and valid."""
         capabilities.check_understood(message)
+        _check_count(message.also)
+        further = []
+        for analysis in message.also:
+            with naming_analysis(analysis.name):
+                if analysis.also:
+                    raise UsageError("A further analysis cannot have further ones.")
+                further.append(cls.from_wire(analysis))
         width = message.WhichOneof("tau_subs")
         method = message.method_with_needs or message.method
         penalty = None if message.cross_validate else default_penalty(message.effect)
@@ -262,7 +360,11 @@ class RunSpec:
             penalty=message.penalty if message.HasField("penalty") else penalty,
             solver=choice_from_wire(Solver, message.solver),
             question=Question.from_wire(message),
+            also=tuple(further),
+            name=message.name,
         )
+        if list(spec.also) != further:
+            raise UsageError("A further analysis must have the main one's data set and release.")
         capabilities.check_nothing_dropped(message, spec.to_wire())
         return spec
 
@@ -279,4 +381,14 @@ class RunSpec:
             "tau_subs": str(self.tau_subs or "auto"),
             "lambda": "cv" if self.penalty is None else self.penalty,
             "solver": self.solver,
-        } | self.question.to_json()
+            **self.question.to_json(),
+            "also": [{"name": each.name} | self.changes_in(each) for each in self.also],
+        }
+
+
+def _check_count(further_analyses: Sequence[object]) -> None:
+    if len(further_analyses) > MOST_FURTHER_ANALYSES:
+        raise UsageError(
+            f"The plan has {len(further_analyses)} further analyses, and a run takes "
+            f"{MOST_FURTHER_ANALYSES}. Leave some out, or ask for them in another run."
+        )

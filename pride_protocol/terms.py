@@ -1,14 +1,20 @@
 """Reading the terms of a model and the test of a subgroup. The text is untrusted, and never run.
 
-terms = term {"+" term}           test       = comparison {"and" comparison}
-term  = atom {":" atom}           comparison = name operator value
-atom  = name | pattern | function "(" name ")" | "log(" pattern ")"
+terms    = crossing {"+" crossing}      test       = comparison {"and" comparison}
+crossing = term {"*" term}              comparison = name operator value
+term     = atom {":" atom}
+atom     = name | pattern | function "(" name ")" | "log(" pattern ")"
+
+As in R, a * b stands for a + b + a:b. Without spaces that is also a pattern, so only the party's
+columns can tell which is meant.
 """
 
 import math
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import StrEnum
+from itertools import chain, combinations
 
 from pride_protocol.errors import UsageError
 
@@ -33,6 +39,17 @@ _PLAIN_NAME = re.compile(r"[\w.]+")
 _NAME_OR_PATTERN = re.compile(r"`([^`]+)`|([\w.*?]+)")
 """A name in backticks, or else a plain name or a pattern with * and ?."""
 
+_CROSSED_NAMES = re.compile(r"[\w.]+(\*[\w.]+){1,2}")
+"""A pattern that can also be read as two or three names that are crossed."""
+
+_NAME_BEFORE_STAR = re.compile(
+    r"[\w.]{1,200}(?=\*([\w.*]{0,400}\w *[(:]|[\w.*]{0,400}(`| +[\w`*])))"
+)
+"""A name before a * that cannot belong to a pattern, as in sex*log(age) or sex* age."""
+
+_JOINED_NAME = re.compile(r"[\w.]{1,200}(?=\* *[\w.`])")
+"""A name before a * and another name."""
+
 _FUNCTION_START = re.compile(r"(\w+) *\(")
 _OPERATOR = re.compile(r"[<>!=]=|[<>=]")
 
@@ -40,13 +57,14 @@ _VALUE = re.compile(r"""`([^`]*)`|"([^"]*)"|'([^']*)'|([^ &|<>=!"'`()]+)""")
 """The value in a comparison: in any of three kinds of quotes, or bare."""
 
 _PLUS = re.compile(r"\+")
+_STAR = re.compile(r"\*")
 _COLON = re.compile(":")
 _CLOSE = re.compile(r"\)")
 _AND = re.compile(r"&&?|(?i:and) ")
 _END = re.compile("$")
 
 _ADVICE = {
-    "--terms": "Join terms by +, as in: age + log(income) + spline(bmi) + factor(site) + age:sex. "
+    "--terms": "Join terms by +, as in: age + log(income) + spline(bmi) + factor(site) + age*sex. "
     "Put an unusual name in backticks.",
     "--where": 'Write a test such as "age >= 65", or "sex == F and age < 40". Put an unusual name '
     "in backticks, and such a level in quotes.",
@@ -75,6 +93,12 @@ class Atom:
             self.name if self.is_pattern or _PLAIN_NAME.fullmatch(self.name) else f"`{self.name}`"
         )
         return f"{self.function}({name})" if self.function else name
+
+    @property
+    def crossed_names(self) -> list[str]:
+        """The names in a pattern such as a*b, which may stand for a * b. Other atoms have none."""
+        may_cross = self.is_pattern and not self.function and _CROSSED_NAMES.fullmatch(self.name)
+        return self.name.split("*") if may_cross else []
 
 
 Term = tuple[Atom, ...]
@@ -148,27 +172,58 @@ class _Reader:
 def parse_terms(text: str) -> tuple[Term, ...]:
     """The terms in their order. Raise `UsageError` unless the `text` is well formed."""
     reader = _Reader(text, "--terms")
-    terms = [_term(reader)]
+    crossings = [_crossing(reader)]
     while reader.take(_PLUS):
-        terms.append(_term(reader))
-    reader.expect(_END, "a + or a :")
+        crossings.append(_crossing(reader))
+    reader.expect(_END, "a +, a * or a :")
+    terms = expanded(crossings)
     if sum(term[0].is_pattern for term in terms) > MOST_PATTERNS:
         raise reader.fault(f"has more than {MOST_PATTERNS} patterns")
+    return terms
+
+
+def expanded(crossings: Sequence[Sequence[Term]]) -> tuple[Term, ...]:
+    """The terms of each of the `crossings`, and their interactions. A crossing repeats no term."""
+    present = {frozenset(crossing[0]) for crossing in crossings if len(crossing) == 1}
+    terms = []
+    for crossing in crossings:
+        for size in range(1, len(crossing) + 1):
+            for chosen in combinations(crossing, size):
+                term = tuple(chain(*chosen))
+                if len(crossing) == 1 or frozenset(term) not in present:
+                    terms.append(term)
+                present.add(frozenset(term))
     return tuple(terms)
 
 
-def _term(reader: _Reader) -> Term:
-    atoms = [_atom(reader)]
+def _crossing(reader: _Reader) -> list[Term]:
+    """Terms that are joined by *."""
+    crossing = [_term(reader)]
+    while reader.take(_STAR):
+        crossing.append(_term(reader, is_crossed=True))
+        _check_interaction(reader, [*chain(*crossing)])
+    return crossing
+
+
+def _term(reader: _Reader, is_crossed: bool = False) -> Term:
+    atoms = [_atom(reader, is_crossed)]
     while reader.take(_COLON):
-        atoms.append(_atom(reader))
-        if len(atoms) > MOST_ATOMS:
-            raise reader.fault(f"has an interaction of more than {MOST_ATOMS} columns")
-        if any(atom.is_pattern for atom in atoms):
-            raise reader.fault("has a pattern in an interaction")
+        atoms.append(_atom(reader, is_joined=True))
+        _check_interaction(reader, atoms)
     return tuple(atoms)
 
 
-def _atom(reader: _Reader) -> Atom:
+def _check_interaction(reader: _Reader, atoms: Sequence[Atom]) -> None:
+    if len(atoms) > MOST_ATOMS:
+        raise reader.fault(f"has an interaction of more than {MOST_ATOMS} columns")
+    if any(atom.is_pattern for atom in atoms):
+        raise reader.fault("has a pattern in an interaction")
+
+
+def _atom(reader: _Reader, is_joined: bool) -> Atom:
+    """The next atom. If it `is_joined` to an earlier one, a * within it crosses two names."""
+    if plain := reader.take(_JOINED_NAME if is_joined else _NAME_BEFORE_STAR):
+        return Atom(plain[0])
     if not (call := reader.take(_FUNCTION_START)):
         return reader.name()
     if call[1] not in set(Function):

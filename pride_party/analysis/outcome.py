@@ -1,14 +1,21 @@
 """A run's loss, and its outcome as that loss takes it."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from pride_party.analysis.response import encode_counts, encode_events, encode_response
+from pride_party.analysis.response import (
+    check_design,
+    encode_counts,
+    encode_events,
+    encode_response,
+)
 from pride_party.config import Dataset
-from pride_party.data.table import Table
+from pride_party.data.table import DataError, Table
 from pride_party.model.losses import LOSSES
 from pride_party.model.objective import Objective, ResponseType
 from pride_party.model.outcome import Outcome
-from pride_protocol.errors import UsageError
+from pride_protocol.errors import UsageError, in_analysis
 from pride_protocol.spec import RunSpec
 
 
@@ -28,10 +35,23 @@ def outcome_for(table: Table, spec: RunSpec, dataset: Dataset, whole_file: bool 
     name = dataset.response_column(spec.response)
     wanted = loss_of(spec).response_type
     if wanted is ResponseType.EVENT:
-        return encode_events(table, name, _time_column(spec, dataset), whole_file)
-    if wanted is ResponseType.COUNT:
-        return encode_counts(table, name, _exposure_column(spec, dataset), whole_file)
-    return encode_response(table, name, wanted is ResponseType.TWO_CLASSES, whole_file)
+        outcome = encode_events(table, name, _time_column(spec, dataset), whole_file)
+    elif wanted is ResponseType.COUNT:
+        outcome = encode_counts(table, name, _exposure_column(spec, dataset), whole_file)
+    else:
+        outcome = encode_response(table, name, wanted is ResponseType.TWO_CLASSES, whole_file)
+    columns = {key: dataset.response_column(column) for key, column in spec.outcome.items()}
+    check_design(table, columns, whole_file)
+    return _with_design(outcome, table, spec, dataset)
+
+
+def check_outcomes(whole_file: Table, spec: RunSpec, dataset: Dataset) -> None:
+    """Refuse a run unless the outcome of each of its analyses suits that analysis."""
+    for analysis in spec.analyses:
+        try:
+            outcome_for(whole_file, analysis, dataset, whole_file=True)
+        except DataError as error:
+            raise DataError(f"{in_analysis(analysis.name)}{error}") from None
 
 
 def unchecked_outcome(table: Table, spec: RunSpec, dataset: Dataset) -> Outcome:
@@ -41,11 +61,29 @@ def unchecked_outcome(table: Table, spec: RunSpec, dataset: Dataset) -> Outcome:
     values = table.responses[name]
     classes = np.where(np.isnan(values), np.nan, values == np.fmax.reduce(values))
     has_classes = name in table.labels or wanted in (ResponseType.TWO_CLASSES, ResponseType.EVENT)
-    return Outcome(
+    outcome = Outcome(
         classes if has_classes else values,
         time=table.responses.get(_time_column(spec, dataset)),
         exposure=table.responses.get(_exposure_column(spec, dataset)),
     )
+    return _with_design(outcome, table, spec, dataset)
+
+
+def _with_design(outcome: Outcome, table: Table, spec: RunSpec, dataset: Dataset) -> Outcome:
+    """The `outcome` with its weights, clusters, strata and entry times.
+
+    A weight of 0 and an entry that leaves no time at risk count as missing.
+    """
+    question = spec.question
+    weights, clusters, strata, entry = (
+        table.responses.get(dataset.response_column(name))
+        for name in (question.weights, question.cluster, question.strata, question.entry)
+    )
+    if weights is not None:
+        weights = np.where(weights > 0, weights, np.nan)
+    if entry is not None and outcome.time is not None:
+        entry = np.where(entry < outcome.time, entry, np.nan)
+    return replace(outcome, weights=weights, clusters=clusters, strata=strata, entry=entry)
 
 
 def _time_column(spec: RunSpec, dataset: Dataset) -> str:

@@ -1,11 +1,13 @@
 """From a response column to the coded outcome that a loss takes."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 
 from pride_party.data.source import listing
 from pride_party.data.table import DataError, Table
+from pride_party.model.arrays import Floats
 from pride_party.model.outcome import Outcome
 
 
@@ -85,3 +87,38 @@ def encode_events(table: Table, name: str, time: str, whole_file: bool = False) 
     ):
         return Outcome(values, time=times, positive_class="1")
     return replace(encode_response(table, name, True, whole_file), time=times)
+
+
+def check_design(table: Table, columns: Mapping[str, str], whole_file: bool) -> None:
+    """Refuse weights, clusters, strata or entry times that no fit can take.
+
+    `columns` has the names of the outcome's columns, by the options that give them. A check of the
+    `whole_file` does not look at who has which entry, so it finds only one after the last exit.
+    """
+    for option in ("weights", "cluster", "strata", "entry"):
+        if (name := columns.get(option)) is None:
+            continue
+        values = table.responses[name]
+        if np.isnan(values).all() or (option in ("weights", "entry") and name in table.labels):
+            wanted = "a value" if np.isnan(values).all() else "numbers"
+            raise DataError(
+                f'"{name}" must have {wanted} for --{option}. Correct it, or name another column.'
+            )
+        if option == "weights" and ((values < 0).any() or not (values > 0).any()):
+            raise DataError(
+                f'The weight "{name}" is negative in {(values < 0).sum():,} rows and positive in '
+                f"{(values > 0).sum():,}. Weights must be 0 or more, and not all 0. Correct them, "
+                "or declare a code for a missing one in `missing`."
+            )
+        if option == "entry":
+            _check_entry(name, values, columns["time"], table, whole_file)
+
+
+def _check_entry(name: str, entry: Floats, time: str, table: Table, whole_file: bool) -> None:
+    exits = table.responses[time]
+    if late := (entry > (np.nanmax(exits) if whole_file else exits)).sum():
+        rescue = "" if whole_file else " Sums that are already paid for need the latter."
+        raise DataError(
+            f'The entry "{name}" is after the exit "{time}" in {late:,} rows. Both must be on one '
+            f"scale, such as age. Correct those rows, or empty their entry.{rescue}"
+        )

@@ -1,7 +1,8 @@
 """From a fitted model to the result that its owner reads."""
 
 import math
-from collections.abc import Mapping
+import re
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -69,6 +70,7 @@ def describe_fit(
         if not penalty:
             weights = np.where(collinear | separated, np.nan, weights)
             alone = alone if received else weights[own]
+    without_peers = inference and (model.infer_alone() if received else inference)
     if inference and np.isnan(inference.centres[own]).all():
         fit.no_intervals = "no feature has an estimate without a penalty"
 
@@ -91,11 +93,13 @@ def describe_fit(
             continue
         is_wanted = bool(effect) and effect_party in (None, block.party) and not effects
         for place, name, sd in zip(places, block.names, block.sds, strict=True):
-            row = _coefficient(name, place, sd, weights, alone, inference)
+            row = coefficient(name, place, sd, weights, alone, inference, without_peers)
             rows.append(row)
             if is_wanted and is_effect(effect, row.feature):
                 rows[-1].is_effect = True
                 effects.append(place)
+    if inference:
+        _add_crude(fit, model)
     if effect and not effects:
         fit.warnings.append(
             f'This fit has no coefficient for the effect "{spec.question.effect}". If it is this '
@@ -115,6 +119,34 @@ def describe_fit(
     return fit
 
 
+def plain_effects(coefficients: Iterable[wire.Coefficient]) -> list[int]:
+    """The places of the effect's `coefficients`, without those of its interactions."""
+    orders = {n: c.feature.count(":") for n, c in enumerate(coefficients) if c.is_effect}
+    return [place for place, order in orders.items() if order == min(orders.values())]
+
+
+def whole_columns(coefficients: Sequence[wire.Coefficient], places: Sequence[int]) -> list[int]:
+    """The `places`, with those of the other levels of any category that they have a level of."""
+
+    def column_of(place: int) -> str:
+        return re.sub("=[^:]*", "", coefficients[place].feature)
+
+    columns = set(map(column_of, places))
+    return [place for place in range(len(coefficients)) if column_of(place) in columns]
+
+
+def _add_crude(fit: wire.Fit, model: Model) -> None:
+    """Give the `fit`'s own effect the estimates that it has with no other column."""
+    if not (places := plain_effects(fit.coefficients)):
+        return
+    places = whole_columns(fit.coefficients, places)
+    crude = model.infer_alone(places)
+    for place, centre, error in zip(places, crude.centres, crude.standard_errors, strict=True):
+        if error > 0 and (row := fit.coefficients[place]).is_effect:
+            ends = centre + QUANTILE * error * np.array([0, -1, 1])
+            row.crude, row.crude_lower, row.crude_upper = ends / model.sds[place]
+
+
 def _peer_features(party: str, sketch: PeerColumns) -> _PartyFeatures:
     columns = sketch.values.shape[1]
     numbered = [f"column {number}" for number in range(1, columns + 1)]
@@ -124,13 +156,14 @@ def _peer_features(party: str, sketch: PeerColumns) -> _PartyFeatures:
     )
 
 
-def _coefficient(
+def coefficient(
     name: str,
     place: int,
     sd: float,
     weights: Floats,
     alone: Floats,
     inference: Inference | None,
+    without_peers: Inference | None,
 ) -> wire.Coefficient:
     """The result's row for the feature at this `place`, whose standard deviation is `sd`.
 
@@ -148,9 +181,9 @@ def _coefficient(
         unadjusted_standardized=unadjusted,
     )
     if inference and (error := inference.standard_errors[place]) > 0:
-        centre = inference.centres[place]
-        row.lower = min(centre - QUANTILE * error, weight) / sd
-        row.upper = max(centre + QUANTILE * error, weight) / sd
+        row.lower, row.upper = inference.interval(place, weight) / sd
         row.standard_error = error / sd
         row.p_value = inference.p_value(place)
+    if without_peers and place < len(alone) and without_peers.standard_errors[place] > 0:
+        row.unadjusted_lower, row.unadjusted_upper = without_peers.interval(place, unadjusted) / sd
     return row

@@ -8,6 +8,7 @@ import math
 import re
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from pride_party.config import Dataset
@@ -16,7 +17,7 @@ from pride_party.data.table import Column, DataError, Table
 from pride_protocol.choices import Method
 from pride_protocol.errors import RoundError
 from pride_protocol.spec import RunSpec
-from pride_protocol.terms import Atom, Comparison, Function, Term, term_text
+from pride_protocol.terms import Atom, Comparison, Function, Term, expanded, term_text
 from pride_protocol.v1 import run_pb2 as wire
 
 _SPLINE_FEATURES = 3
@@ -25,6 +26,12 @@ _SPLINE_FEATURES = 3
 _PLANNED_LEVELS = 10
 """Levels that are planned for a factor of a numeric column. Only the cells show its real levels,
 and a plan must not depend on them."""
+
+MOST_SUBGROUPS = 10
+"""Most levels of a category in --by."""
+
+MOST_NUMERIC_LEVELS = 5
+"""Most values of a numeric column that are taken as levels in --by."""
 
 _MOST_DERIVED_FEATURES = 200
 """Most features from splines, factors of numeric columns and interactions together. An untrusted
@@ -62,7 +69,7 @@ def select(columns: Sequence[Column], terms: Sequence[Term] | None, dataset: Dat
     places = {column.name: place for place, column in enumerate(columns)}
     names = Names(dataset.file, places)
     selection = Selection()
-    for term in terms:
+    for term in expanded([_crossing(term, names, dataset) for term in terms]):
         found = [
             [
                 _part(places[name], columns[places[name]], atom)
@@ -81,6 +88,33 @@ def select(columns: Sequence[Column], terms: Sequence[Term] | None, dataset: Dat
     planned = zip(selection, planned_features(selection), strict=True)
     check_derived(sum(count for term, count in planned if is_derived(term)))
     return selection
+
+
+def _crossing(term: Term, names: Names, dataset: Dataset) -> list[Term]:
+    """The columns that a `term` such as a*b crosses, or else the term itself.
+
+    It is a pattern if the site shares its schema, as a pattern needs, and a column matches it.
+    """
+    crossed = term[0].crossed_names
+    if not crossed or not all(map(names.find, crossed)):
+        return [term]
+    with suppress(DataError):
+        if dataset.share_schema and names.matching(term[0].name, "--terms"):
+            return [term]
+    return [(Atom(name),) for name in crossed]
+
+
+def check_crossed(columns: Sequence[Column], terms: Sequence[Term], dataset: Dataset) -> None:
+    """Refuse a term such as a*b unless both are columns, so that it is not tried as a pattern."""
+    for name in (name for term in terms for name in term[0].crossed_names):
+        named_part(columns, name, dataset, "--terms")
+
+
+def named_part(columns: Sequence[Column], name: str, dataset: Dataset, option: str) -> Part:
+    """The one of the `columns` that the `name` in this `option` means."""
+    places = {column.name: place for place, column in enumerate(columns)}
+    [found] = _find(Names(dataset.file, places), Atom(name), places, option)
+    return Part(places[found], columns[places[found]])
 
 
 def distinct_terms(selection: Selection) -> Selection:
@@ -213,7 +247,7 @@ def _find(
         found = []
     if len(found) == 1 or (found and atom.is_pattern):
         return found
-    hint = " For an interaction, write a + b + a:b." * atom.is_pattern
+    hint = " For an interaction, both sides of the * must be columns." * bool(atom.crossed_names)
     raise RoundError(
         wire.ERROR_CODE_UNKNOWN_COLUMN,
         f"{option} has {quoted(atom.name)}, which matches {len(found) or 'none'} of the features "

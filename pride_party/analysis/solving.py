@@ -1,26 +1,26 @@
 """From a holder's shared rows, and an adjustment for its peers' columns, to its result."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 
 from pride_party.analysis import verdict
+from pride_party.analysis.adjustment import Adjustment, FitJob
+from pride_party.analysis.baseline import baseline_table
 from pride_party.analysis.outcome import loss_of, outcome_for
-from pride_party.analysis.own_columns import OwnColumns, own_columns
+from pride_party.analysis.own_columns import own_columns
 from pride_party.analysis.results import describe_fit
+from pride_party.analysis.subgroups import FittedAnalysis, subgroups_by
 from pride_party.analysis.suspects import on_copies
-from pride_party.config import Dataset
-from pride_party.data.table import DataError, Table
-from pride_party.model.arrays import Mask, Rows
+from pride_party.data.table import DataError
+from pride_party.model.arrays import Rows
 from pride_party.model.fit import Model
-from pride_party.model.gap import Cancelled, Solution, never_cancelled
+from pride_party.model.gap import Solution
 from pride_party.model.objective import Objective, ResponseType
 from pride_party.model.outcome import Outcome
-from pride_party.model.received import PeerColumns
 from pride_party.model.threads import threads_for
 from pride_party.model.validation import Curve
+from pride_protocol.errors import RoundError
 from pride_protocol.spec import RunSpec
 from pride_protocol.v1 import owner_pb2 as wire
 
@@ -32,49 +32,6 @@ _PENALTY_WITHOUT_FOLDS = 1.0
 safe side."""
 
 
-@dataclass(frozen=True, repr=False)
-class FitJob:
-    """One question for one holder: that of a run, or of a refit."""
-
-    shared: Table
-    """The run's rows. The fit overwrites their cells."""
-    spec: RunSpec
-    party: str
-    dataset: Dataset
-    cancelled: Cancelled = never_cancelled
-    """Whether to end the work early, with a useless fit."""
-    predict: bool = False
-
-
-class Adjustment(ABC):
-    """What a method has made of the peers' releases, for a fit to be adjusted by."""
-
-    @property
-    @abstractmethod
-    def rows(self) -> Mask | None:
-        """The shared rows that the releases cover. None stands for all."""
-
-    @property
-    @abstractmethod
-    def sketch_columns(self) -> int:
-        """How many columns the peers' sketches have together."""
-
-    @property
-    @abstractmethod
-    def describes_people(self) -> bool:
-        """Whether a row of the peers' columns tells of that person, so that it can predict."""
-
-    @abstractmethod
-    def model(
-        self, own: OwnColumns, outcome: Outcome, objective: Objective, job: FitJob
-    ) -> tuple[Model, Mapping[str, PeerColumns]]:
-        """The model of the `own` columns beside the peers', and what stands for each peer in it.
-
-        The `outcome` and its `objective` have the rows of the `own` columns, whose values the
-        model standardizes in place.
-        """
-
-
 def chosen_penalty(curve: Curve | None) -> float:
     """The λ that cross-validation picks, given its `curve` if there is one."""
     return float(curve.penalties[curve.best]) if curve else _PENALTY_WITHOUT_FOLDS
@@ -82,17 +39,44 @@ def chosen_penalty(curve: Curve | None) -> float:
 
 @np.errstate(all="ignore")  # A warning in the log would depend on the cells.
 def solve(job: FitJob, adjustment: Adjustment) -> Fitted:
-    """Fit the `job`'s question, with this `adjustment` for the peers' columns."""
+    """Fit each of the `job`'s analyses, with this `adjustment` for the peers' columns.
+
+    A further analysis that cannot be fitted has its error in the result, and stops no other.
+    """
+    main, *further = job.spec.analyses
+    fit, predictions = _fit_analysis(replace(job, spec=main), adjustment, bool(further))
+    for spec in further:
+        found = fit.analyses.add(name=spec.name)
+        try:
+            analysis = replace(job, spec=spec, predict=False)
+            found.fit.CopyFrom(_fit_analysis(analysis, adjustment, True)[0])
+        except (DataError, RoundError) as error:
+            found.error = str(error)
+        except OverflowError:
+            found.error = "The fit left the range of floating-point numbers. Rescale the response."
+        except (ValueError, LookupError) as error:
+            found.error = f"PrIDE has a fault ({type(error).__name__}). Report it with the plan."
+    return fit, predictions
+
+
+def _fit_analysis(job: FitJob, adjustment: Adjustment, keeps_cells: bool) -> Fitted:
+    """Fit the one analysis of the `job`. Unless it `keeps_cells`, it may overwrite the table."""
     spec = job.spec
     everyone = outcome_for(job.shared, spec, job.dataset)
-    own = own_columns(
-        job.shared, spec.question, job.party, job.dataset, everyone.is_known, adjustment.rows
-    )
+    is_known = everyone.is_known
+    within = None if adjustment.rows is None else adjustment.rows & is_known
+    own = own_columns(job.shared, spec.question, job.party, job.dataset, is_known, within)
+    if (keeps_cells or spec.question.by) and np.may_share_memory(own.values, job.shared.cells):
+        own = replace(own, values=own.values.copy("K"))
     outcome = everyone[own.rows]
     with threads_for(min(len(own.values), len(own.names) + adjustment.sketch_columns)):
         objective = loss_of(spec).of(outcome)
         _check_varies(objective[objective.known], spec)
-        model, received = adjustment.model(own, outcome, objective, job)
+        peers = adjustment.draws(own, outcome, job)
+        received = peers.first
+        has_baseline = spec.question.effect and not spec.name
+        baseline = baseline_table(job, own, objective, peers) if has_baseline else []
+        model = peers.model(own.values, objective)
         if spec.penalty == 0 and model.known_columns >= len(model.objective) - 1:
             raise DataError(
                 f"Without a penalty, {len(model.objective):,} rows are too few for "
@@ -104,6 +88,9 @@ def solve(job: FitJob, adjustment: Adjustment) -> Fitted:
         penalty = chosen_penalty(curve) if spec.penalty is None else spec.penalty
         solution = model.fit(penalty, spec.solver)
         fit = describe_fit(model, solution, penalty, own.names, received, spec, job.party)
+        fit.baseline.extend(baseline)
+        analysis = FittedAnalysis(job, own, objective, peers, model.sds, fit)
+        fit.subgroups.extend([subgroups_by(by, analysis) for by in spec.question.by_columns])
         predictions = None
         if job.predict:
             fitted = model, solution, curve
@@ -131,6 +118,7 @@ def solve(job: FitJob, adjustment: Adjustment) -> Fitted:
                 *copies,
                 *verdict.on_exposure(spec, outcome.exposure is not None, own.names),
                 *own.warnings,
+                *verdict.on_design(everyone, model.objective),
                 *verdict.on_solver(solution, curve, spec, penalty),
             ],
         )

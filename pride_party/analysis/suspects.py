@@ -45,10 +45,12 @@ def warnings_for(
     """The `doubts` that concern the terms and the outcome which the `spec` gives this `party`."""
     if not doubts:
         return []
-    selection = select(columns, spec.question.terms_of(party), dataset)
-    response, *others = map(dataset.response_column, spec.outcome_columns)
-    used = {*(column.name for column in columns_used(selection)), response, *others}
-    used.add(dataset.exposures.get(response, response))
+    used = set(map(dataset.response_column, spec.outcome_columns))
+    for analysis in spec.analyses:
+        selection = select(columns, analysis.question.terms_of(party), dataset)
+        used.update(column.name for column in columns_used(selection))
+        response = dataset.response_column(analysis.response)
+        used.add(dataset.exposures.get(response, response))
     found = [doubt.text for doubt in doubts if used.issuperset(doubt.columns)]
     more = len(found) - _MOST_SHOWN
     return found[:_MOST_SHOWN] + [f"`pride-party check` has {more:,} more warnings."] * (more > 0)

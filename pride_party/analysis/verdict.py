@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import compress
 
 import numpy as np
@@ -13,7 +13,9 @@ from pride_party.model.fit import Model
 from pride_party.model.gap import Solution
 from pride_party.model.intervals import Inference
 from pride_party.model.objective import Objective
+from pride_party.model.outcome import Outcome
 from pride_party.model.received import PeerColumns, is_noisy_sketch
+from pride_party.model.strata import MOST_SEPARATE_STRATA
 from pride_party.model.validation import Curve
 from pride_protocol.choices import Loss, Verdict
 from pride_protocol.forecast import WIDEST_ADJUSTED, share_through, verdict_on
@@ -43,6 +45,9 @@ _ROWS_PER_FEATURE = 20
 _EVENTS_PER_FEATURE = 10
 """Fewest rows with the rarer outcome for each feature without a warning: the usual rule of ten.
 With fewer, estimates are far from normal."""
+
+_ENOUGH_CLUSTERS = 30
+"""Fewest clusters without a warning. With fewer, a cluster-robust standard error is too small."""
 
 _LIKE_PERSON_TIME = re.compile(
     r"(person|patient|^p)[-_. ]?(years?|yrs?|months?|days?|time)|follow[-_. ]?up|exposure|at.?risk"
@@ -140,7 +145,7 @@ def _shortfall(
             return (
                 f"At {name}, many of the fitted rows lie beyond the range of "
                 f"{listing(each.at_edge)}, which was chosen for all rows. A larger ε widens that "
-                "range, or else widen --where."
+                "range, or else widen the subgroup."
             )
         if model.objective.fits_expected_values and each.has_long_tail:
             return (
@@ -148,6 +153,17 @@ def _shortfall(
                 "clipped, which can bias this loss. Ask for a logarithm in --terms, or ask its "
                 "owner for a transformed column."
             )
+    if model.objective.row_weights is not None and any(map(is_noisy_sketch, received.values())):
+        return (
+            "The correction for a sketch's noise allows for the weights only in part, which can "
+            "bias the estimates. Use --method sums."
+        )
+    strata = model.objective.stratum_count
+    if strata > MOST_SEPARATE_STRATA and any(each.has_noise for each in received.values()):
+        return (
+            f"There are {strata:,} strata, and the releases show how the peers' columns differ "
+            f"between {MOST_SEPARATE_STRATA} at most. Merge some, if the study allows that."
+        )
     if model.hidden_overlap(weights) > _MOST_HIDDEN_OVERLAP:
         return (
             "Several of the peers' features are rare, and the noise hides whether the same people "
@@ -238,6 +254,12 @@ def on_size(objective: Objective, features: int) -> list[str]:
     """A warning, if intervals for so many `features` of all parties rest on too little."""
     for count, least, things in (
         (len(objective), _ROWS_PER_FEATURE, "rows"),
+        # Kish's effective number of rows.
+        (
+            len(objective) / np.mean(objective.weights**2),
+            _ROWS_PER_FEATURE,
+            "effective rows, by their weights,",
+        ),
         (objective.events, _EVENTS_PER_FEATURE, "rows with the rarer outcome"),
     ):
         if count < least * features:
@@ -246,6 +268,24 @@ def on_size(objective: Objective, features: int) -> list[str]:
                 "may be too narrow. Fewer --terms would help."
             ]
     return []
+
+
+def on_design(outcome: Outcome, objective: Objective) -> list[str]:
+    """Warnings on rows that the `outcome`'s design leaves out, and on few fitted clusters."""
+    found = []
+    plain = replace(outcome, entry=None, weights=None, clusters=None, strata=None)
+    if lost := plain.is_known.sum() - outcome.is_known.sum():
+        found.append(
+            f"{lost:,} rows with a response are left out. Their weight, cluster, stratum or entry "
+            "is missing, their weight is 0, or they enter at their exit."
+        )
+    count = 0 if objective.clusters is None else objective.cluster_numbers.max() + 1
+    if 1 < count < _ENOUGH_CLUSTERS:
+        found.append(
+            f"There are only {count} clusters, so the intervals may be too narrow. With so few, "
+            "make the cluster a term instead."
+        )
+    return found
 
 
 def on_exposure(spec: RunSpec, has_exposure: bool, names: Sequence[str]) -> list[str]:

@@ -10,7 +10,7 @@ for _command in (
     *(daemon.init, daemon.add, daemon.join, check.check, daemon.serve),
     *(runs.approve, runs.runs, runs.cancel),
     *(results.coefficients, results.refit, results.predictions, results.report),
-    *(records.budget, records.sent, records.audit, records.prune),
+    *(records.budget, records.sent, records.ids, records.audit, records.prune),
 ):
     app.command()(_command)
 

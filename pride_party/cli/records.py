@@ -1,6 +1,8 @@
 """The commands that read the state folder, whether or not the daemon runs."""
 
+import csv
 import hashlib
+import io
 import json
 import sys
 from collections.abc import Callable
@@ -125,6 +127,28 @@ def sent(
     if export.details:
         write_output(beside, json.dumps(export.details))
     print(*export.lines, sep="\n")
+
+
+def ids(
+    run_id: RunId,
+    out: Annotated[Path | None, Option(metavar="FILE.csv", help="Where to write them.")] = None,
+    config: Config = CONFIG,
+) -> None:
+    """Give the IDs that all parties of a run share, as CSV."""
+    with _open_store(PartyConfig.read(config)) as store:
+        if (run := store.run(run_id)) is None:
+            raise PrideError(f"This party has no run {run_id!r}. See its runs: pride-party audit")
+        if not run.rows:
+            raise PrideError(f"Run {run_id} has not matched any IDs. See it with: pride-party runs")
+        shared = store.cohort(run_id).load()[0]
+    # They are the site's own, and an apostrophe against formulas would spoil a join on them.
+    csv.writer(lines := io.StringIO(), lineterminator="\n").writerows(zip(["id", *shared]))
+    text = lines.getvalue()
+    if out:
+        write_output(out, text)
+        tell(f"Wrote {out}. It names people, so keep it at the site.")
+    else:
+        print(text, end="")
 
 
 def audit(

@@ -11,8 +11,9 @@ from pride_party.cli.options import CONFIG, Config
 from pride_party.cli.runs import ask_after_solve
 from pride_party.owner import display
 from pride_party.owner.client import refit_request
-from pride_party.owner.result_data import result_json, table_rows
-from pride_party.owner.result_text import refit_text, result_text, verdict_text
+from pride_party.owner.result_data import result_json
+from pride_party.owner.result_text import refit_text, result_text, verdict_text, warnings_in
+from pride_party.owner.tables import TableName, table_of
 from pride_protocol.choices import Loss, Solver
 from pride_protocol.errors import PrideError, UsageError
 from pride_protocol.signatures import question_flags
@@ -36,6 +37,13 @@ NewResponse = Annotated[
 NewSolver = Annotated[Solver | None, Option("--solver", help="Default: the run's.")]
 CsvFlag = Annotated[bool, Option("--csv", help="Print only CSV on standard output.")]
 Out = Annotated[Path | None, Option(metavar="FILE", help="Write CSV, or JSON if it ends in .json.")]
+NewPlan = Annotated[
+    Path | None,
+    Option(metavar="FILE", help="A plan, whose further analyses replace the run's."),
+]
+Which = Annotated[
+    TableName | None, Option("--table", help="Show or save this table alone, not the whole result.")
+]
 
 _REFIT_IS_FREE = (
     "This used what the site had already received. It cost no privacy, and no peer heard of it."
@@ -49,10 +57,11 @@ def coefficients(
     as_json: JsonFlag = False,
     as_csv: CsvFlag = False,
     out: Out = None,
+    table: Which = None,
 ) -> None:
     """Show this party's coefficients from a run, before and after the adjustment."""
     result = ask_after_solve(config, run_id, lambda owner: owner.result(run_id))
-    if not _show_result(result, as_json, as_csv, out):
+    if not _show_result(result, as_json, as_csv, out, table):
         print(f"Another question costs no privacy: pride-party refit {run_id} --help")
 
 
@@ -63,16 +72,18 @@ def refit(
     loss: NewLoss = None,
     response: NewResponse = None,
     solver: NewSolver = None,
+    plan: NewPlan = None,
     config: Config = CONFIG,
     as_json: JsonFlag = False,
     as_csv: CsvFlag = False,
     out: Out = None,
+    table: Which = None,
     **question: Any,
 ) -> None:
     """Fit again on a run's sketches, at no cost in privacy. The run's own result is kept."""
-    request = refit_request(run_id, penalty, loss, response, solver, **question)
+    request = refit_request(run_id, penalty, loss, response, solver, plan=plan, **question)
     found = ask_after_solve(config, run_id, lambda owner: owner.refit(request))
-    _show_result(found.result, as_json, as_csv, out)
+    _show_result(found.result, as_json, as_csv, out, table)
     tell(_REFIT_IS_FREE)
 
 
@@ -109,13 +120,14 @@ def report(
     penalty: Penalty = None,
     loss: NewLoss = None,
     response: NewResponse = None,
+    plan: NewPlan = None,
     config: Config = CONFIG,
     **question: Any,
 ) -> None:
     """Write one self-contained page on a run. It costs no privacy."""
     from pride_party.owner.report.page import render  # Loads Jinja2.
 
-    request = refit_request(run_id, penalty, loss, response, predict=True, **question)
+    request = refit_request(run_id, penalty, loss, response, predict=True, plan=plan, **question)
     is_refit = request != refit_request(run_id, predict=True)
     no_validation = ""
     try:
@@ -137,16 +149,31 @@ def report(
 
 
 def _show_result(
-    result: GetCoefficientsResponse, as_json: bool, as_csv: bool, out: Path | None
+    result: GetCoefficientsResponse,
+    as_json: bool,
+    as_csv: bool,
+    out: Path | None,
+    table: TableName | None,
 ) -> bool:
-    """Print or export the `result`. Say whether the output was for a program, or had no fit."""
-    rows = table_rows(result)
-    if (as_csv or (out and out.suffix != ".json")) and not rows:
+    """Print or export the `result` or one `table`. Say whether no whole fit was printed."""
+    rows = table_of(result, table or TableName.COEFFICIENTS)
+    if (table or as_csv or (out and out.suffix != ".json")) and not result.HasField("fit"):
         raise PrideError("This party does not hold the response, so it has no coefficients.")
-    if _export(result_json(result), rows, as_json, as_csv, out):
+    if table and not rows:
+        raise PrideError(
+            f"This result has no table of {table}. Effects and the baseline need --effect, "
+            "subgroups need --by, and further analyses a --plan."
+        )
+    whole = {str(table): rows} if table else result_json(result)
+    if (is_exported := _export(whole, rows, as_json, as_csv, out)) or table:
+        if not is_exported:
+            cells = [
+                [float(f"{v:.4g}") if isinstance(v, float) else v for v in r.values()] for r in rows
+            ]
+            print(format_table(list(rows[0]), cells))
         if rows:
             tell(f"{refit_text(result.fit)} VERDICT: {verdict_text(result.fit)}".strip())
-        for warning in result.fit.warnings:
+        for warning in warnings_in(result):
             tell(f"WARNING: {warning}")
         return True
     print(f"Run {result.run.plan.run_id}: {RunSpec.from_wire(result.run.plan.spec)}")

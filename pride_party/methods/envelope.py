@@ -13,6 +13,8 @@ from typing import TYPE_CHECKING, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from pride_party.data.table import Column
+from pride_party.model.received import MOST_DESCRIBED_FEATURES, PeerColumn
 from pride_party.privacy.charge import ChargePart
 from pride_protocol.v1.owner_pb2 import Release
 from pride_protocol.v1.peer_pb2 import SketchHeader
@@ -49,6 +51,8 @@ class Draft:
     """The noisy counts behind any histograms in the header."""
     scales: NDArray[np.float64] | None = None
     """The features' scales, if a receiver can use them. They leave only with a shared schema."""
+    origins: NDArray[np.float64] | None = None
+    """With `scales`: the value of each feature at which its released column is 0."""
     summary: Release = field(default_factory=Release)
     """What the owner's result says of the release."""
     method_state: bytes = b""
@@ -79,20 +83,52 @@ class StoredRelease:
         return unpack_values(np.fromfile(self.path, "<f4"), self.header)
 
 
-def add_schema(
-    header: SketchHeader, names: Sequence[str], scales: NDArray[np.float64] | None
-) -> None:
-    """Put the features' `names` in the `header` if they fit, and their `scales` if all have one."""
+def add_schema(draft: Draft, columns: Sequence[Column]) -> None:
+    """Put the names of the `columns`' features in the `draft`'s header, if they fit.
+
+    Their scales follow if all have one, and then the columns with their origins if those are few.
+    """
+    header = draft.header
+    names = [feature for column in columns for feature in column.features]
     if sum(len(name.encode()) + 3 for name in names) > _MOST_NAME_BYTES:
         return
     header.names.extend(names)
-    if scales is not None and (np.isfinite(scales) & (scales > 0)).all():
-        header.scales.extend(scales.tolist())
+    if draft.scales is None or not (np.isfinite(draft.scales) & (draft.scales > 0)).all():
+        return
+    header.scales.extend(draft.scales.tolist())
+    if draft.origins is None or len(names) > MOST_DESCRIBED_FEATURES:
+        return
+    origins = iter(np.nan_to_num(draft.origins).tolist())
+    for column in columns:
+        header.shared_columns.add(
+            name=f"log({column.name})" if column.is_logged else column.name,
+            levels=[level[:_MOST_SHOWN_CHARACTERS] for level in column.levels or ()],
+            origins=[next(origins) for _ in column.features],
+        )
+
+
+def columns_in(header: SketchHeader) -> tuple[PeerColumn, ...]:
+    """The columns that the `header` describes, each with the places of its features."""
+    columns = []
+    start = 0
+    for each in header.shared_columns:
+        places = range(start, start + len(each.origins))
+        start = places.stop
+        levels = tuple(map(printable, each.levels))
+        columns.append(PeerColumn(printable(each.name), places, levels, np.array(each.origins)))
+    return tuple(columns)
 
 
 def schema_in(header: SketchHeader) -> dict[str, object]:
     """What the `header` tells of its sender's schema, under the names that it has on the wire."""
-    return {"names": list(header.names), "scales": list(header.scales)} if header.names else {}
+    if not header.names:
+        return {}
+    columns = [
+        {"name": each.name, "levels": list(each.levels), "origins": list(each.origins)}
+        for each in header.shared_columns
+    ]
+    schema: dict[str, object] = {"names": list(header.names), "scales": list(header.scales)}
+    return schema | ({"shared_columns": columns} if columns else {})
 
 
 def size_of(header: SketchHeader) -> int:
@@ -108,7 +144,7 @@ def fault_in(header: SketchHeader, rows: int) -> str | None:
     fits &= len(header.correlations) in (0, columns * (columns + 1) // 2)
     fits &= len(header.fidelities) in (0, columns) and len(header.names) in (0, header.features)
     fits &= len(header.scales) in (0, len(header.names))
-    if header.rows != rows or not fits:
+    if header.rows != rows or not (fits and _are_columns_valid(header)):
         return MISSHAPEN
     if size_of(header) > _MOST_BYTES:
         return f"its sketch is larger than {_MOST_BYTES // 2**30} GiB"
@@ -121,6 +157,17 @@ def fault_in(header: SketchHeader, rows: int) -> str | None:
     ):
         return "its sketch has no valid noise level"
     return None
+
+
+def _are_columns_valid(header: SketchHeader) -> bool:
+    """Whether the `header` describes no columns, or ones that have just its scaled features."""
+    columns = header.shared_columns
+    origins = [origin for column in columns for origin in column.origins]
+    return not columns or (
+        len(origins) == len(header.scales) <= MOST_DESCRIBED_FEATURES
+        and all(map(math.isfinite, origins))
+        and all(c.origins and len(c.levels) in (0, len(c.origins) + 1) for c in columns)
+    )
 
 
 def printable(name: str) -> str:

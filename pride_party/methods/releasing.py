@@ -63,7 +63,7 @@ def make_release(
     if _is_protected(spec, dataset) and not _has_its_noise(draft, allowance):
         raise UsageError(f"The method {spec.method} made a release without the noise that it owes.")
     if dataset.share_schema:
-        add_schema(draft.header, table.features, draft.scales)
+        add_schema(draft, table.columns)
     _complete(draft.summary, draft, spec, _is_protected(spec, dataset))
     description = mechanism_of(spec).describe_shape(draft.header)
     return replace(draft, charge_parts=allowance.parts, description=description)

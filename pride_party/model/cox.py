@@ -1,45 +1,31 @@
 """Cox's proportional hazards, with Efron's handling of tied times.
 
-With r = eᵘ, let S be the sum of r over all who are still at risk at a time with d events, and D its
-sum over those d. The loss is the negative log partial likelihood,
+With r = w eᵘ for a row of weight w, let S be the sum of r over all who are at risk at a time with d
+events, D its sum over those d, and m their mean weight. The loss is the negative log partial
+likelihood,
 
-    Σ over such times of [Σ over l = 0 … d − 1 of log(S − (l/d) D)]  −  Σ over events of u.
+    Σ over such times of [m Σ over l = 0 … d − 1 of log(S − (l/d) D)]  −  Σ over events of w u.
+
+That is how R's package survival weighs ties (Therneau and Grambsch, 2000).
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Self
+from typing import ClassVar
 
 import numpy as np
 from numba import njit
 from numpy.typing import NDArray
 
-from pride_party.model.arrays import Floats, Rows
+from pride_party.model.arrays import Floats, sums_by
 from pride_party.model.matrix import Matrix
 from pride_party.model.objective import Evaluation, Objective, ResponseType
-from pride_party.model.outcome import Outcome
+from pride_party.model.risk_sets import RiskSets
+from pride_party.model.strata import stratum_groups
 
 _LEAST_LOG_RISK = -300.0
 """Floor of a log relative risk, measured from the largest one, so that its square does not
 underflow when a trial step overshoots."""
-
-
-@dataclass(frozen=True, repr=False)
-class _RiskSets:
-    """Who is at risk at each event time. The distinct event times are numbered from 1, in order."""
-
-    last: NDArray[np.intp]
-    """For each row, the number of the last event time at which it is at risk, or 0."""
-    count: int
-    """How many time numbers there are, 0 included."""
-    times: NDArray[np.intp]
-    """For each event, its time's number, in ascending order."""
-    fractions: Floats
-    """For each event, Efron's fraction l/d: it is number l, from 0, of the d events at its time."""
-
-    def per_time(self, of_events: Floats) -> Floats:
-        """The sum at each time of a value for each event."""
-        return np.asarray(np.bincount(self.times, of_events, self.count), float)
 
 
 @dataclass(frozen=True, repr=False)
@@ -50,22 +36,30 @@ class Cox(Objective):
     """
 
     time: Floats
+    entry: Floats | None = field(default=None, kw_only=True)
+    """The time after which each row is at risk."""
+    strata: Floats | None = field(default=None, kw_only=True)
+    """A number that is equal for rows with the same baseline hazard."""
 
     response_type = ResponseType.EVENT
-    takes = ("time",)
+    takes = ("time", "entry", "strata")
     metric = "c-index"
     why_never_intervals = None
     fits_expected_values = False
+    _is_padded: ClassVar[bool] = False
 
-    @classmethod
-    def _from(cls, outcome: Outcome) -> Self:
-        if outcome.time is None:
-            raise ValueError("Cox regression needs each row's time.")
-        events = np.where(outcome.is_known, outcome.response, np.nan)
-        return cls(events, np.zeros(len(outcome)), outcome.time)
+    @property
+    def stratum_count(self) -> int:
+        return 1 if self.strata is None else len(np.unique(self.strata))
 
-    def __getitem__(self, rows: Rows) -> Self:
-        return replace(self, y=self.y[rows], offset=self.offset[rows], time=self.time[rows])
+    def design_columns(self, own: Matrix) -> list[Floats]:
+        columns = super().design_columns(own)
+        if self.entry is not None:
+            columns.append(self.entry)
+        if self.strata is not None:
+            groups = stratum_groups(self.strata, ~np.isnan(self.y))
+            columns += [(groups == group) * 1.0 for group in range(1, groups.max() + 1)]
+        return columns
 
     @property
     def typical_curvature(self) -> float:
@@ -85,12 +79,11 @@ class Cox(Objective):
         The curvatures are the rows' expected numbers of events, which bound the second derivative.
         """
         sets = self._risk_sets
-        log_risks, denominators = self._denominators(predictors)
-        hazards = np.cumsum(sets.per_time(1 / denominators))[sets.last]
-        hazards -= self.y * sets.per_time(sets.fractions / denominators)[sets.last]
-        expected = np.exp(log_risks) * hazards
-        total = np.log(denominators).sum() - self.y @ log_risks
-        return Evaluation(total, expected - self.y, expected)
+        log_risks, risks, denominators = self._risks(predictors)
+        expected = risks * sets.while_at_risk(self._tie_weights / denominators)
+        observed = self.weights * self.y
+        total = self._tie_weights @ np.log(denominators) - observed @ log_risks
+        return Evaluation(float(total), expected - observed, expected)
 
     def best_intercept(self, predictors: Floats, start: float = 0.0) -> tuple[float, Floats]:
         """The intercept 0, since the baseline hazard takes its place, and the derivatives."""
@@ -98,26 +91,30 @@ class Cox(Objective):
 
     def information(self, x: Matrix, predictors: Floats) -> Floats:
         """The sum, over the events, of the columns' covariance among those at risk."""
-        from scipy import sparse  # It takes memory, which other losses need not.
-
-        sets = self._risk_sets
-        log_risks, denominators = self._denominators(predictors)
-        columns = x.dense()
-        shape = (sets.count, len(self))
-        leaving, tied = (
-            np.asarray(
-                sparse.csr_array((risks, (sets.last, np.arange(len(self)))), shape) @ columns
-            )
-            for risks in (np.exp(log_risks), np.exp(log_risks) * self.y)
-        )
-        at_risk = np.cumsum(leaving[::-1], axis=0)[::-1]
-        means = at_risk[sets.times] - sets.fractions[:, None] * tied[sets.times]
-        means /= denominators[:, None]
+        means = self._means_at_risk(x.dense(), predictors) * np.sqrt(self._tie_weights)[:, None]
         return np.asarray(x.gram(self.evaluate(predictors).curvatures) - means.T @ means)
 
     def score_variance(self, x: Matrix, predictors: Floats) -> Floats:
-        """The information matrix, so that standard errors are the usual model-based ones."""
-        return self.information(x, predictors)
+        """The information matrix, so that standard errors are the usual model-based ones.
+
+        With weights or clusters it is the robust variance of Lin and Wei (1989), as in R.
+        """
+        if self.row_weights is None and self.clusters is None:
+            return self.information(x, predictors)
+        scores = self.cluster_scores(x, predictors)
+        return np.asarray(scores.T @ scores)
+
+    def cluster_scores(self, x: Matrix, predictors: Floats) -> Floats:
+        """The sums of each cluster's score residuals, with their sign reversed."""
+        sets = self._risk_sets
+        columns = x.dense()
+        _, risks, denominators = self._risks(predictors)
+        means = self._means_at_risk(columns, predictors)
+        columns *= self.evaluate(predictors).derivatives[:, None]
+        columns += self.weights[:, None] * sets.at_own_event(means)
+        hazards = (self._tie_weights / denominators)[:, None]
+        columns -= risks[:, None] * sets.while_at_risk(hazards * means)
+        return sums_by(self.cluster_numbers, columns)
 
     def predict(self, predictors: Floats) -> Floats:
         """The hazard ratio against a person with every feature at its mean."""
@@ -126,52 +123,43 @@ class Cox(Objective):
     def held_out_error(self, predictors: Floats) -> float:
         """Harrell's C: how often, of two people, the one with the first event has the higher risk.
 
-        A tie in risk counts half. Someone censored at the time of an event has outlived it.
+        A tie in risk counts half. Someone censored at the time of an event has outlived it. The
+        pairs are taken without regard to weights, strata and entry times.
         """
         latest_first = np.lexsort((self.y, -self.time))
         ranks = np.unique(predictors, return_inverse=True)[1] + 1
         return _concordance(self.time[latest_first], self.y[latest_first], ranks[latest_first])
 
     @cached_property
-    def _risk_sets(self) -> _RiskSets:
-        event_times, ties = np.unique(self.time[self.y > 0], return_counts=True)
-        times = np.repeat(np.arange(1, len(event_times) + 1), ties)
-        earlier = np.arange(len(times)) - np.searchsorted(times, times)
-        last = np.searchsorted(event_times, self.time, "right")
-        return _RiskSets(last, len(event_times) + 1, times, earlier / ties[times - 1])
+    def _risk_sets(self) -> RiskSets:
+        return RiskSets.of(self.y > 0, self.time, self.entry, self.strata, self._is_padded)
 
-    def _denominators(self, predictors: Floats) -> tuple[Floats, Floats]:
-        """Each row's log r, with the largest at 0, and each event's S − (l/d) D."""
+    @cached_property
+    def _tie_weights(self) -> Floats:
+        """For each event, the mean weight m of the events at its time."""
+        return self._risk_sets.mean_of_ties(self.weights)
+
+    def _risks(self, predictors: Floats) -> tuple[Floats, Floats, Floats]:
+        """Each row's u less the largest, each row's r, and each event's S − (l/d) D."""
         sets = self._risk_sets
         log_risks = np.maximum(predictors - predictors.max(), _LEAST_LOG_RISK)
-        risks = np.exp(log_risks)
-        at_risk = np.cumsum(np.bincount(sets.last, risks, sets.count)[::-1])[::-1]
-        tied = np.bincount(sets.last, risks * self.y, sets.count)
-        return log_risks, at_risk[sets.times] - sets.fractions * tied[sets.times]
+        risks = self.weights * np.exp(log_risks)
+        # Taking off those who have yet to enter can leave less than the events' own risk.
+        own = sets.mean_of_ties(risks)
+        # A logarithm of 0 or 1 takes a different time to compute than others.
+        return log_risks, risks, np.maximum(sets.over_risk_set(risks), own) + 2.0 * sets.is_padding
+
+    def _means_at_risk(self, columns: Floats, predictors: Floats) -> Floats:
+        """For each event, the mean of the `columns` among those at risk, weighted by their risk."""
+        _, risks, denominators = self._risks(predictors)
+        sums = [self._risk_sets.over_risk_set(risks * column) for column in columns.T]
+        return np.asarray(np.column_stack(sums) / denominators[:, None])
 
 
 class PaddedCox(Cox):
-    """Cox's derivatives and curvatures, by the same work for any events. Its total means nothing.
+    """Cox's derivatives and curvatures by the same work for any events. Its total means nothing."""
 
-    Each row has a time number of its own, and a censored row stands as an event after all others.
-    """
-
-    @cached_property
-    def _risk_sets(self) -> _RiskSets:
-        last = np.searchsorted(np.sort(self.time), self.time, "right")
-        beyond = len(self) + 1
-        times = np.sort(np.where(self.y > 0, last, beyond))
-        first, end = np.searchsorted(times, times), np.searchsorted(times, times, "right")
-        return _RiskSets(last, beyond + 1, times, (np.arange(len(self)) - first) / (end - first))
-
-    def _denominators(self, predictors: Floats) -> tuple[Floats, Floats]:
-        """Cox's log risks and denominators, with the denominator 2 for each padding event.
-
-        Nobody is at risk at the padding's time, and a logarithm of 0 or 1 takes a different time to
-        compute than others.
-        """
-        log_risks, denominators = super()._denominators(predictors)
-        return log_risks, denominators + 2.0 * (self._risk_sets.times > len(self))
+    _is_padded = True
 
 
 @njit(cache=True, nogil=True)

@@ -12,6 +12,7 @@ from pride_party.model.newton import Newton
 from pride_party.model.objective import Objective
 from pride_party.model.received import PeerColumns, ReceivedKernel, is_noisy_sketch
 from pride_party.model.reconstruct import Reconstruction, can_reconstruct
+from pride_party.model.standardize import standardize
 
 _RESIDUAL_PENALTY = 1e-4
 """Ridge penalty, as a share of the loss's typical curvature, of the fit on the known columns whose
@@ -31,11 +32,13 @@ class Design:
         received: Sequence[PeerColumns] = (),
         correct: bool = True,
         undo_ranks: Callable[[Floats], Floats] | None = None,
+        further: Callable[[Matrix], Sequence[Floats]] = lambda own: (),
     ) -> None:
         """Join the centred `own` columns to the `received` ones, which have the same rows.
 
         A sketch is used as it is if it has no noise, or if `correct` is false. `undo_ranks` is
-        applied to the corrected columns if all parties' tables are wide.
+        applied to the corrected columns if all parties' tables are wide. A reconstruction also
+        keeps the covariances with some `further` columns, which are not fitted.
         """
         self.noisy = noisy = [each for each in received if correct and is_noisy_sketch(each)]
         self.exact = exact = [each for each in received if each not in noisy]
@@ -45,6 +48,8 @@ class Design:
         self.known = own.beside(*(Matrix.of(each.values).centred() for each in exact))
         """The columns without noise, or that are used as if they had none."""
         self._fixed = self.known
+        self.further = np.empty((len(own), 0))
+        """The further columns, standardized."""
         self._ridge = 0.0
         self._reconstruction: Reconstruction | None = None
         self._latest: tuple[Objective, Floats] | None = None
@@ -52,19 +57,22 @@ class Design:
         if not noisy:
             return
         width = self.known.width
+        if columns := further(own):
+            self.further = standardize(np.column_stack(columns), overwrite=True).values
         kernels = []
         reconstructed = []
         denoised_sketches = []
         for each in noisy:
             if isinstance(each, ReceivedKernel):
                 kernels.append(each)
-            elif can_reconstruct(each, len(own), width):
+            elif can_reconstruct(each, len(own), width + self.further.shape[1]):
                 reconstructed.append(each)
             else:
                 denoised_sketches.append(each)
         if reconstructed:
-            self._reconstruction = Reconstruction(self.known, reconstructed)
-        basis = self._reconstruction.basis if self._reconstruction else Basis(self.known)
+            self._reconstruction = Reconstruction(self.known.beside(self.further), reconstructed)
+        shared = None if self.further.size else self._reconstruction
+        basis = shared.basis if shared else Basis(self.known)
         denoised = np.empty((len(own), 0))
         if denoised_sketches:
             denoised, self._ridge = denoise_sketches(basis, width, denoised_sketches)
@@ -90,7 +98,7 @@ class Design:
 
         A sketch that is among the `denoised` columns gets NaN.
         """
-        return self.rearranged(np.delete(values, self.denoised), self._in_order)
+        return self.rearranged(np.delete(values, self.denoised, axis=-1), self._in_order)
 
     def rearranged(self, values: Floats, sketches: Sequence[PeerColumns]) -> Floats:
         """Put `values` for the own columns and then these `sketches` in the order of receipt.
@@ -101,7 +109,8 @@ class Design:
         own, *parts = np.split(values, ends[:-1], axis=-1)
         found = dict(zip(sketches, parts, strict=True))
         ordered = (
-            found.get(each, np.full(each.values.shape[1], np.nan)) for each in self._received
+            found.get(each, np.full((*own.shape[:-1], each.values.shape[1]), np.nan))
+            for each in self._received
         )
         return np.concatenate([own, *ordered], axis=-1)
 

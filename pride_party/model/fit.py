@@ -7,6 +7,7 @@ import numpy as np
 
 from pride_party.model import intervals, sdca, unpenalized
 from pride_party.model.arrays import Floats, Mask
+from pride_party.model.clustering import clustered_variances
 from pride_party.model.denoise import Rank, undo_ranks
 from pride_party.model.design import Design
 from pride_party.model.gap import Cancelled, Solution
@@ -51,7 +52,7 @@ class Model:
         self._received = received
         self._all = objective
         undo = partial(undo_ranks, own=own.values, rank=rank) if rank else None
-        self._design = Design(self._own, received, correct, undo)
+        self._design = Design(self._own, received, correct, undo, objective.design_columns)
         self._cancelled = cancelled
         self.fitted = objective.known
         self.corrects_noise = correct
@@ -65,8 +66,8 @@ class Model:
     def fit(self, penalty: float, solver: str = "auto") -> Solution:
         """The fit at the ridge `penalty`, with the own columns' weights first.
 
-        The intercept is at the columns' means. No penalty, or an objective that is no sum over
-        rows, gets Newton's method, whatever the `solver`.
+        The intercept is at the columns' means. No penalty, or an objective that is no plain sum
+        over rows, gets Newton's method, whatever the `solver`.
         """
         if not penalty:
             return self._unpenalized.solution
@@ -75,11 +76,20 @@ class Model:
 
     def fit_alone(self, penalty: float, solver: str = "auto") -> Floats:
         """The weights of the own columns alone. One that has no estimate is NaN."""
-        own = self._own[self.fitted]
         if penalty:
-            return self._solve(own, penalty, solver).weights
-        found = unpenalized.solve(own, self.objective, np.zeros(own.width), self._cancelled)
-        return np.where(found.collinear | found.separated, np.nan, found.solution.weights)
+            return self._solve(self._own[self.fitted], penalty, solver).weights
+        return self._alone.estimates
+
+    def infer_alone(self, places: Sequence[int] | None = None) -> intervals.Inference:
+        """The fit without a penalty of the own columns alone, or of those at these `places`."""
+        own = self._own[self.fitted]
+        if places is None:
+            found = self._alone
+        else:
+            own = Matrix.of(own @ (np.arange(own.width)[:, None] == places).astype(float))
+            found = unpenalized.solve(own, self.objective, np.zeros(own.width), self._cancelled)
+        covariance = found.sandwich(own, self.objective)
+        return intervals.Inference(found.estimates, covariance, covariance)
 
     def by_feature(self, solution: Solution) -> Floats:
         """The weights of the own columns and then each sketch's. Some sketches have only NaN."""
@@ -94,6 +104,20 @@ class Model:
         """The share of an own feature's variance that lies in its far values, times the share that
         the peers' features explain, if the releases do not show their values in those rows."""
         return 0.0
+
+    def variance_if_omitted(self, places: Sequence[int]) -> float:
+        """The share by which the residual variance grows without the columns at these `places`."""
+        found = self._unpenalized
+        at_fit = self.objective.evaluate(found.predictors(self._matrix))
+        curvatures = at_fit.curvatures
+        gram = self._matrix.centred(curvatures).gram(curvatures)
+        weights = np.where(np.isin(range(len(gram)), places), np.nan_to_num(found.estimates), 0)
+        kept = np.delete(range(len(gram)), places)
+        shared = (gram @ weights)[kept]
+        inverse = np.linalg.pinv(gram[np.ix_(kept, kept)], hermitian=True, rcond=1e-9)
+        lost = weights @ gram @ weights - shared @ inverse @ shared
+        typical = curvatures @ curvatures / curvatures.sum()
+        return float(typical * lost / (at_fit.derivatives @ at_fit.derivatives))
 
     def without_estimate(self) -> tuple[Mask, Mask]:
         """Masks of the features that are collinear, and of those with separation, at λ = 0."""
@@ -135,28 +159,40 @@ class Model:
             return reason
         found = self._unpenalized
         x = self._matrix
-        predictors = found.solution.intercept + x @ found.solution.weights
-        inverse = found.inverse_information
-        variances = np.einsum(
-            "ij,ji->i", inverse @ objective.score_variance(x, predictors), inverse
-        )
+        covariance = found.sandwich(x, objective)
+        sampling = intervals.errors_in(covariance)
+        if objective.clusters is not None and any(each.has_noise for each in self._received):
+            variances = clustered_variances(
+                x, found, self._own[self.fitted], self._alone, objective
+            )
+            sampling = np.sqrt(np.maximum(sampling**2, variances))
         centres = self.by_feature(found.solution)
-        errors = sampling = design.by_feature(np.sqrt(np.maximum(variances, 0)))
+        errors = sampling = design.by_feature(sampling)
+        covariance = of_sampling = design.by_feature(design.by_feature(covariance).T)
         if design.noisy:
             known = design.known
             noisy = design.noisy
             rows = self.fitted
-            evidence = sketch_evidence(
-                known, noisy, rows, design.residual(rows, objective), predictors
-            )
+            residual = design.residual(rows, objective)
+            extra = np.column_stack([design.further[rows], residual / (residual.std() or 1)])
+            evidence = sketch_evidence(known, noisy, rows, extra, found.predictors(x))
             draws = draw_coefficients(*evidence, objective, self._cancelled)
             shape_error = intervals.shape_error(draws[:, known.width :], noisy, objective)
             draws = design.rearranged(draws, [*design.exact, *design.noisy])
             centres = np.where(np.isnan(centres), np.median(draws, axis=0), centres)
             sampling = np.where(np.isnan(sampling), np.nanmedian(sampling), sampling)
             errors = intervals.widened(np.hypot(sampling, shape_error), draws - centres)
-        lacking = np.where(np.logical_or(*Model.without_estimate(self)), np.nan, 0)
-        return intervals.Inference(centres + lacking, errors + lacking, sampling + lacking)
+            covariance = covariance + (draws - centres).T @ (draws - centres) / len(draws)
+        return intervals.Inference(
+            np.where(np.logical_or(*Model.without_estimate(self)), np.nan, centres),
+            intervals.with_errors(covariance, errors),
+            intervals.with_errors(of_sampling, sampling),
+        )
+
+    @cached_property
+    def _alone(self) -> unpenalized.Unpenalized:
+        own = self._own[self.fitted]
+        return unpenalized.solve(own, self.objective, np.zeros(own.width), self._cancelled)
 
     @cached_property
     def _matrix(self) -> Matrix:
@@ -179,6 +215,6 @@ class Model:
     def _solve(self, matrix: Matrix, penalty: float, solver: str) -> Solution:
         is_large = min(len(matrix), matrix.width) > _MOST_FOR_NEWTON
         wants_sdca = solver == "sdca" or (solver == "auto" and is_large)
-        if wants_sdca and isinstance(self.objective, RowSum):
+        if wants_sdca and isinstance(self.objective, RowSum) and self.objective.row_weights is None:
             return sdca.solve(matrix, self.objective, penalty, self._cancelled)
         return Newton(matrix, self.objective).solve(penalty, self._cancelled)

@@ -8,9 +8,10 @@ would have, so the interval, the standard error and the p-value agree.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import chdtrc, ndtr, ndtri
 
 from pride_party.model.arrays import Floats, Mask
 from pride_party.model.objective import Objective
@@ -48,15 +49,70 @@ class Inference:
     """
 
     centres: Floats
-    standard_errors: Floats
-    sampling_errors: Floats
-    """The standard errors that pooling would give."""
+    covariance: Floats
+    sampling_covariance: Floats
+    """The covariance that pooling would give."""
     is_mostly_noise: Mask | None = None
     """Whether the noise adds more to each than all else that the releases leave open, if known."""
+    shape_covariance: Floats | None = None
+    """The part of the `covariance` that allows for the shape of imputed columns, if it has one."""
+
+    @cached_property
+    def standard_errors(self) -> Floats:
+        return errors_in(self.covariance) + 0 * self.centres
+
+    @cached_property
+    def sampling_errors(self) -> Floats:
+        """The standard errors that pooling would give."""
+        return errors_in(self.sampling_covariance) + 0 * self.centres
+
+    def interval(self, place: int, estimate: float) -> Floats:
+        """The ends of the interval at this `place`, stretched to hold a shrunk `estimate`."""
+        reach = QUANTILE * self.standard_errors[place]
+        centre = self.centres[place]
+        return np.array([min(centre - reach, estimate), max(centre + reach, estimate)])
 
     def p_value(self, place: int) -> float:
         """The two-sided Wald p-value of the coefficient at this `place`, against 0."""
         return float(2 * ndtr(-abs(self.centres[place] / self.standard_errors[place])))
+
+    def joint_p_value(self, places: Sequence[int]) -> float | None:
+        """The Wald p-value against 0 for all at these `places` that have an estimate, if any do."""
+        if not (known := [place for place in places if self.standard_errors[place] > 0]):
+            return None
+        errors = self.standard_errors[known]
+        correlations = self.covariance[np.ix_(known, known)] / np.outer(errors, errors)
+        scores = self.centres[known] / errors
+        statistic = scores @ np.linalg.pinv(correlations, hermitian=True) @ scores
+        return float(chdtrc(np.linalg.matrix_rank(correlations, hermitian=True), statistic))
+
+    def combined(self, contrasts: Floats) -> "Inference":
+        """The same for the linear combinations in the rows of the `contrasts`."""
+        is_used = contrasts != 0
+        lacking = np.where(is_used @ np.isnan(self.centres), np.nan, 0)
+        return Inference(
+            contrasts @ np.nan_to_num(self.centres) + lacking,
+            contrasts @ self.covariance @ contrasts.T,
+            contrasts @ self.sampling_covariance @ contrasts.T,
+            None if self.is_mostly_noise is None else is_used @ self.is_mostly_noise,
+        )
+
+
+def errors_in(covariance: Floats) -> Floats:
+    """The standard errors on the diagonal of a `covariance` matrix."""
+    return np.asarray(np.sqrt(np.maximum(np.diag(covariance), 0)))
+
+
+def with_errors(covariance: Floats, errors: Floats) -> Floats:
+    """A matrix with the correlations of the `covariance` and these standard `errors`.
+
+    It has 0 in place of NaN.
+    """
+    before = errors_in(covariance)
+    factors = np.nan_to_num(errors / np.where(before > 0, before, np.inf))
+    scaled = np.nan_to_num(covariance) * np.outer(factors, factors)
+    np.fill_diagonal(scaled, np.nan_to_num(errors) ** 2)
+    return np.asarray(scaled)
 
 
 def why_no_intervals(
@@ -70,6 +126,8 @@ def why_no_intervals(
     columns = own_columns + sum(each.features for each in received)
     if objective.why_never_intervals:
         return objective.why_never_intervals
+    if objective.clusters is not None and not objective.cluster_numbers.any():
+        return "all fitted rows are in one cluster"
     if any(each.is_compressed for each in received):
         return "a sketch is compressed, so the adjustment is partial. Use --tau-subs 100%"
     if not is_corrected and any(each.has_noise for each in received):

@@ -21,7 +21,7 @@ class Squared(RowSum):
     metric = "rmse"
     why_never_intervals = None
     fits_expected_values = False
-    is_least_squares = True
+    is_quadratic = True
 
     @staticmethod
     def row_loss(y: float, u: float) -> tuple[float, float, float]:
@@ -97,7 +97,7 @@ class _TwoClasses(RowSum):
         return float(min((self.y == 0).sum(), (self.y == 1).sum()))
 
     def held_out_error(self, predictors: Floats) -> float:
-        """The area under the ROC curve. A tie counts half."""
+        """The area under the ROC curve, without the rows' weights. A tie counts half."""
         negatives = np.sort(predictors[self.y == 0])
         positives = predictors[self.y == 1]
         below = negatives.searchsorted(positives) + negatives.searchsorted(positives, "right")

@@ -106,16 +106,17 @@ def sketch_evidence(
     known: Matrix,
     sketches: Sequence[Received],
     fitted_rows: Rows,
-    residual: Floats,
+    extra: Floats,
     predictors: Floats,
 ) -> tuple[Frame, Evidence]:
     """A frame, and what the `fitted_rows` of noisy `sketches` show of the features in it.
 
-    `residual` is what the `known` columns leave of the response in those rows.
+    `extra` has further standardized columns of those rows, such as what the `known` ones leave of
+    the response.
     """
-    rows = len(residual)
+    rows = len(extra)
     columns = in_noise_units(sketches)[fitted_rows]
-    frame = Frame(known[fitted_rows], columns, residual / (residual.std() or 1), predictors)
+    frame = Frame(known[fitted_rows], columns, extra, predictors)
     frame.add(frame.known)
     frame.add(frame.extra)
     sketches = [each[fitted_rows].with_correlations() for each in sketches]

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, fields, replace
 from enum import Enum, auto
 from functools import cache, cached_property
 from typing import ClassVar, Self
@@ -11,7 +11,7 @@ import numpy as np
 from numba import cfunc, njit
 from numpy.typing import NDArray
 
-from pride_party.model.arrays import Floats, Rows
+from pride_party.model.arrays import Floats, Rows, sums_by
 from pride_party.model.matrix import Matrix
 from pride_party.model.outcome import Outcome
 
@@ -21,6 +21,9 @@ RowLoss = Callable[[float, float], tuple[float, float, float]]
 _MOST_INTERCEPT_STEPS = 500
 """Most steps in the search for an intercept: enough for bisection alone to reach the precision of a
 float."""
+
+_MOST_WEIGHTED_COLUMNS = 50
+"""Most own features whose products with the rows' weights are among the design's columns."""
 
 
 class ResponseType(Enum):
@@ -51,10 +54,14 @@ class Objective(ABC):
     y: Floats
     offset: Floats
     """What is added to each row's linear predictor: a log exposure, or 0."""
+    row_weights: Floats | None = field(default=None, kw_only=True)
+    """What each row's loss is multiplied by. Their mean is 1, so that λ keeps its scale."""
+    clusters: Floats | None = field(default=None, kw_only=True)
+    """A number that is equal for rows whose errors may be correlated."""
 
     response_type: ClassVar[ResponseType]
     takes: ClassVar[tuple[str, ...]] = ()
-    """The parts of an `Outcome` that the loss uses beside the response."""
+    """The parts of an `Outcome` that the loss uses beside the response, weights and clusters."""
     metric: ClassVar[str]
     """The name of what `held_out_error` gives."""
     why_never_intervals: ClassVar[str | None]
@@ -64,32 +71,69 @@ class Objective(ABC):
 
     Otherwise the fit uses columns that have the features' moments, from `reconstruct`.
     """
-    is_least_squares: ClassVar[bool] = False
-    """Whether the loss is ½(y − u)², for which alone the solvers' shortcuts are exact."""
+    is_quadratic: ClassVar[bool] = False
+    """Whether a row's loss is ½(y − u)²."""
 
     @classmethod
     def of(cls, outcome: Outcome) -> Self:
         """The loss of this `outcome`. A part of it that the loss would ignore is an error."""
-        if ignored := outcome.columns.keys() - {"response", *cls.takes}:
+        if ignored := outcome.columns.keys() - {"response", "weights", "clusters", *cls.takes}:
             raise ValueError(f"{cls.__name__} loss takes no {' and no '.join(sorted(ignored))}.")
-        return cls._from(outcome)
-
-    @classmethod
-    def _from(cls, outcome: Outcome) -> Self:
-        offset = np.zeros(len(outcome)) if outcome.exposure is None else np.log(outcome.exposure)
-        return cls(np.ascontiguousarray(outcome.response, np.float64), offset)
+        is_known = outcome.is_known
+        weights = outcome.weights
+        if weights is not None:
+            weights = np.where(is_known, weights, 0)
+            weights /= weights.max() or 1
+            weights *= is_known.sum() / (weights.sum() or 1)
+        return cls(
+            np.where(is_known, outcome.response, np.nan),
+            np.zeros(len(outcome)) if outcome.exposure is None else np.log(outcome.exposure),
+            row_weights=weights,
+            clusters=outcome.clusters,
+            **{name: getattr(outcome, name) for name in cls.takes if name != "exposure"},
+        )
 
     def __len__(self) -> int:
         return len(self.y)
 
     def __getitem__(self, rows: Rows) -> Self:
-        return replace(self, y=self.y[rows], offset=self.offset[rows])
+        columns = {each.name: getattr(self, each.name) for each in fields(self)}
+        return replace(self, **{n: c[rows] for n, c in columns.items() if c is not None})
 
     @property
     def known(self) -> Rows:
         """The rows without a missing value. If that is all rows, choosing them copies nothing."""
         missing = np.isnan(self.y + self.offset)
         return ~missing if missing.any() else slice(None)
+
+    @property
+    def is_least_squares(self) -> bool:
+        """Whether the loss is Σ ½(y − u)², for which alone the solvers' shortcuts are exact."""
+        return self.is_quadratic and self.row_weights is None
+
+    @cached_property
+    def weights(self) -> Floats:
+        """Each row's weight, which is 1 unless there are `row_weights`."""
+        return np.ones(len(self)) if self.row_weights is None else self.row_weights
+
+    @cached_property
+    def cluster_numbers(self) -> NDArray[np.intp]:
+        """Each row's cluster, numbered from 0. Without `clusters`, each row is one."""
+        if self.clusters is None:
+            return np.arange(len(self))
+        return np.unique(self.clusters, return_inverse=True)[1]
+
+    @property
+    def stratum_count(self) -> int:
+        """How many groups of rows have a baseline of their own."""
+        return 1
+
+    def design_columns(self, own: Matrix) -> list[Floats]:
+        """Columns beside the `own` features, on whose sums with a peer's the fit depends."""
+        if self.row_weights is None:
+            return []
+        is_narrow = own.width <= _MOST_WEIGHTED_COLUMNS
+        return [self.row_weights, *(own.dense().T * self.row_weights if is_narrow else ())]
 
     @property
     @abstractmethod
@@ -128,9 +172,22 @@ class Objective(ABC):
         return x.centred(curvatures).gram(curvatures)
 
     def score_variance(self, x: Matrix, predictors: Floats) -> Floats:
-        """The variance of the score (the gradient), the middle of a robust (HC0) sandwich."""
+        """The variance of the score (the gradient), the middle of a robust (HC0) sandwich.
+
+        With G clusters, it is that of their scores times G / (G − 1), as in Stata and statsmodels.
+        """
+        if self.clusters is None:
+            found = self.evaluate(predictors)
+            return x.centred(found.curvatures).gram(found.derivatives**2)
+        scores = self.cluster_scores(x, predictors)
+        return np.asarray(scores.T @ scores * len(scores) / max(len(scores) - 1, 1))
+
+    def cluster_scores(self, x: Matrix, predictors: Floats) -> Floats:
+        """Each cluster's part of the gradient by `x`'s weights, with the intercept refitted."""
         found = self.evaluate(predictors)
-        return x.centred(found.curvatures).gram(found.derivatives**2)
+        scores = x.centred(found.curvatures).dense()
+        scores *= found.derivatives[:, None]
+        return sums_by(self.cluster_numbers, scores)
 
     @abstractmethod
     def predict(self, predictors: Floats) -> Floats:
@@ -158,6 +215,8 @@ class RowSum(Objective):
         """Sum the rows' losses at these linear `predictors`."""
         found = np.empty((3, len(self)))
         _evaluate_rows(self.compiled, self.y, predictors + self.offset, found)
+        if self.row_weights is not None:
+            found *= self.row_weights
         return Evaluation(found[0].sum(), found[1], found[2])
 
     def best_intercept(self, predictors: Floats, start: float = 0.0) -> tuple[float, Floats]:
@@ -165,7 +224,7 @@ class RowSum(Objective):
         derivatives = np.empty(len(self))
         shifted = predictors + self.offset
         intercept = _find_intercept(
-            self.compiled, self.is_least_squares, self.y, shifted, start, derivatives
+            self.compiled, self.is_quadratic, self.y, self.weights, shifted, start, derivatives
         )
         return intercept, derivatives
 
@@ -187,8 +246,9 @@ def _evaluate_rows(row_loss: RowLoss, y: Floats, predictors: Floats, found: Floa
 @njit(cache=True, nogil=True)
 def _find_intercept(
     row_loss: RowLoss,
-    is_least_squares: bool,
+    is_quadratic: bool,
     y: Floats,
+    weights: Floats,
     predictors: Floats,
     intercept: float,
     derivatives: Floats,
@@ -201,11 +261,12 @@ def _find_intercept(
     for _ in range(_MOST_INTERCEPT_STEPS):
         total = curvature = 0.0
         for i in range(len(y)):
-            _, derivatives[i], second = row_loss(y[i], intercept + predictors[i])
+            _, first, second = row_loss(y[i], intercept + predictors[i])
+            derivatives[i] = weights[i] * first
             total += derivatives[i]
-            curvature += second
+            curvature += weights[i] * second
         step = -total / max(curvature, 1e-300)
-        if not is_least_squares:
+        if not is_quadratic:
             step = min(max(step, -1 - abs(intercept)), 1 + abs(intercept))
         if abs(step) <= 1e-14 * (1 + abs(intercept)) or high - low <= 1e-15 * abs(intercept):
             break

@@ -1,13 +1,15 @@
 """What a party has from a peer, in the terms that its fit needs."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import accumulate, pairwise
 from typing import Self, TypeGuard
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pride_party.model.arrays import Floats, Rows
+from pride_party.model.arrays import Floats, Mask, Rows
 
 UNKNOWN_FIDELITY = 0.9
 """The fidelity that is assumed for ranks, or for a sender that states none. It is about the
@@ -21,6 +23,24 @@ _SUBGROUP_CORRELATION_ERROR = 0.25
 
 _LONGEST_TAIL = 5
 """How far a feature's tail may reach before it counts as long, in standard deviations."""
+
+MOST_DESCRIBED_FEATURES = 200
+"""The most features of one party that are described column by column, as in a baseline table."""
+
+
+@dataclass(frozen=True, eq=False)
+class PeerColumn:
+    """What a holder knows of one of a peer's columns."""
+
+    name: str
+    places: range
+    """Where its features are among that peer's."""
+    levels: tuple[str, ...]
+    """A category's levels, with the reference first. A number has none."""
+    origins: Floats | None
+    """Each feature's value where the column that stands for it is 0, if its units are known."""
+    two_values: tuple[float, ...] = ()
+    """The values of a number that seems to have just two, if the column does not show them."""
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -36,6 +56,8 @@ class PeerColumns(ABC):
     """The names of the peer's features, if it shares its schema."""
     scales: Floats | None = None
     """How far each named feature moves, in its own units, as its column moves by 1."""
+    columns: tuple[PeerColumn, ...] = ()
+    """The peer's columns, if the `values` have each feature without noise of its own."""
     missing_shares: tuple[tuple[str, float], ...] | None = None
     """Each of the peer's columns with its share of missing values, if the release shows those."""
     with_outliers: tuple[str, ...] = ()
@@ -47,6 +69,22 @@ class PeerColumns(ABC):
 
     def __getitem__(self, rows: Rows) -> Self:
         return replace(self, values=self.values[rows])
+
+    def cells_of(self, column: PeerColumn) -> Floats:
+        """A number's values as a table of one column, or a category's indicator of each level."""
+        places = list(column.places if column.levels else column.places[:1])
+        units = self.attenuation[places] * (1 if self.scales is None else self.scales[places])
+        origins = 0 if column.origins is None else column.origins[: len(places)]
+        cells = np.asarray(self.values[:, places] * units + origins, float)
+        return np.column_stack([1 - cells.sum(axis=1), cells]) if column.levels else cells
+
+    def observed(self, column: PeerColumn) -> Mask | None:
+        """The rows in which the peer has a value of the `column`, if the release shows that."""
+        return None
+
+    def clipping_error(self, column: PeerColumn) -> Floats | float:
+        """How far clipping may have put each row's value of a `column` off, in its own units."""
+        return 0.0
 
     @property
     def is_compressed(self) -> bool:
@@ -102,6 +140,20 @@ class Received(PeerColumns):
         error = float(np.hypot(self.correlation_error, (1 - share) * _SUBGROUP_CORRELATION_ERROR))
         return replace(
             self, values=values, correlations=self.correlations - between, correlation_error=error
+        )
+
+    def with_columns(self, kept: Sequence[PeerColumn]) -> Self:
+        """This sketch, which has no noise, with only these of its `columns`."""
+        places = [place for column in kept for place in column.places]
+        return replace(
+            self,
+            values=self.values[:, places],
+            features=len(places),
+            attenuation=self.attenuation[places],
+            fidelities=self.fidelities[places],
+            names=self.names and tuple(self.names[place] for place in places),
+            scales=None if self.scales is None else self.scales[places],
+            columns=renumbered(kept),
         )
 
     def with_correlations(self) -> Self:
@@ -165,3 +217,10 @@ class ReceivedKernel(Received):
 def is_noisy_sketch(columns: PeerColumns) -> TypeGuard[Received]:
     """Whether each of the `columns`' values has noise of its own, which a fit can correct for."""
     return isinstance(columns, Received) and columns.has_noise
+
+
+def renumbered(columns: Sequence[PeerColumn]) -> tuple[PeerColumn, ...]:
+    """The `columns` with the places that their features have when no others are left."""
+    ends = accumulate((len(column.places) for column in columns), initial=0)
+    spans = zip(columns, pairwise(ends), strict=True)
+    return tuple(replace(column, places=range(*span)) for column, span in spans)

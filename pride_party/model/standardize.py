@@ -9,13 +9,14 @@ from pride_party.model.arrays import Floats
 
 @dataclass(frozen=True)
 class Standardized:
-    """Standardized columns, and the standard deviations that they had.
+    """Standardized columns, and the standard deviations and means that they had.
 
     A constant or empty column is all zeros here, and has the standard deviation 1.
     """
 
     values: Floats
     sds: Floats
+    means: Floats
 
 
 def standardize(features: Floats, overwrite: bool = False) -> Standardized:
@@ -33,8 +34,10 @@ def standardize(features: Floats, overwrite: bool = False) -> Standardized:
         features, np.ldexp(varies * 1.0, -exponents), out=features if overwrite else None
     )
     values[missing] = 0.0
-    values -= values.sum(axis=0) / np.maximum(len(values) - np.count_nonzero(missing, axis=0), 1)
+    means = values.sum(axis=0) / np.maximum(len(values) - np.count_nonzero(missing, axis=0), 1)
+    values -= means
     values[missing] = 0.0
     scaled_sds = np.where(varies, np.sqrt(np.einsum("ij,ij->j", values, values) / len(values)), 0.5)
     values /= scaled_sds
-    return Standardized(values, np.ldexp(scaled_sds, exponents))
+    means = np.where(varies, np.ldexp(means, exponents), highest)
+    return Standardized(values, np.ldexp(scaled_sds, exponents), means)

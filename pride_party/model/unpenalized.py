@@ -48,6 +48,20 @@ class Unpenalized:
     collinear: Mask
     separated: Mask
 
+    @property
+    def estimates(self) -> Floats:
+        """The weights, with NaN for a column that has no estimate."""
+        return np.where(self.collinear | self.separated, np.nan, self.solution.weights)
+
+    def predictors(self, x: Matrix) -> Floats:
+        """The linear predictor of each row of the fitted columns `x`."""
+        return self.solution.intercept + x @ self.solution.weights
+
+    def sandwich(self, x: Matrix, objective: Objective) -> Floats:
+        """The sampling covariance of the weights of the fitted columns `x`."""
+        inverse = self.inverse_information
+        return np.asarray(inverse @ objective.score_variance(x, self.predictors(x)) @ inverse)
+
 
 def solve(
     x: Matrix, objective: Objective, ridge: Floats, cancelled: Cancelled = lambda: False

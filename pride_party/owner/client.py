@@ -8,6 +8,7 @@ import grpc
 
 from pride_party.config import PartyConfig
 from pride_party.site.keys import ADDRESS_FILE, OWNER, owner_credentials
+from pride_protocol.analysis_plan import PlanSource, refit_options
 from pride_protocol.choices import Loss, Solver, choice_to_wire
 from pride_protocol.errors import PrideError
 from pride_protocol.names import Address
@@ -65,14 +66,43 @@ def refit_request(
     response: str | None = None,
     solver: str | None = None,
     predict: bool = False,
+    plan: PlanSource | None = None,
     **question: Any,
 ) -> wire.RefitRequest:
-    """The request for a refit with these options. One that is None stays as in the run."""
-    fields = {name: OPTIONS[name].to_refit(given) for name, given in question.items()}
+    """The request for a refit with these options. One that is None is the `plan`'s, or the run's.
+
+    A `plan`'s further analyses replace the run's. Its keys for the release have no effect.
+    """
+    main, further = refit_options(plan)
+    given: dict[str, Any] = {
+        "penalty": penalty,
+        "loss": loss,
+        "response": response,
+        "solver": solver,
+    } | question
+    # A caller's empty value of these three stands for the run's, as programs rely on.
+    given |= {key: given.get(key) or None for key in ("effect", "time", "exposure")}
+    request = _changes(**main | {key: value for key, value in given.items() if value is not None})
+    also = [_changes(**each) for each in further]
+    request.MergeFrom(
+        wire.RefitRequest(run_id=run_id, predict=predict, replaces_also=plan is not None, also=also)
+    )
+    return request
+
+
+def _changes(
+    penalty: float | str | None = None,
+    loss: str | None = None,
+    response: str | None = None,
+    solver: str | None = None,
+    name: str = "",
+    **question: Any,
+) -> wire.RefitRequest:
+    """A request with these changes to one analysis."""
+    fields = {key: OPTIONS[key].to_refit(given) for key, given in question.items()}
     request = wire.RefitRequest(
-        run_id=run_id,
+        name=name,
         response=response or "",
-        predict=predict,
         loss=choice_to_wire(Loss(loss)) if loss else run_pb2.LOSS_UNSPECIFIED,
         solver=choice_to_wire(Solver(solver)) if solver else run_pb2.SOLVER_UNSPECIFIED,
         **fields,

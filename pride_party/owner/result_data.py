@@ -3,8 +3,10 @@
 import math
 from collections.abc import Iterable
 
+from google.protobuf.message import Message
+
 from pride_party.methods.descriptions import description_of
-from pride_protocol.choices import Verdict
+from pride_protocol.choices import Loss, Verdict
 from pride_protocol.spec import RunSpec
 from pride_protocol.v1 import owner_pb2 as wire
 from pride_protocol.v1 import run_pb2
@@ -22,7 +24,7 @@ def spec_of(result: wire.GetCoefficientsResponse) -> RunSpec:
     return RunSpec.from_wire(result.run.plan.spec)
 
 
-def verdict_of(fit: wire.Fit) -> Verdict | None:
+def verdict_of(fit: wire.Fit | wire.Subgroup) -> Verdict | None:
     """The `fit`'s verdict, or None in a result that PrIDE's first release stored."""
     name = wire.Verdict.Name(fit.verdict).removeprefix("VERDICT_")
     return Verdict[name] if fit.verdict else None
@@ -37,28 +39,75 @@ def rows_of(
 
     A row's ratio is one of odds, rates or hazards, for one unit of the feature.
     """
-    has_ratio = spec_of(result).loss.ratio
+    loss = spec_of(result).loss
     verdict = verdict_of(result.fit)
     rows = []
     for coefficient in coefficients:
         row: Row = {"feature": coefficient.feature}
         for key in ("value", "standardized", "unadjusted", "unadjusted_standardized"):
             row[key] = None if math.isnan(value := getattr(coefficient, key)) else value
-        optional = {
-            key: getattr(coefficient, key) if coefficient.HasField(key) else None
-            for key in ("lower", "upper", "standard_error", "p_value")
+        optional = optional_fields(coefficient, "lower", "upper", "standard_error", "p_value")
+        ratios = ratios_of(loss, coefficient.value, optional["lower"], optional["upper"])
+        # The columns that earlier releases of PrIDE had keep their places.
+        row |= {"lower": None, "upper": None, "ratio": None} | optional | ratios
+        row |= {
+            "is_effect": coefficient.is_effect,
+            "peer": peer,
+            "verdict": verdict and str(verdict),
         }
-        ratio, lowest, highest = (
-            math.exp(value)
-            if has_ratio and value is not None and value < _LARGEST_LOG_RATIO
-            else None
-            for value in (coefficient.value, optional["lower"], optional["upper"])
-        )
-        # The columns that PrIDE's first release had keep their places.
-        row |= {"lower": None, "upper": None, "ratio": ratio} | optional
-        row |= {"ratio_lower": lowest, "ratio_upper": highest, "is_effect": coefficient.is_effect}
-        rows.append(row | {"peer": peer, "verdict": verdict and str(verdict)})
+        row |= optional_fields(coefficient, "unadjusted_lower", "unadjusted_upper")
+        rows.append(row | optional_fields(coefficient, "crude", "crude_lower", "crude_upper"))
     return rows
+
+
+def optional_fields(message: Message, *names: str) -> Row:
+    """The fields of a `message` with these `names`, with None for one that is absent."""
+    return {name: getattr(message, name) if message.HasField(name) else None for name in names}
+
+
+def ratios_of(loss: Loss, *estimate_and_ends: object) -> Row:
+    """An estimate and its interval as ratios, if the `loss` has such."""
+    return {
+        key: math.exp(value)
+        if loss.ratio and isinstance(value, float) and value < _LARGEST_LOG_RATIO
+        else None
+        for key, value in zip(
+            ("ratio", "ratio_lower", "ratio_upper"), estimate_and_ends, strict=True
+        )
+    }
+
+
+def further_results(result: wire.GetCoefficientsResponse) -> list[wire.GetCoefficientsResponse]:
+    """A result of its own for each further analysis. One that has failed has no fit."""
+    found = []
+    for spec, analysis in zip(result.run.plan.spec.also, result.fit.analyses, strict=False):
+        fit = analysis.fit if analysis.HasField("fit") else None
+        found.append(wire.GetCoefficientsResponse(run=result.run, fit=fit))
+        found[-1].run.plan.spec.CopyFrom(spec)
+    return found
+
+
+def effects_peer(fit: wire.Fit) -> str | None:
+    """The peer that has the effect, unless that is this party."""
+    return next((p.name for p in fit.peers if any(c.is_effect for c in p.coefficients)), None)
+
+
+def level_rows(result: wire.GetCoefficientsResponse, level: wire.Subgroup) -> list[Row]:
+    """A row for each of the effect's features at one `level`, with that level's verdict."""
+    rows = rows_of(result, level.effect, effects_peer(result.fit))
+    return [row | {"verdict": str(verdict_of(level))} for row in rows]
+
+
+def baseline_rows(result: wire.GetCoefficientsResponse) -> list[Row]:
+    """A row for each feature in each group. The group None has all fitted rows."""
+    numbers = "mean", "sd", "mean_error", "missing", "standardized_difference"
+    return [
+        {"feature": each.feature, "peer": each.peer or None}
+        | optional_fields(each, "group")
+        | {"rows": each.rows}
+        | optional_fields(each, *numbers)
+        for each in result.fit.baseline
+    ]
 
 
 def peer_rows(result: wire.GetCoefficientsResponse) -> list[Row]:
@@ -81,39 +130,81 @@ def result_json(result: wire.GetCoefficientsResponse) -> dict[str, object]:
     """The object that `coefficients --json` prints."""
     shown: dict[str, object] = {"rows": result.run.rows, "coefficients": None}
     if result.HasField("fit"):
-        fit = result.fit
-        shown = {
-            "verdict": verdict_of(fit),
-            "verdict_reason": fit.verdict_reason or None,
-            "effect": effect_rows(result) or None,
-            "rows": result.run.rows,
-            "lambda": fit.penalty,
-            "intercept": fit.intercept,
-            "coefficients": rows_of(result, fit.coefficients),
-            "peers": {
-                peer.name: {
-                    "features": list(peer.features) or None,
-                    "coefficients": rows_of(result, peer.coefficients, peer.name) or None,
-                    "missing": [{"column": m.column, "share": m.share} for m in peer.missing]
-                    or None,
-                }
-                for peer in fit.peers
-            },
-            "fitted_rows": fit.fitted_rows,
-            "events": fit.events if fit.HasField("events") else None,
-            "rows_outside": fit.rows_outside,
-            "dropped_rows": fit.dropped_rows,
-            "filled_cells": fit.filled_cells,
-            "positive_class": fit.positive_class if fit.HasField("positive_class") else None,
-            "duality_gap": fit.duality_gap,
-            "converged": fit.converged,
-            "no_intervals": fit.no_intervals or None,
-            "warnings": list(fit.warnings),
-            "changes": list(fit.changes),
+        further = zip(result.fit.analyses, further_results(result), strict=True)
+        shown = _fit_json(result) | {
+            "baseline": baseline_rows(result),
+            "analyses": [_analysis_json(*each) for each in further],
         }
     shown |= {"parameters": spec_of(result).to_json(), "notes": list(result.run.notes)}
     released = result.HasField("release")
     return shown | {"release": _release_json(result) if released else None}
+
+
+def _fit_json(result: wire.GetCoefficientsResponse) -> dict[str, object]:
+    fit = result.fit
+    return {
+        "verdict": verdict_of(fit),
+        "verdict_reason": fit.verdict_reason or None,
+        "effect": effect_rows(result) or None,
+        "rows": result.run.rows,
+        "lambda": fit.penalty,
+        "intercept": fit.intercept,
+        "coefficients": rows_of(result, fit.coefficients),
+        "peers": {
+            peer.name: {
+                "features": list(peer.features) or None,
+                "coefficients": rows_of(result, peer.coefficients, peer.name) or None,
+                "missing": [{"column": m.column, "share": m.share} for m in peer.missing] or None,
+            }
+            for peer in fit.peers
+        },
+        "fitted_rows": fit.fitted_rows,
+        "events": fit.events if fit.HasField("events") else None,
+        "rows_outside": fit.rows_outside,
+        "dropped_rows": fit.dropped_rows,
+        "filled_cells": fit.filled_cells,
+        "positive_class": fit.positive_class if fit.HasField("positive_class") else None,
+        "duality_gap": fit.duality_gap,
+        "converged": fit.converged,
+        "no_intervals": fit.no_intervals or None,
+        "warnings": list(fit.warnings),
+        "changes": list(fit.changes),
+        "subgroups": [_subgroups_json(result, each) for each in fit.subgroups],
+    }
+
+
+def _analysis_json(
+    analysis: wire.FurtherFit, result: wire.GetCoefficientsResponse
+) -> dict[str, object]:
+    named: dict[str, object] = {"name": analysis.name, "error": analysis.error or None}
+    failed = dict.fromkeys(["verdict", "effect", "coefficients"])
+    return (
+        named
+        | (failed if analysis.error else _fit_json(result))
+        | {"parameters": spec_of(result).to_json()}
+    )
+
+
+def _subgroups_json(
+    result: wire.GetCoefficientsResponse, subgroups: wire.Subgroups
+) -> dict[str, object]:
+    return {
+        "by": subgroups.by,
+        "peer": subgroups.peer or None,
+        **optional_fields(subgroups, "p_interaction"),
+        "levels": [
+            {
+                "level": level.level,
+                **optional_fields(level, "rows"),
+                "effect": level_rows(result, level),
+                "verdict": verdict_of(level),
+                "verdict_reason": level.verdict_reason,
+            }
+            for level in subgroups.levels
+        ],
+        "per_unit": rows_of(result, subgroups.per_unit, effects_peer(result.fit)) or None,
+        "error": subgroups.error or None,
+    }
 
 
 def _release_json(result: wire.GetCoefficientsResponse) -> dict[str, object]:

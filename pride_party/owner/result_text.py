@@ -13,9 +13,11 @@ from pride_party.owner.result_data import (
     spec_of,
     verdict_of,
 )
+from pride_party.owner.tables import PER_UNIT, every_analysis, flow_of_people, subgroup_rows
 from pride_protocol.choices import Loss, Verdict
+from pride_protocol.errors import in_analysis
 from pride_protocol.terminal import format_table
-from pride_protocol.v1.owner_pb2 import Fit, GetCoefficientsResponse, PeerFit
+from pride_protocol.v1.owner_pb2 import Fit, GetCoefficientsResponse, PeerFit, Subgroup
 
 _LARGEST_SHOWN_LOG_RATIO = 100
 """The bound on the absolute logarithm of an unadjusted ratio, below which a sentence states it."""
@@ -31,7 +33,7 @@ _LEAST_P_VALUE = 0.001
 approximation."""
 
 
-def verdict_text(fit: Fit) -> str:
+def verdict_text(fit: Fit | Subgroup) -> str:
     """The verdict with its reason."""
     if (verdict := verdict_of(fit)) is None:
         return "None, as an earlier version stored this result. `pride-party refit` gives one."
@@ -60,7 +62,7 @@ def effect_text(result: GetCoefficientsResponse, row: Row) -> str:
         return f"{feature_text(row)}: no estimate."
     text = f"{feature_text(row)}: {ratio or 'coefficient'} {value:.3g}"
     if lower is not None and upper is not None:
-        text += f" (95% interval {lower:.3g} to {upper:.3g}, {_p_text(row['p_value'], 'p = ')})"
+        text += f" (95% interval {lower:.3g} to {upper:.3g}, {p_text(row['p_value'], 'p = ')})"
     if (
         ratio
         and isinstance(alone := row["unadjusted"], float)
@@ -70,12 +72,81 @@ def effect_text(result: GetCoefficientsResponse, row: Row) -> str:
     return f"{text}."
 
 
+def estimate_text(row: Row) -> str:
+    """The `row`'s estimate with its interval, as a ratio if it has one."""
+    is_ratio = row["ratio"] is not None
+    keys = ("ratio", "ratio_lower", "ratio_upper") if is_ratio else ("value", "lower", "upper")
+    value, lower, upper = (row[key] for key in keys)
+    if not isinstance(value, float):
+        return "no estimate"
+    has_interval = isinstance(lower, float) and isinstance(upper, float)
+    return _digits(value) + (f" ({_digits(lower)} to {_digits(upper)})" if has_interval else "")
+
+
+def _digits(value: object) -> str:
+    """A number with three significant digits, of which a last 0 is kept."""
+    return f"{value:#.3g}".replace(".e", "e").rstrip(".")
+
+
+def by_text(row: Row) -> str:
+    """The column that gives a subgroup's `row`. A peer's has that peer's name in front."""
+    return f"{row['by_peer']}: {row['by']}" if row["by_peer"] else str(row["by"])
+
+
+def rows_text(row: Row) -> str:
+    """The number of people in a subgroup's `row`, which is marked if it is a peer's noisy one."""
+    return "" if row["rows"] is None else f"{'≈' * bool(row['rows_are_noisy'])}{row['rows']:,}"
+
+
+def study_table(result: GetCoefficientsResponse) -> tuple[list[str], list[list[object]]]:
+    """The headings and rows of the effect in each further analysis and each subgroup."""
+    rows: list[list[object]] = []
+    for each in every_analysis(result):
+        name = each.run.plan.spec.name
+        scale = spec_of(each).loss.ratio or "coefficient"
+        for row in effect_rows(each) if name else ():
+            found = [feature_text(row), scale, estimate_text(row), row["verdict"], ""]
+            rows.append([name, "all", f"{each.fit.fitted_rows:,}", *found])
+        for row in subgroup_rows(each):
+            is_change = row["level"] == PER_UNIT
+            subgroup = f"{by_text(row)}{', ' if is_change else ' = '}{row['level']}"
+            found = [feature_text(row), f"change in {scale}" if is_change else scale]
+            found += [estimate_text(row), row["verdict"], p_text(row["p_interaction"])]
+            rows.append([name or "main", subgroup, rows_text(row), *found])
+    headings = ["analysis", "subgroup", "people", "effect", "scale", "estimate (95% interval)"]
+    return [*headings, "verdict", "p of interaction"], rows
+
+
+def warnings_in(result: GetCoefficientsResponse) -> list[str]:
+    """The main analysis's warnings, and faults and lower verdicts of others and of subgroups."""
+    main = result.fit
+    found = [*main.warnings]
+    found += [f"{in_analysis(each.name)}{each.error}" for each in main.analyses if each.error]
+    for each in every_analysis(result):
+        fit = each.fit
+        texts = []
+        if name := each.run.plan.spec.name:
+            texts += [verdict_text(fit)] * (verdict_of(fit) != Verdict.ADJUSTED)
+            texts += [warning for warning in fit.warnings if warning not in main.warnings]
+        for subgroups in fit.subgroups:
+            if subgroups.error:
+                texts.append(f"There are no subgroups by {subgroups.by}. {subgroups.error}")
+            texts += [
+                f"At {subgroups.by} = {level.level}: {verdict_text(level)}"
+                for level in subgroups.levels
+                if verdict_of(level) != Verdict.ADJUSTED
+                and level.verdict_reason != fit.verdict_reason
+            ]
+        found += [f"{in_analysis(name)}{text}" for text in texts]
+    return found
+
+
 def feature_text(row: Row) -> str:
     """The name of the `row`'s feature. A peer's feature has that peer's name in front."""
     return f"{row['peer']}: {row['feature']}" if row["peer"] else str(row["feature"])
 
 
-def _p_text(value: object, prefix: str = "") -> str:
+def p_text(value: object, prefix: str = "") -> str:
     if not isinstance(value, float):
         return ""
     if value < _LEAST_P_VALUE:
@@ -104,17 +175,7 @@ def people(result: GetCoefficientsResponse) -> dict[str, str]:
     """
     fit = result.fit
     spec = spec_of(result)
-    counts = {
-        "shared": result.run.rows,
-        "outside the subgroup": fit.rows_outside,
-        "dropped for a gap in a term": fit.dropped_rows,
-        "without a response": result.run.rows
-        - fit.rows_outside
-        - fit.dropped_rows
-        - fit.fitted_rows,
-        "fitted": fit.fitted_rows,
-    }
-    found = {label: f"{count:,}" for label, count in counts.items() if count}
+    found = {label: f"{count:,}" for label, count in flow_of_people(result).items() if count}
     if fit.HasField("events"):
         which = f' ({spec.response} = "{fit.positive_class}")' if fit.positive_class else ""
         found[f"events{which}"] = f"{fit.events:,.10g}"
@@ -183,7 +244,7 @@ def coefficient_table(result: GetCoefficientsResponse) -> tuple[list[str], list[
     rows: list[list[object]] = []
     for row in rows_of(result, fit.coefficients) + peer_rows(result):
         shown = {key: float(f"{v:.4g}") if isinstance(v, float) else v for key, v in row.items()}
-        shown |= {"feature": feature_text(row), "p_value": _p_text(row["p_value"])}
+        shown |= {"feature": feature_text(row), "p_value": p_text(row["p_value"])}
         rows.append([shown[key] for key in headings])
     return list(headings.values()), rows
 
@@ -198,7 +259,9 @@ def result_text(result: GetCoefficientsResponse) -> str:
     top += [f"EFFECT of {effect_text(result, row)}" for row in effect_rows(result)]
     facts.append(f"People: {', '.join(f'{n} {label}' for label, n in people(result).items())}.")
     facts += [f"From {peer.name}, the fit has: {peer_text(result, peer)}." for peer in fit.peers]
-    facts += [*fit_facts(result), *(f"WARNING: {warning}" for warning in fit.warnings)]
+    facts += [*fit_facts(result), *(f"WARNING: {warning}" for warning in warnings_in(result))]
     wrapped = [textwrap.fill(line, _LINE_WIDTH, subsequent_indent="  ") for line in top if line]
     table = format_table(*coefficient_table(result))
-    return "\n".join([*wrapped, *effect_notes(result), "", table, "", *facts])
+    headings, rows = study_table(result)
+    study = ["", format_table(headings, rows)] * bool(rows)
+    return "\n".join([*wrapped, *effect_notes(result), *study, "", table, "", *facts])

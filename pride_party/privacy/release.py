@@ -84,6 +84,8 @@ class Sketch(Noisy):
 
     The scales leave only a site that shares its schema.
     """
+    origins: NDArray[np.float64] | None = None
+    """The features' means, which go with the `scales` of a sketch that has no noise."""
 
 
 def release_sketch(

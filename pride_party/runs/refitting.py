@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 from copy import deepcopy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pride_party.analysis.solving import FitJob
+from pride_party.analysis.adjustment import FitJob
 from pride_party.analysis.suspects import warnings_for
 from pride_party.config import Dataset
 from pride_party.methods.interface.receipts import Receipts, RefitScope
@@ -20,14 +20,14 @@ from pride_party.site.store import StoredCohort
 from pride_party.site.worker import Work
 from pride_protocol.choices import choice_to_wire
 from pride_protocol.errors import PrideError
-from pride_protocol.option_kinds import PartyOption, split_party
+from pride_protocol.option_kinds import ColumnsOption, PartyOption, split_party
 from pride_protocol.plan import Plan
 from pride_protocol.question import OPTIONS, OUTCOME_OPTIONS
-from pride_protocol.spec import RunSpec
+from pride_protocol.spec import MOST_FURTHER_ANALYSES, RunSpec, naming_analysis
 from pride_protocol.v1 import owner_pb2 as wire
 from pride_protocol.v1 import run_pb2
 
-_NOT_PARAMETERS = ("run_id", "predict", "cross_validate")
+_NOT_PARAMETERS = ("run_id", "predict", "cross_validate", "replaces_also", "also")
 """The fields of a refit's request that do not simply replace the run's field of the same name."""
 
 
@@ -114,13 +114,27 @@ def solve_again(site: Site, run: wire.SiteRun) -> Work[wire.Fit]:
 
 
 def _refit_spec(plan: Plan, party: str, request: wire.RefitRequest, scope: RefitScope) -> RunSpec:
-    """The run's parameters under the `request`. A new loss drops the old one's further columns."""
+    """The run's parameters under the `request`, with its further analyses or else the run's."""
     _check_request_understood(request)
-    message = plan.spec.to_wire()
+    main = _changed(plan.spec.analyses[0], plan, party, request, scope)
+    if not request.replaces_also:
+        return replace(main, also=plan.spec.also)
+    further = []
+    for changes in request.also[: MOST_FURTHER_ANALYSES + 1]:
+        with naming_analysis(changes.name):
+            further.append(_changed(main, plan, party, changes, scope))
+    return replace(main, also=tuple(further))
+
+
+def _changed(
+    analysis: RunSpec, plan: Plan, party: str, request: wire.RefitRequest, scope: RefitScope
+) -> RunSpec:
+    """One `analysis` under the `request`. A new loss drops the columns that only the old took."""
+    message = analysis.to_wire()
     if request.loss not in (message.loss, run_pb2.LOSS_UNSPECIFIED):
-        for name in OUTCOME_OPTIONS:
+        for name in (name for name, option in OUTCOME_OPTIONS.items() if option.loss):
             setattr(message, name, "")
-    message.missing = choice_to_wire(plan.spec.question.missing)
+    message.missing = choice_to_wire(analysis.question.missing)
     if request.effect and not message.effect:
         message.ClearField("penalty")
         if "missing" in scope.options:
@@ -136,6 +150,8 @@ def _refit_spec(plan: Plan, party: str, request: wire.RefitRequest, scope: Refit
                 texts[name] = option.joiner.join(filter(None, parts))
                 if not texts[name]:
                     del texts[name]
+        elif isinstance(option, ColumnsOption):
+            getattr(message, field.name)[:] = filter(None, given)
         elif field.name not in _NOT_PARAMETERS:
             setattr(message, field.name, given)
     return RunSpec.from_wire(message)
@@ -183,11 +199,13 @@ def _changed_options(run: RunSpec, refitted: RunSpec, party: str) -> list[str]:
     return [
         f"--{key} is {_shown(after[key])}, and was {_shown(before[key])}"
         for key in after
-        if after[key] != before[key]
-    ]
+        if after[key] != before[key] and key != "also"
+    ] + ["the further analyses differ"] * (run.also != refitted.also)
 
 
 def _shown(value: object) -> str:
+    if isinstance(value, list):
+        value = ", ".join(value) or None
     return (
         "not given" if value is None else f"{value:g}" if isinstance(value, float) else f'"{value}"'
     )

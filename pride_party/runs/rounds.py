@@ -7,8 +7,8 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
-from pride_party.analysis.outcome import outcome_for
-from pride_party.analysis.solving import FitJob
+from pride_party.analysis.adjustment import FitJob
+from pride_party.analysis.outcome import check_outcomes
 from pride_party.analysis.suspects import warnings_for
 from pride_party.data.streamed import StreamedTable
 from pride_party.data.table import DataError, Table
@@ -121,10 +121,14 @@ class Rounds:
         """Whether the time of this party's solve must be hidden from others.
 
         It must, unless the policy says otherwise now and still allows the run. It always must where
-        the coordinator has chosen rows by their cells, or has chosen terms.
+        the coordinator has chosen rows by their cells, or has chosen terms, subgroups or further
+        analyses.
         """
-        question = self.plan.spec.question
+        spec = self.plan.spec
+        question = spec.question
         if self.me.name in {*question.where, *question.terms} or question.missing == Missing.DROP:
+            return True
+        if spec.also or question.by:
             return True
         try:
             self.review()
@@ -265,7 +269,7 @@ class Rounds:
         phase = Unmatched(Reading.of(loaded), loaded.table)
         self.permit.check(phase)  # First, so that a refused offer tells nothing of the response.
         if holds:
-            outcome_for(loaded.table, spec, dataset, whole_file=True)
+            check_outcomes(loaded.table, spec, dataset)
         return phase
 
     async def _match(self, attempt: int) -> None:

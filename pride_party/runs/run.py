@@ -246,7 +246,9 @@ class Run:
         hints = self.rounds.hints(error.code) if self.rounds else ""
         self.record.fail(self._round, error, hints, ends)
         name = self._site.name
-        self._report(wire.Failure(code=error.code, party=name, peer=error.peer, limit=error.limit))
+        failure = wire.Failure(code=error.code, party=name, peer=error.peer, limit=error.limit)
+        failure.analysis, failure.option = error.analysis, error.option
+        self._report(failure)
         if ends:
             self._close()
 

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from pride_party.analysis.solving import FitJob
+from pride_party.analysis.adjustment import FitJob
 from pride_party.methods.interface.receipts import Receipts
 from pride_party.methods.mechanisms import mechanism_of
 from pride_party.model.gap import Cancelled

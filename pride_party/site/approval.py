@@ -46,7 +46,7 @@ def describe_request(
         "With:       " + "\n            ".join(pin(m.certificate) for m in plan.members if m != me),
         f"You get:    {gets}.",
     ]
-    if asked := spec.question.described():
+    if asked := spec.question.described() + spec.further_described():
         lines.insert(1, "Question:   " + "\n            ".join(asked))
     features = sum(len(column.features) for column in columns)
     names = ", ".join(member.name for member in plan.receivers_of(me))
@@ -103,18 +103,22 @@ def _outside_budget(
         f"that up to {MOST_ATTEMPTS[ROUND_MATCH]} times (matches so far: {so_far})",
         "how many people and how many features you have",
     ]
-    question = plan.spec.question
-    if me.name in {*question.terms, *question.where} or (question.effect and me.holds_response):
+    if any(
+        me.name in {*each.terms, *each.where, *(column.party for column in each.by_columns)}
+        or (each.effect and me.holds_response)
+        for each in (analysis.question for analysis in plan.spec.analyses)
+    ):
         facts.append(
             "that you have the columns which the question names, and of what kind they are"
         )
     if me.holds_response:
         facts += mechanism_of(plan.spec).told_by_holder()
     if dataset.share_schema and plan.receivers_of(me):
-        facts.append("the names, levels and scales of the features that you send")
+        facts.append("the names, levels and units of the features that you send")
     if me.holds_response:
-        outcome = '" with "'.join(map(dataset.response_column, plan.spec.outcome_columns))
-        facts.append(f'that "{outcome}", over your whole file, suits {plan.spec.loss} loss')
+        for analysis in plan.spec.analyses:
+            outcome = '" with "'.join(map(dataset.response_column, analysis.outcome_columns))
+            facts.append(f'that "{outcome}", over your whole file, suits {analysis.loss} loss')
     if compares_responses(plan, me, dataset):
         facts.append(
             f'whether your "{response}" equals theirs in the shared rows. A peer chooses those, so '
@@ -125,7 +129,7 @@ def _outside_budget(
         facts.append(
             f"{how}how long your solve takes, which depends on the shared rows' cells and responses"
         )
-    return facts
+    return list(dict.fromkeys(facts))
 
 
 def _cost_text(plan: Plan, dataset: Dataset, charge: Charge, ledger: Ledger) -> str:

@@ -1,7 +1,8 @@
 """What a site accepts. It trusts nothing in a plan, and no decision here reads a cell."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
+from pride_party.analysis.checking import checked_selections, concerning
 from pride_party.analysis.outcome import loss_of
 from pride_party.analysis.scoring import scorings_for
 from pride_party.analysis.selection import (
@@ -9,7 +10,6 @@ from pride_party.analysis.selection import (
     columns_used,
     has_effect,
     select,
-    tested_column,
 )
 from pride_party.config import Dataset, PartyConfig
 from pride_party.data.columns.schema import unaccepted
@@ -42,17 +42,14 @@ def check_plan(plan: Plan, me: Member, config: PartyConfig) -> Dataset:
         raise RoundError(
             wire.ERROR_CODE_UNKNOWN_DATASET, f'The configuration has no data set "{spec.dataset}".'
         )
-    for name in spec.outcome_columns if me.holds_response else ():
-        if not dataset.has_response(name):
-            role = "response" if name == spec.response else "time at risk"
-            raise RoundError(
-                wire.ERROR_CODE_RESPONSE_NOT_LISTED,
-                f'The run asks for "{name}" as the {role}, which `responses` does not list.',
-            )
-    if not dataset.share_schema:
-        _check_schema_stays(plan, me)
+    for number, analysis in enumerate(spec.analyses):
+        for option, name in analysis.outcome.items() if me.holds_response else ():
+            with concerning(spec, number, option):
+                _check_listed(name, option, dataset)
+        if not dataset.share_schema:
+            _check_schema_stays(plan, me, dataset, number)
+        loss_of(analysis)
     mechanism_of(spec)
-    loss_of(spec)
     if spec.method not in dataset.methods:
         raise RoundError(
             wire.ERROR_CODE_METHOD_NOT_ALLOWED,
@@ -119,15 +116,19 @@ def compares_responses(plan: Plan, me: Member, dataset: Dataset) -> bool:
 def columns_in_run(
     plan: Plan, me: Member, dataset: Dataset, columns: Sequence[Column]
 ) -> tuple[Column, ...]:
-    """The data set's `columns` that the run releases, or that it fits if it releases none."""
-    if (terms := plan.spec.question.terms_of(me.name)) is None:
+    """The data set's `columns` that the run releases, or that it fits if it releases none.
+
+    A run with an analysis that does not suit them is refused.
+    """
+    spec = plan.spec
+    question = spec.question
+    if not (spec.also or question.by or me.name in {*question.terms, *question.where}):
         return tuple(columns)
-    selection = select(columns, terms, dataset)
-    return (
-        columns_released(selection, plan.spec.method)
-        if plan.receivers_of(me)
-        else columns_used(selection)
-    )
+    selections = checked_selections(plan, me, dataset, columns)
+    if not plan.receivers_of(me):
+        return columns_used([term for selection in selections for term in selection])
+    with concerning(spec, 0, "terms"):
+        return columns_released(selections[0], spec.method)
 
 
 def offers_effect(plan: Plan, me: Member, dataset: Dataset, columns: Sequence[Column]) -> bool:
@@ -145,21 +146,16 @@ def offers_effect(plan: Plan, me: Member, dataset: Dataset, columns: Sequence[Co
 
 
 def check_columns(plan: Plan, me: Member, dataset: Dataset, columns: Sequence[Column]) -> None:
-    """Refuse a `plan` whose terms, subgroup or method do not suit the data set's `columns`.
+    """Refuse a `plan` whose analyses or method do not suit the data set's `columns`.
 
     These are the checks that need the schema. They also refuse a response that is a feature.
     """
     used = columns_in_run(plan, me, dataset, columns)
-    for comparison in plan.spec.question.test_of(me.name):
-        tested_column(columns, comparison, dataset)
     features = {fold(column.name) for column in used}
-    for name in map(dataset.response_column, plan.spec.outcome_columns):
-        if fold(name) in features:
-            raise RoundError(
-                wire.ERROR_CODE_RESPONSE_NOT_LISTED,
-                f'The response "{name}" is a feature here, so it would be used to explain itself. '
-                "Add it to `responses`, or to `exclude`.",
-            )
+    for number, analysis in enumerate(plan.spec.analyses):
+        for option in filter(analysis.outcome.get, ("response", "time", "exposure")):
+            with concerning(plan.spec, number, option):
+                _check_no_feature(dataset.response_column(analysis.outcome[option]), features)
     scorings = scorings_for(columns, dataset, used)
     mechanism_of(plan.spec).check(Offer(plan, me, dataset, columns, used, scorings))
 
@@ -188,22 +184,50 @@ def check_charge(dataset: Dataset, charge: Charge) -> None:
         raise RoundError(wire.ERROR_CODE_METHOD_NOT_ALLOWED, detail)
 
 
-def _check_schema_stays(plan: Plan, me: Member) -> None:
-    """Refuse a `plan` that would reveal a part of a schema that the site does not share.
+def _check_no_feature(response: str, features: Collection[str]) -> None:
+    if fold(response) in features:
+        raise RoundError(
+            wire.ERROR_CODE_RESPONSE_NOT_LISTED,
+            f'The response "{response}" is a feature here, so it would be used to explain itself. '
+            "Add it to `responses`, or to `exclude`.",
+        )
+
+
+def _check_listed(name: str, option: str, dataset: Dataset) -> None:
+    if not dataset.has_response(name):
+        raise RoundError(
+            wire.ERROR_CODE_RESPONSE_NOT_LISTED,
+            f'The run asks for "{name}" in --{option}, which `responses` does not list.',
+        )
+
+
+def _check_schema_stays(plan: Plan, me: Member, dataset: Dataset, number: int) -> None:
+    """Refuse the analysis with this `number` if it needs a schema that the site does not share.
 
     Whether a pattern matches, and how many features it gives, could spell out a column's name.
     """
-    question = plan.spec.question
-    if any(term[0].is_pattern for term in question.terms_of(me.name) or ()):
-        need = "a pattern in this site's --terms"
-    elif question.effect_among(plan.names)[0] == me.name and not me.holds_response:
-        need = "the effect of one of this site's columns"
+    question = plan.spec.analyses[number].question
+    releases = bool(plan.receivers_of(me))
+    terms = question.terms_of(me.name)
+    main_terms = plan.spec.question.terms_of(me.name)
+    # Sums have a histogram for each term, so a holder can tell the named ones apart by their order.
+    are_told_apart = main_terms and plan.spec.method.rules.has_links and not dataset.public
+    is_contributor = not me.holds_response
+    if any(t[0].is_pattern and (releases or not t[0].crossed_names) for t in terms or ()):
+        option, need = "terms", "a pattern in this site's --terms"
+    elif releases and terms != main_terms and not are_told_apart:
+        option, need = "terms", "only some of the columns that this site releases"
+    elif is_contributor and question.effect_among(plan.names)[0] == me.name:
+        option, need = "effect", "the effect of one of this site's columns"
+    elif is_contributor and me.name in {column.party for column in question.by_columns}:
+        option, need = "by", "subgroups by one of this site's columns"
     else:
         return
-    raise RoundError(
-        wire.ERROR_CODE_SCHEMA_NOT_SHARED,
-        f"The run asks for {need}, which needs `share_schema = true` here.",
-    )
+    with concerning(plan.spec, number, option):
+        raise RoundError(
+            wire.ERROR_CODE_SCHEMA_NOT_SHARED,
+            f"The run asks for {need}, which needs `share_schema = true` here.",
+        )
 
 
 def _check_peer(member: Member, dataset: Dataset) -> None:

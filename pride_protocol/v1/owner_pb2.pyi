@@ -155,6 +155,14 @@ class RefitRequest(_message.Message):
     MISSING_FIELD_NUMBER: _builtins.int
     TIME_FIELD_NUMBER: _builtins.int
     EXPOSURE_FIELD_NUMBER: _builtins.int
+    WEIGHTS_FIELD_NUMBER: _builtins.int
+    CLUSTER_FIELD_NUMBER: _builtins.int
+    STRATA_FIELD_NUMBER: _builtins.int
+    ENTRY_FIELD_NUMBER: _builtins.int
+    BY_FIELD_NUMBER: _builtins.int
+    REPLACES_ALSO_FIELD_NUMBER: _builtins.int
+    ALSO_FIELD_NUMBER: _builtins.int
+    NAME_FIELD_NUMBER: _builtins.int
     run_id: _builtins.str
     penalty: _builtins.float
     cross_validate: _builtins.bool
@@ -169,7 +177,15 @@ class RefitRequest(_message.Message):
     """
     missing: _run_pb2.Missing.ValueType
     time: _builtins.str
+    """An empty value of `effect` or of these six takes the run's away."""
     exposure: _builtins.str
+    weights: _builtins.str
+    cluster: _builtins.str
+    strata: _builtins.str
+    entry: _builtins.str
+    replaces_also: _builtins.bool
+    """Whether `also` takes the place of the run's further analyses. Otherwise those stay as they are."""
+    name: _builtins.str
     @_builtins.property
     def terms(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """This party's terms. They may start with its name and "="."""
@@ -179,6 +195,14 @@ class RefitRequest(_message.Message):
         """The tests of this party's subgroup, which must all hold. They may start with its name and "=".
         An empty one stands for all rows.
         """
+
+    @_builtins.property
+    def by(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """They replace the run's. A single empty one stands for none."""
+
+    @_builtins.property
+    def also(self) -> _containers.RepeatedCompositeFieldContainer[Global___RefitRequest]:
+        """Further analyses, each as its `name` and its changes to the main one of this refit."""
 
     def __init__(
         self,
@@ -192,17 +216,54 @@ class RefitRequest(_message.Message):
         predict: _builtins.bool = ...,
         terms: _abc.Iterable[_builtins.str] | None = ...,
         where: _abc.Iterable[_builtins.str] | None = ...,
-        effect: _builtins.str = ...,
+        effect: _builtins.str | None = ...,
         missing: _run_pb2.Missing.ValueType = ...,
-        time: _builtins.str = ...,
-        exposure: _builtins.str = ...,
+        time: _builtins.str | None = ...,
+        exposure: _builtins.str | None = ...,
+        weights: _builtins.str | None = ...,
+        cluster: _builtins.str | None = ...,
+        strata: _builtins.str | None = ...,
+        entry: _builtins.str | None = ...,
+        by: _abc.Iterable[_builtins.str] | None = ...,
+        replaces_also: _builtins.bool = ...,
+        also: _abc.Iterable[Global___RefitRequest] | None = ...,
+        name: _builtins.str = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["choice", b"choice", "cross_validate", b"cross_validate", "penalty", b"penalty"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_cluster", b"_cluster", "_effect", b"_effect", "_entry", b"_entry", "_exposure", b"_exposure", "_strata", b"_strata", "_time", b"_time", "_weights", b"_weights", "choice", b"choice", "cluster", b"cluster", "cross_validate", b"cross_validate", "effect", b"effect", "entry", b"entry", "exposure", b"exposure", "penalty", b"penalty", "strata", b"strata", "time", b"time", "weights", b"weights"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["choice", b"choice", "cross_validate", b"cross_validate", "effect", b"effect", "exposure", b"exposure", "loss", b"loss", "missing", b"missing", "penalty", b"penalty", "predict", b"predict", "response", b"response", "run_id", b"run_id", "solver", b"solver", "terms", b"terms", "time", b"time", "where", b"where"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_cluster", b"_cluster", "_effect", b"_effect", "_entry", b"_entry", "_exposure", b"_exposure", "_strata", b"_strata", "_time", b"_time", "_weights", b"_weights", "also", b"also", "by", b"by", "choice", b"choice", "cluster", b"cluster", "cross_validate", b"cross_validate", "effect", b"effect", "entry", b"entry", "exposure", b"exposure", "loss", b"loss", "missing", b"missing", "name", b"name", "penalty", b"penalty", "predict", b"predict", "replaces_also", b"replaces_also", "response", b"response", "run_id", b"run_id", "solver", b"solver", "strata", b"strata", "terms", b"terms", "time", b"time", "weights", b"weights", "where", b"where"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__cluster: _TypeAlias = _typing.Literal["cluster"]  # noqa: Y015
+    _WhichOneofArgType__cluster: _TypeAlias = _typing.Literal["_cluster", b"_cluster"]  # noqa: Y015
+    _WhichOneofReturnType__effect: _TypeAlias = _typing.Literal["effect"]  # noqa: Y015
+    _WhichOneofArgType__effect: _TypeAlias = _typing.Literal["_effect", b"_effect"]  # noqa: Y015
+    _WhichOneofReturnType__entry: _TypeAlias = _typing.Literal["entry"]  # noqa: Y015
+    _WhichOneofArgType__entry: _TypeAlias = _typing.Literal["_entry", b"_entry"]  # noqa: Y015
+    _WhichOneofReturnType__exposure: _TypeAlias = _typing.Literal["exposure"]  # noqa: Y015
+    _WhichOneofArgType__exposure: _TypeAlias = _typing.Literal["_exposure", b"_exposure"]  # noqa: Y015
+    _WhichOneofReturnType__strata: _TypeAlias = _typing.Literal["strata"]  # noqa: Y015
+    _WhichOneofArgType__strata: _TypeAlias = _typing.Literal["_strata", b"_strata"]  # noqa: Y015
+    _WhichOneofReturnType__time: _TypeAlias = _typing.Literal["time"]  # noqa: Y015
+    _WhichOneofArgType__time: _TypeAlias = _typing.Literal["_time", b"_time"]  # noqa: Y015
+    _WhichOneofReturnType__weights: _TypeAlias = _typing.Literal["weights"]  # noqa: Y015
+    _WhichOneofArgType__weights: _TypeAlias = _typing.Literal["_weights", b"_weights"]  # noqa: Y015
     _WhichOneofReturnType_choice: _TypeAlias = _typing.Literal["penalty", "cross_validate"]  # noqa: Y015
     _WhichOneofArgType_choice: _TypeAlias = _typing.Literal["choice", b"choice"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__cluster) -> _WhichOneofReturnType__cluster | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__effect) -> _WhichOneofReturnType__effect | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__entry) -> _WhichOneofReturnType__entry | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__exposure) -> _WhichOneofReturnType__exposure | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__strata) -> _WhichOneofReturnType__strata | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__time) -> _WhichOneofReturnType__time | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__weights) -> _WhichOneofReturnType__weights | None: ...
+    @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType_choice) -> _WhichOneofReturnType_choice | None: ...
 
 Global___RefitRequest: _TypeAlias = RefitRequest  # noqa: Y015
@@ -445,6 +506,9 @@ class Fit(_message.Message):
     ROWS_OUTSIDE_FIELD_NUMBER: _builtins.int
     DROPPED_ROWS_FIELD_NUMBER: _builtins.int
     CHANGES_FIELD_NUMBER: _builtins.int
+    SUBGROUPS_FIELD_NUMBER: _builtins.int
+    BASELINE_FIELD_NUMBER: _builtins.int
+    ANALYSES_FIELD_NUMBER: _builtins.int
     penalty: _builtins.float
     """The ridge penalty, lambda."""
     intercept: _builtins.float
@@ -492,6 +556,18 @@ class Fit(_message.Message):
     def changes(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """For a refit: a phrase for each way in which it differs from the run's own result."""
 
+    @_builtins.property
+    def subgroups(self) -> _containers.RepeatedCompositeFieldContainer[Global___Subgroups]:
+        """One for each column of the run's `by`."""
+
+    @_builtins.property
+    def baseline(self) -> _containers.RepeatedCompositeFieldContainer[Global___BaselineValue]:
+        """The fitted rows' features, overall and by the levels of the effect. Empty without an `effect`."""
+
+    @_builtins.property
+    def analyses(self) -> _containers.RepeatedCompositeFieldContainer[Global___FurtherFit]:
+        """One for each of the run's `also`."""
+
     def __init__(
         self,
         *,
@@ -515,10 +591,13 @@ class Fit(_message.Message):
         rows_outside: _builtins.int = ...,
         dropped_rows: _builtins.int = ...,
         changes: _abc.Iterable[_builtins.str] | None = ...,
+        subgroups: _abc.Iterable[Global___Subgroups] | None = ...,
+        baseline: _abc.Iterable[Global___BaselineValue] | None = ...,
+        analyses: _abc.Iterable[Global___FurtherFit] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_events", b"_events", "_positive_class", b"_positive_class", "events", b"events", "positive_class", b"positive_class"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_events", b"_events", "_positive_class", b"_positive_class", "changes", b"changes", "coefficients", b"coefficients", "converged", b"converged", "dropped_rows", b"dropped_rows", "duality_gap", b"duality_gap", "events", b"events", "filled_cells", b"filled_cells", "fitted_rows", b"fitted_rows", "intercept", b"intercept", "no_intervals", b"no_intervals", "path", b"path", "path_losses", b"path_losses", "peers", b"peers", "penalty", b"penalty", "penalty_was_chosen", b"penalty_was_chosen", "positive_class", b"positive_class", "rows_outside", b"rows_outside", "verdict", b"verdict", "verdict_reason", b"verdict_reason", "warnings", b"warnings"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_events", b"_events", "_positive_class", b"_positive_class", "analyses", b"analyses", "baseline", b"baseline", "changes", b"changes", "coefficients", b"coefficients", "converged", b"converged", "dropped_rows", b"dropped_rows", "duality_gap", b"duality_gap", "events", b"events", "filled_cells", b"filled_cells", "fitted_rows", b"fitted_rows", "intercept", b"intercept", "no_intervals", b"no_intervals", "path", b"path", "path_losses", b"path_losses", "peers", b"peers", "penalty", b"penalty", "penalty_was_chosen", b"penalty_was_chosen", "positive_class", b"positive_class", "rows_outside", b"rows_outside", "subgroups", b"subgroups", "verdict", b"verdict", "verdict_reason", b"verdict_reason", "warnings", b"warnings"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__events: _TypeAlias = _typing.Literal["events"]  # noqa: Y015
     _WhichOneofArgType__events: _TypeAlias = _typing.Literal["_events", b"_events"]  # noqa: Y015
@@ -530,6 +609,201 @@ class Fit(_message.Message):
     def WhichOneof(self, oneof_group: _WhichOneofArgType__positive_class) -> _WhichOneofReturnType__positive_class | None: ...
 
 Global___Fit: _TypeAlias = Fit  # noqa: Y015
+
+@_typing.final
+class FurtherFit(_message.Message):
+    """The result of a further analysis."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAME_FIELD_NUMBER: _builtins.int
+    FIT_FIELD_NUMBER: _builtins.int
+    ERROR_FIELD_NUMBER: _builtins.int
+    name: _builtins.str
+    error: _builtins.str
+    """Why this analysis could not be fitted."""
+    @_builtins.property
+    def fit(self) -> Global___Fit:
+        """Absent if there is an `error`. It has no baseline."""
+
+    def __init__(
+        self,
+        *,
+        name: _builtins.str = ...,
+        fit: Global___Fit | None = ...,
+        error: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["fit", b"fit"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["error", b"error", "fit", b"fit", "name", b"name"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___FurtherFit: _TypeAlias = FurtherFit  # noqa: Y015
+
+@_typing.final
+class Subgroups(_message.Message):
+    """The effect at the levels of one column, from a model with their interaction."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    BY_FIELD_NUMBER: _builtins.int
+    PEER_FIELD_NUMBER: _builtins.int
+    LEVELS_FIELD_NUMBER: _builtins.int
+    P_INTERACTION_FIELD_NUMBER: _builtins.int
+    PER_UNIT_FIELD_NUMBER: _builtins.int
+    ERROR_FIELD_NUMBER: _builtins.int
+    by: _builtins.str
+    """The column's name."""
+    peer: _builtins.str
+    """The party that has the column, unless it is this one."""
+    p_interaction: _builtins.float
+    """The Wald p-value against equal effects at all levels."""
+    error: _builtins.str
+    """Why there are no `levels`."""
+    @_builtins.property
+    def levels(self) -> _containers.RepeatedCompositeFieldContainer[Global___Subgroup]: ...
+    @_builtins.property
+    def per_unit(self) -> _containers.RepeatedCompositeFieldContainer[Global___Coefficient]:
+        """If the column enters as a number: how much the effect changes for each unit of it."""
+
+    def __init__(
+        self,
+        *,
+        by: _builtins.str = ...,
+        peer: _builtins.str = ...,
+        levels: _abc.Iterable[Global___Subgroup] | None = ...,
+        p_interaction: _builtins.float | None = ...,
+        per_unit: _abc.Iterable[Global___Coefficient] | None = ...,
+        error: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_p_interaction", b"_p_interaction", "p_interaction", b"p_interaction"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_p_interaction", b"_p_interaction", "by", b"by", "error", b"error", "levels", b"levels", "p_interaction", b"p_interaction", "peer", b"peer", "per_unit", b"per_unit"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__p_interaction: _TypeAlias = _typing.Literal["p_interaction"]  # noqa: Y015
+    _WhichOneofArgType__p_interaction: _TypeAlias = _typing.Literal["_p_interaction", b"_p_interaction"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__p_interaction) -> _WhichOneofReturnType__p_interaction | None: ...
+
+Global___Subgroups: _TypeAlias = Subgroups  # noqa: Y015
+
+@_typing.final
+class Subgroup(_message.Message):
+    """The effect at one level of a column, or at one value of a number."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    LEVEL_FIELD_NUMBER: _builtins.int
+    ROWS_FIELD_NUMBER: _builtins.int
+    EFFECT_FIELD_NUMBER: _builtins.int
+    VERDICT_FIELD_NUMBER: _builtins.int
+    VERDICT_REASON_FIELD_NUMBER: _builtins.int
+    level: _builtins.str
+    rows: _builtins.int
+    """The fitted rows at that level. It is noisy for a peer's column, and absent for a quartile."""
+    verdict: Global___Verdict.ValueType
+    verdict_reason: _builtins.str
+    @_builtins.property
+    def effect(self) -> _containers.RepeatedCompositeFieldContainer[Global___Coefficient]: ...
+    def __init__(
+        self,
+        *,
+        level: _builtins.str = ...,
+        rows: _builtins.int | None = ...,
+        effect: _abc.Iterable[Global___Coefficient] | None = ...,
+        verdict: Global___Verdict.ValueType = ...,
+        verdict_reason: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_rows", b"_rows", "rows", b"rows"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_rows", b"_rows", "effect", b"effect", "level", b"level", "rows", b"rows", "verdict", b"verdict", "verdict_reason", b"verdict_reason"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__rows: _TypeAlias = _typing.Literal["rows"]  # noqa: Y015
+    _WhichOneofArgType__rows: _TypeAlias = _typing.Literal["_rows", b"_rows"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__rows) -> _WhichOneofReturnType__rows | None: ...
+
+Global___Subgroup: _TypeAlias = Subgroup  # noqa: Y015
+
+@_typing.final
+class BaselineValue(_message.Message):
+    """One feature in one group of the fitted rows. With weights, all but `rows` is weighted."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    FEATURE_FIELD_NUMBER: _builtins.int
+    PEER_FIELD_NUMBER: _builtins.int
+    GROUP_FIELD_NUMBER: _builtins.int
+    ROWS_FIELD_NUMBER: _builtins.int
+    MEAN_FIELD_NUMBER: _builtins.int
+    SD_FIELD_NUMBER: _builtins.int
+    MEAN_ERROR_FIELD_NUMBER: _builtins.int
+    MISSING_FIELD_NUMBER: _builtins.int
+    STANDARDIZED_DIFFERENCE_FIELD_NUMBER: _builtins.int
+    IS_SHARE_FIELD_NUMBER: _builtins.int
+    feature: _builtins.str
+    """A number's name, or NAME=LEVEL for the indicator of a level."""
+    peer: _builtins.str
+    """The party that has the feature, unless it is this one."""
+    group: _builtins.str
+    """A level of the effect. Absent for all fitted rows."""
+    rows: _builtins.int
+    mean: _builtins.float
+    """The mean and the standard deviation of the values that are not missing. They are absent if
+    there are none, or if the peer's units are unknown.
+    """
+    sd: _builtins.float
+    mean_error: _builtins.float
+    """The standard error that the release gives the mean. It is 0 for an exact one."""
+    missing: _builtins.float
+    """The share of the group that lacks the value, if that is known."""
+    standardized_difference: _builtins.float
+    """The mean less that of the first group, over the root of the mean of their variances."""
+    is_share: _builtins.bool
+    """Whether the mean is the share of a level."""
+    def __init__(
+        self,
+        *,
+        feature: _builtins.str = ...,
+        peer: _builtins.str = ...,
+        group: _builtins.str | None = ...,
+        rows: _builtins.int = ...,
+        mean: _builtins.float | None = ...,
+        sd: _builtins.float | None = ...,
+        mean_error: _builtins.float | None = ...,
+        missing: _builtins.float | None = ...,
+        standardized_difference: _builtins.float | None = ...,
+        is_share: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_group", b"_group", "_mean", b"_mean", "_mean_error", b"_mean_error", "_missing", b"_missing", "_sd", b"_sd", "_standardized_difference", b"_standardized_difference", "group", b"group", "mean", b"mean", "mean_error", b"mean_error", "missing", b"missing", "sd", b"sd", "standardized_difference", b"standardized_difference"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_group", b"_group", "_mean", b"_mean", "_mean_error", b"_mean_error", "_missing", b"_missing", "_sd", b"_sd", "_standardized_difference", b"_standardized_difference", "feature", b"feature", "group", b"group", "is_share", b"is_share", "mean", b"mean", "mean_error", b"mean_error", "missing", b"missing", "peer", b"peer", "rows", b"rows", "sd", b"sd", "standardized_difference", b"standardized_difference"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__group: _TypeAlias = _typing.Literal["group"]  # noqa: Y015
+    _WhichOneofArgType__group: _TypeAlias = _typing.Literal["_group", b"_group"]  # noqa: Y015
+    _WhichOneofReturnType__mean: _TypeAlias = _typing.Literal["mean"]  # noqa: Y015
+    _WhichOneofArgType__mean: _TypeAlias = _typing.Literal["_mean", b"_mean"]  # noqa: Y015
+    _WhichOneofReturnType__mean_error: _TypeAlias = _typing.Literal["mean_error"]  # noqa: Y015
+    _WhichOneofArgType__mean_error: _TypeAlias = _typing.Literal["_mean_error", b"_mean_error"]  # noqa: Y015
+    _WhichOneofReturnType__missing: _TypeAlias = _typing.Literal["missing"]  # noqa: Y015
+    _WhichOneofArgType__missing: _TypeAlias = _typing.Literal["_missing", b"_missing"]  # noqa: Y015
+    _WhichOneofReturnType__sd: _TypeAlias = _typing.Literal["sd"]  # noqa: Y015
+    _WhichOneofArgType__sd: _TypeAlias = _typing.Literal["_sd", b"_sd"]  # noqa: Y015
+    _WhichOneofReturnType__standardized_difference: _TypeAlias = _typing.Literal["standardized_difference"]  # noqa: Y015
+    _WhichOneofArgType__standardized_difference: _TypeAlias = _typing.Literal["_standardized_difference", b"_standardized_difference"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__group) -> _WhichOneofReturnType__group | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__mean) -> _WhichOneofReturnType__mean | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__mean_error) -> _WhichOneofReturnType__mean_error | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__missing) -> _WhichOneofReturnType__missing | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__sd) -> _WhichOneofReturnType__sd | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__standardized_difference) -> _WhichOneofReturnType__standardized_difference | None: ...
+
+Global___BaselineValue: _TypeAlias = BaselineValue  # noqa: Y015
 
 @_typing.final
 class PeerFit(_message.Message):
@@ -621,6 +895,11 @@ class Coefficient(_message.Message):
     STANDARD_ERROR_FIELD_NUMBER: _builtins.int
     P_VALUE_FIELD_NUMBER: _builtins.int
     IS_EFFECT_FIELD_NUMBER: _builtins.int
+    UNADJUSTED_LOWER_FIELD_NUMBER: _builtins.int
+    UNADJUSTED_UPPER_FIELD_NUMBER: _builtins.int
+    CRUDE_FIELD_NUMBER: _builtins.int
+    CRUDE_LOWER_FIELD_NUMBER: _builtins.int
+    CRUDE_UPPER_FIELD_NUMBER: _builtins.int
     feature: _builtins.str
     value: _builtins.float
     """The coefficient per unit of the column. Without a penalty, it is NaN for a collinear or
@@ -642,6 +921,15 @@ class Coefficient(_message.Message):
     """The two-sided p-value, against a coefficient of 0."""
     is_effect: _builtins.bool
     """Whether the feature belongs to the run's `effect`."""
+    unadjusted_lower: _builtins.float
+    """The 95% interval of `unadjusted`."""
+    unadjusted_upper: _builtins.float
+    crude: _builtins.float
+    """For the party's own effect: its coefficient with no other column and no penalty, and the 95%
+    interval of that.
+    """
+    crude_lower: _builtins.float
+    crude_upper: _builtins.float
     def __init__(
         self,
         *,
@@ -655,25 +943,50 @@ class Coefficient(_message.Message):
         standard_error: _builtins.float | None = ...,
         p_value: _builtins.float | None = ...,
         is_effect: _builtins.bool = ...,
+        unadjusted_lower: _builtins.float | None = ...,
+        unadjusted_upper: _builtins.float | None = ...,
+        crude: _builtins.float | None = ...,
+        crude_lower: _builtins.float | None = ...,
+        crude_upper: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_lower", b"_lower", "_p_value", b"_p_value", "_standard_error", b"_standard_error", "_upper", b"_upper", "lower", b"lower", "p_value", b"p_value", "standard_error", b"standard_error", "upper", b"upper"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_crude", b"_crude", "_crude_lower", b"_crude_lower", "_crude_upper", b"_crude_upper", "_lower", b"_lower", "_p_value", b"_p_value", "_standard_error", b"_standard_error", "_unadjusted_lower", b"_unadjusted_lower", "_unadjusted_upper", b"_unadjusted_upper", "_upper", b"_upper", "crude", b"crude", "crude_lower", b"crude_lower", "crude_upper", b"crude_upper", "lower", b"lower", "p_value", b"p_value", "standard_error", b"standard_error", "unadjusted_lower", b"unadjusted_lower", "unadjusted_upper", b"unadjusted_upper", "upper", b"upper"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_lower", b"_lower", "_p_value", b"_p_value", "_standard_error", b"_standard_error", "_upper", b"_upper", "feature", b"feature", "is_effect", b"is_effect", "lower", b"lower", "p_value", b"p_value", "standard_error", b"standard_error", "standardized", b"standardized", "unadjusted", b"unadjusted", "unadjusted_standardized", b"unadjusted_standardized", "upper", b"upper", "value", b"value"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_crude", b"_crude", "_crude_lower", b"_crude_lower", "_crude_upper", b"_crude_upper", "_lower", b"_lower", "_p_value", b"_p_value", "_standard_error", b"_standard_error", "_unadjusted_lower", b"_unadjusted_lower", "_unadjusted_upper", b"_unadjusted_upper", "_upper", b"_upper", "crude", b"crude", "crude_lower", b"crude_lower", "crude_upper", b"crude_upper", "feature", b"feature", "is_effect", b"is_effect", "lower", b"lower", "p_value", b"p_value", "standard_error", b"standard_error", "standardized", b"standardized", "unadjusted", b"unadjusted", "unadjusted_lower", b"unadjusted_lower", "unadjusted_standardized", b"unadjusted_standardized", "unadjusted_upper", b"unadjusted_upper", "upper", b"upper", "value", b"value"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__crude: _TypeAlias = _typing.Literal["crude"]  # noqa: Y015
+    _WhichOneofArgType__crude: _TypeAlias = _typing.Literal["_crude", b"_crude"]  # noqa: Y015
+    _WhichOneofReturnType__crude_lower: _TypeAlias = _typing.Literal["crude_lower"]  # noqa: Y015
+    _WhichOneofArgType__crude_lower: _TypeAlias = _typing.Literal["_crude_lower", b"_crude_lower"]  # noqa: Y015
+    _WhichOneofReturnType__crude_upper: _TypeAlias = _typing.Literal["crude_upper"]  # noqa: Y015
+    _WhichOneofArgType__crude_upper: _TypeAlias = _typing.Literal["_crude_upper", b"_crude_upper"]  # noqa: Y015
     _WhichOneofReturnType__lower: _TypeAlias = _typing.Literal["lower"]  # noqa: Y015
     _WhichOneofArgType__lower: _TypeAlias = _typing.Literal["_lower", b"_lower"]  # noqa: Y015
     _WhichOneofReturnType__p_value: _TypeAlias = _typing.Literal["p_value"]  # noqa: Y015
     _WhichOneofArgType__p_value: _TypeAlias = _typing.Literal["_p_value", b"_p_value"]  # noqa: Y015
     _WhichOneofReturnType__standard_error: _TypeAlias = _typing.Literal["standard_error"]  # noqa: Y015
     _WhichOneofArgType__standard_error: _TypeAlias = _typing.Literal["_standard_error", b"_standard_error"]  # noqa: Y015
+    _WhichOneofReturnType__unadjusted_lower: _TypeAlias = _typing.Literal["unadjusted_lower"]  # noqa: Y015
+    _WhichOneofArgType__unadjusted_lower: _TypeAlias = _typing.Literal["_unadjusted_lower", b"_unadjusted_lower"]  # noqa: Y015
+    _WhichOneofReturnType__unadjusted_upper: _TypeAlias = _typing.Literal["unadjusted_upper"]  # noqa: Y015
+    _WhichOneofArgType__unadjusted_upper: _TypeAlias = _typing.Literal["_unadjusted_upper", b"_unadjusted_upper"]  # noqa: Y015
     _WhichOneofReturnType__upper: _TypeAlias = _typing.Literal["upper"]  # noqa: Y015
     _WhichOneofArgType__upper: _TypeAlias = _typing.Literal["_upper", b"_upper"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__crude) -> _WhichOneofReturnType__crude | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__crude_lower) -> _WhichOneofReturnType__crude_lower | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__crude_upper) -> _WhichOneofReturnType__crude_upper | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__lower) -> _WhichOneofReturnType__lower | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__p_value) -> _WhichOneofReturnType__p_value | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__standard_error) -> _WhichOneofReturnType__standard_error | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__unadjusted_lower) -> _WhichOneofReturnType__unadjusted_lower | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__unadjusted_upper) -> _WhichOneofReturnType__unadjusted_upper | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__upper) -> _WhichOneofReturnType__upper | None: ...
 

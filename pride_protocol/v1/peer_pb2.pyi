@@ -240,6 +240,7 @@ class SketchHeader(_message.Message):
     NAMES_FIELD_NUMBER: _builtins.int
     SCALES_FIELD_NUMBER: _builtins.int
     MARGINALS_FIELD_NUMBER: _builtins.int
+    SHARED_COLUMNS_FIELD_NUMBER: _builtins.int
     rows: _builtins.int
     columns: _builtins.int
     sigma: _builtins.float
@@ -288,6 +289,10 @@ class SketchHeader(_message.Message):
         there are none, and `features`, `names` and `scales` are those of these columns.
         """
 
+    @_builtins.property
+    def shared_columns(self) -> _containers.RepeatedCompositeFieldContainer[Global___SharedColumn]:
+        """With `scales`, under METHOD_SUMS or without noise: the columns that have these features."""
+
     def __init__(
         self,
         *,
@@ -305,14 +310,49 @@ class SketchHeader(_message.Message):
         names: _abc.Iterable[_builtins.str] | None = ...,
         scales: _abc.Iterable[_builtins.float] | None = ...,
         marginals: _abc.Iterable[Global___Marginal] | None = ...,
+        shared_columns: _abc.Iterable[Global___SharedColumn] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["columns", b"columns", "correlations", b"correlations", "doubt", b"doubt", "features", b"features", "fidelities", b"fidelities", "is_kernel", b"is_kernel", "marginals", b"marginals", "names", b"names", "rows", b"rows", "scales", b"scales", "sha256", b"sha256", "sigma", b"sigma", "slopes", b"slopes", "tail", b"tail"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["columns", b"columns", "correlations", b"correlations", "doubt", b"doubt", "features", b"features", "fidelities", b"fidelities", "is_kernel", b"is_kernel", "marginals", b"marginals", "names", b"names", "rows", b"rows", "scales", b"scales", "sha256", b"sha256", "shared_columns", b"shared_columns", "sigma", b"sigma", "slopes", b"slopes", "tail", b"tail"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___SketchHeader: _TypeAlias = SketchHeader  # noqa: Y015
+
+@_typing.final
+class SharedColumn(_message.Message):
+    """One column of a party that shares its schema."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAME_FIELD_NUMBER: _builtins.int
+    LEVELS_FIELD_NUMBER: _builtins.int
+    ORIGINS_FIELD_NUMBER: _builtins.int
+    name: _builtins.str
+    """The column's name, or log(NAME)."""
+    @_builtins.property
+    def levels(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """A category's levels, with the reference first."""
+
+    @_builtins.property
+    def origins(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """For each of its features: the value, in its own units, at which the released column is 0."""
+
+    def __init__(
+        self,
+        *,
+        name: _builtins.str = ...,
+        levels: _abc.Iterable[_builtins.str] | None = ...,
+        origins: _abc.Iterable[_builtins.float] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["levels", b"levels", "name", b"name", "origins", b"origins"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___SharedColumn: _TypeAlias = SharedColumn  # noqa: Y015
 
 @_typing.final
 class Marginal(_message.Message):

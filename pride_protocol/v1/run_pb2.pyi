@@ -415,6 +415,13 @@ class RunSpec(_message.Message):
     TIME_FIELD_NUMBER: _builtins.int
     EXPOSURE_FIELD_NUMBER: _builtins.int
     CROSS_VALIDATE_FIELD_NUMBER: _builtins.int
+    WEIGHTS_FIELD_NUMBER: _builtins.int
+    CLUSTER_FIELD_NUMBER: _builtins.int
+    STRATA_FIELD_NUMBER: _builtins.int
+    ENTRY_FIELD_NUMBER: _builtins.int
+    BY_FIELD_NUMBER: _builtins.int
+    ALSO_FIELD_NUMBER: _builtins.int
+    NAME_FIELD_NUMBER: _builtins.int
     dataset: _builtins.str
     """The name under which the parties offer their files."""
     response: _builtins.str
@@ -449,6 +456,18 @@ class RunSpec(_message.Message):
     """For LOSS_POISSON: the column with the person-time. Like `time`, it must be a listed response."""
     cross_validate: _builtins.bool
     """With an `effect` and no `penalty`: each site cross-validates after all."""
+    weights: _builtins.str
+    """The column with each row's sampling or inverse-probability weight. Like the next three, it
+    must be a listed response.
+    """
+    cluster: _builtins.str
+    """The column that is equal for rows whose errors may be correlated."""
+    strata: _builtins.str
+    """For LOSS_COX: the column that is equal for rows with the same baseline hazard."""
+    entry: _builtins.str
+    """For LOSS_COX: the column with the time after which each person is at risk."""
+    name: _builtins.str
+    """What a further analysis is called."""
     @_builtins.property
     def needs(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """The names of the fields and enum values in use here that the first release lacks. Every member
@@ -462,6 +481,16 @@ class RunSpec(_message.Message):
     @_builtins.property
     def where(self) -> _containers.ScalarMap[_builtins.str, _builtins.str]:
         """By holder of the response: the subgroup that it fits, such as "age >= 65"."""
+
+    @_builtins.property
+    def by(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Up to three times NAME or PARTY:NAME of a column at whose levels the `effect` is wanted."""
+
+    @_builtins.property
+    def also(self) -> _containers.RepeatedCompositeFieldContainer[Global___RunSpec]:
+        """Up to eight further analyses of the same release. Each is given in full, and may differ from
+        the main one only in its response, loss, penalty and the fields from `terms` to `by`.
+        """
 
     def __init__(
         self,
@@ -486,10 +515,17 @@ class RunSpec(_message.Message):
         time: _builtins.str = ...,
         exposure: _builtins.str = ...,
         cross_validate: _builtins.bool = ...,
+        weights: _builtins.str = ...,
+        cluster: _builtins.str = ...,
+        strata: _builtins.str = ...,
+        entry: _builtins.str = ...,
+        by: _abc.Iterable[_builtins.str] | None = ...,
+        also: _abc.Iterable[Global___RunSpec] | None = ...,
+        name: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_epsilon", b"_epsilon", "_penalty", b"_penalty", "epsilon", b"epsilon", "penalty", b"penalty", "tau_subs", b"tau_subs", "tau_subs_columns", b"tau_subs_columns", "tau_subs_percent", b"tau_subs_percent"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_epsilon", b"_epsilon", "_penalty", b"_penalty", "cross_validate", b"cross_validate", "dataset", b"dataset", "delta", b"delta", "effect", b"effect", "epsilon", b"epsilon", "exposure", b"exposure", "loss", b"loss", "method", b"method", "method_with_needs", b"method_with_needs", "missing", b"missing", "needs", b"needs", "penalty", b"penalty", "response", b"response", "solver", b"solver", "tau_subs", b"tau_subs", "tau_subs_columns", b"tau_subs_columns", "tau_subs_percent", b"tau_subs_percent", "terms", b"terms", "time", b"time", "unit", b"unit", "where", b"where"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_epsilon", b"_epsilon", "_penalty", b"_penalty", "also", b"also", "by", b"by", "cluster", b"cluster", "cross_validate", b"cross_validate", "dataset", b"dataset", "delta", b"delta", "effect", b"effect", "entry", b"entry", "epsilon", b"epsilon", "exposure", b"exposure", "loss", b"loss", "method", b"method", "method_with_needs", b"method_with_needs", "missing", b"missing", "name", b"name", "needs", b"needs", "penalty", b"penalty", "response", b"response", "solver", b"solver", "strata", b"strata", "tau_subs", b"tau_subs", "tau_subs_columns", b"tau_subs_columns", "tau_subs_percent", b"tau_subs_percent", "terms", b"terms", "time", b"time", "unit", b"unit", "weights", b"weights", "where", b"where"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__epsilon: _TypeAlias = _typing.Literal["epsilon"]  # noqa: Y015
     _WhichOneofArgType__epsilon: _TypeAlias = _typing.Literal["_epsilon", b"_epsilon"]  # noqa: Y015
@@ -590,6 +626,8 @@ class Failure(_message.Message):
     PARTY_FIELD_NUMBER: _builtins.int
     PEER_FIELD_NUMBER: _builtins.int
     LIMIT_FIELD_NUMBER: _builtins.int
+    ANALYSIS_FIELD_NUMBER: _builtins.int
+    OPTION_FIELD_NUMBER: _builtins.int
     code: Global___ErrorCode.ValueType
     party: _builtins.str
     """The party at which the run failed. Empty if it failed at the coordinator."""
@@ -597,6 +635,10 @@ class Failure(_message.Message):
     """The other party, if the failure concerns a pair."""
     limit: Global___Limit.ValueType
     """With ERROR_CODE_DECLINED: the limit in the party's policy that declined the run, if one did."""
+    analysis: _builtins.int
+    """The number, from 1, of the analysis in `also` that the party refused. 0 is the main one."""
+    option: _builtins.str
+    """The field of `RunSpec` that does not suit the party's schema, if that is the cause."""
     def __init__(
         self,
         *,
@@ -604,10 +646,12 @@ class Failure(_message.Message):
         party: _builtins.str = ...,
         peer: _builtins.str = ...,
         limit: Global___Limit.ValueType = ...,
+        analysis: _builtins.int = ...,
+        option: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["code", b"code", "limit", b"limit", "party", b"party", "peer", b"peer"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["analysis", b"analysis", "code", b"code", "limit", b"limit", "option", b"option", "party", b"party", "peer", b"peer"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

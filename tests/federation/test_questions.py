@@ -214,7 +214,7 @@ def test_a_local_run_ends_with_a_forecast_and_an_approval_has_its_own_line(netwo
     assert f"at best {entry['verdict']}. If all your 400 people" in request
     assert f"{entry['share']:.0%} of the adjustment" in request
     assert 'Columns:    "gene_1", log("gene_2").' in request
-    assert "the names, levels and scales" in request
+    assert "the names, levels and units" in request
 
 
 def test_stored_names_do_not_leave_once_the_site_stops_sharing_its_schema(tmp_path):

@@ -51,8 +51,8 @@ def test_a_field_or_a_need_from_a_later_version_is_not_ignored():
     with pytest.raises(UsageError, match="Upgrade"):
         RunSpec.from_wire(wire.RunSpec.FromString(SPEC.to_wire().SerializeToString() + field_99))
     message = SPEC.to_wire()
-    message.needs.append("weights")
-    with pytest.raises(UsageError, match=r"needs 'weights'.*Upgrade"):
+    message.needs.append("frailty")
+    with pytest.raises(UsageError, match=r"needs 'frailty'.*Upgrade"):
         RunSpec.from_wire(message)
 
 

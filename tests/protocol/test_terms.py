@@ -62,7 +62,9 @@ def test_no_text_crashes_the_parser_and_what_it_reads_can_be_written_back(seed):
     ("text", "words"),
     [
         ("a +", "a column's name at its end"),
-        ("a * b", r'a \+ or a : at "\* b"'),
+        ("a / b", r'a \+, a \* or a : at "/ b"'),
+        ("a * b * c:d", "interaction of more than 3"),
+        ("a * b_*", "pattern in an interaction"),
         ("exec(a)", "its functions are log, spline, factor"),
         ("log(" * 2000, "needs a \\)"),
         ("a:" * 4000 + "a", "interaction of more than 3"),
@@ -134,3 +136,20 @@ def test_a_question_that_cannot_be_asked_never_becomes_a_plan(options, words):
     assert draw_plan(spec(terms=["clinic=spline(x) + x:z"]), [], parties).members
     with pytest.raises(PrideError, match=words):
         draw_plan(spec(**options), [], parties)
+
+
+@pytest.mark.parametrize(
+    ("text", "expanded"),
+    [
+        ("a * b", "a + b + a:b"),
+        ("b + a* b + a:b", "b + a + a:b"),
+        ("a*log(b)", "a + log(b) + a:log(b)"),
+        ("spline(a)*`b c`", "spline(a) + `b c` + spline(a):`b c`"),
+        ("a*b:c", "a + b:c + a:b:c"),
+        ("a*b * c", "a + b + c + a:b + a:c + b:c + a:b:c"),
+        ("log(a)*b*c", "log(a) + b + c + log(a):b + log(a):c + b:c + log(a):b:c"),
+        ("a* + *b + a*b", "a* + *b + a*b"),
+    ],
+)
+def test_a_star_crosses_terms_wherever_it_cannot_be_part_of_a_pattern(text, expanded):
+    assert " + ".join(map(term_text, parse_terms(text))) == expanded

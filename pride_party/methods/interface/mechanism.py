@@ -4,7 +4,8 @@ from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from pride_party.analysis.solving import FitJob, Fitted
+from pride_party.analysis.adjustment import FitJob
+from pride_party.analysis.solving import Fitted
 from pride_party.config import Dataset
 from pride_party.data.table import Column, Table
 from pride_party.methods import envelope

@@ -8,7 +8,7 @@ from typing import Self
 from pride_party.data.table import DataError
 from pride_party.methods.envelope import StoredRelease
 from pride_party.methods.interface.storage import RunStorage
-from pride_protocol.errors import PrideError
+from pride_protocol.errors import PrideError, in_analysis
 from pride_protocol.plan import Member, Plan
 from pride_protocol.spec import RunSpec
 
@@ -46,21 +46,36 @@ class RefitScope:
     """What a refit may change. An option that a method has not listed is refused."""
 
     options: frozenset[str]
-    """By their names in `RunSpec` and `Question`. Among the terms, only the holder's own."""
+    """By their names in `RunSpec` and `Question`. Among the terms, only the holder's own.
+    Columns may always be left out of `by`."""
     reason: str
     """A sentence on why any other change needs a new run."""
     peers_with_terms: frozenset[str] = frozenset()
     """The peers some of whose terms a refit may leave out."""
 
     def check(self, run: RunSpec, refit: RunSpec, holder: str) -> None:
-        """Refuse a `refit` that differs from the `run` beyond this scope."""
-        before, after = run.question.terms, refit.question.terms
-        for peer in sorted({*before, *after} - {holder, *self.peers_with_terms}):
-            if before.get(peer) != after.get(peer):
-                raise PrideError(
+        """Refuse a `refit` unless each of its analyses is within this scope of one of the `run`."""
+        for analysis in refit.analyses:
+            refusals = [self.refusal(each, analysis, holder) for each in run.analyses]
+            if all(refusals):
+                raise PrideError(f"{in_analysis(analysis.name)}{refusals[0]}")
+
+    def refusal(self, asked: RunSpec, refit: RunSpec, holder: str) -> str:
+        """Why a release that was `asked` for one analysis cannot serve a `refit`, if it cannot."""
+        before, after = asked.question, refit.question
+        for peer in sorted({*before.terms, *after.terms} - {holder, *self.peers_with_terms}):
+            if before.terms.get(peer) != after.terms.get(peer):
+                return (
                     f"A refit cannot change the --terms of {peer}. What it released is fixed, so "
                     "other terms there need a new run."
                 )
-        for name in run.differences(refit):
-            if name not in self.options:
-                raise PrideError(f"This refit changes --{name}. {self.reason}")
+        for name in asked.differences(refit):
+            if name not in {*self.options, "by"}:
+                return f"This refit changes --{name}. {self.reason}"
+        is_asked = before.effect == after.effect and {*after.by_columns} <= {*before.by_columns}
+        if after.by and not (is_asked or "by" in self.options):
+            return (
+                f"The run did not ask for this effect by {' and '.join(after.by)}. {self.reason} "
+                "To go without subgroups, add --by ''."
+            )
+        return ""

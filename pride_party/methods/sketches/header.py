@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from pride_party.methods.envelope import Draft, printable, symmetric
+from pride_party.methods.envelope import Draft, columns_in, printable, symmetric
 from pride_party.model.received import UNKNOWN_FIDELITY, Received, ReceivedKernel
 from pride_party.privacy.release import Sketch
 from pride_protocol.v1.peer_pb2 import SketchHeader
@@ -25,7 +25,8 @@ def draft_of(sketch: Sketch, rows: int, features: int) -> Draft:
     )
     if sketch.correlations is not None:
         header.correlations.extend(sketch.correlations[np.triu_indices(header.columns)].tolist())
-    return Draft(header, sketch, scales=sketch.scales if has_each_feature(header) else None)
+    scales = sketch.scales if has_each_feature(header) else None
+    return Draft(header, sketch, scales=scales, origins=sketch.origins)
 
 
 def has_each_feature(header: SketchHeader) -> bool:
@@ -48,4 +49,5 @@ def as_received(values: NDArray[np.float32], header: SketchHeader) -> Received:
         fidelities=np.array(header.fidelities or [UNKNOWN_FIDELITY] * width),
         names=tuple(map(printable, header.names)) or None,
         scales=np.array(header.scales) if header.scales else None,
+        columns=() if header.sigma else columns_in(header),
     )

@@ -8,7 +8,8 @@ from functools import partial
 
 import numpy as np
 
-from pride_party.analysis.solving import FitJob, Fitted, solve
+from pride_party.analysis.adjustment import FitJob
+from pride_party.analysis.solving import Fitted, solve
 from pride_party.data.streamed import StreamedTable
 from pride_party.methods.envelope import Draft
 from pride_party.methods.interface.exchange import Exchange, PeerLink
@@ -67,7 +68,7 @@ class _Sketching(Mechanism):
         """Nothing follows a sketch."""
 
     def fit(self, receipts: Receipts, job: FitJob) -> Fitted:
-        return solve(job, SketchAdjustment.load(receipts.releases, self.corrects_noise))
+        return solve(job, SketchAdjustment.load(receipts, self.corrects_noise))
 
     def refit_scope(self, receipts: Receipts) -> RefitScope:
         return SKETCH_REFITS
@@ -142,7 +143,7 @@ class Noiseless(description.NoiselessDescription, _Sketching):
     def sketch(self, job: ReleaseJob) -> Sketch:
         standardized = standardize(job.shared.encode())
         sketch = unprotected.noiseless_sketch(standardized.values, _width(job, 0.0))
-        return replace(sketch, scales=standardized.sds)
+        return replace(sketch, scales=standardized.sds, origins=standardized.means)
 
 
 class Local(description.LocalDescription, _Sketching):

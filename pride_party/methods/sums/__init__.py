@@ -9,7 +9,8 @@ The files, in the order of a run:
 
     mechanism       the steps below, as the rest of the party calls them
     first_release   a contributor pays, and releases each column's range and histogram
-    request         a holder rounds its columns, which `planned_columns` makes
+    layout          which columns a holder needs for all its analyses, and their weights
+    request         a holder rounds those columns, which it makes from its `analysis_cells`
     holder          the holder's side of one transfer
     contributor     the contributor's side, which adds the noise
     messages        what both sides agree on

@@ -27,7 +27,9 @@ class SumsDescription(SketchDescription):
         return "the histograms that this run has stored, and the sums that it has paid for"
 
     def told_by_holder(self) -> list[str]:
-        return ["how many features your terms can have, and how many of them are the effect's"]
+        return [
+            "how many features your terms and subgroups can have, and how many are the effect's"
+        ]
 
     def describe_shape(self, header: SketchHeader) -> str:
         shape = super().describe_shape(header)

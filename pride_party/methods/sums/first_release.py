@@ -55,6 +55,7 @@ def release_first(job: ReleaseJob) -> Draft:
         sketch,
         counts,
         scales=np.concatenate([*map(_feature_scales, columns, scorings)]),
+        origins=np.concatenate([*map(_feature_origins, columns, scorings)]),
         summary=Release(sums=terms),
         method_state=SumsTerms(columns=scored).SerializeToString(),
     )
@@ -82,7 +83,7 @@ def _shares(job: ReleaseJob) -> SumsShares:
 def _header(
     rows: int, columns: Sequence[Column], marginals: Sequence[NoisyMarginal]
 ) -> SketchHeader:
-    """What peers learn of the `columns`. Their ranges stay at the site."""
+    """What peers learn of the `columns`. Their ranges leave only with a shared schema."""
     features = sum(len(column.features) for column in columns)
     header = SketchHeader(rows=rows, features=features, slopes=[1.0])
     for column, marginal in zip(columns, marginals, strict=True):
@@ -132,3 +133,9 @@ def _feature_scales(column: Column, scoring: RowScoring) -> list[float]:
         return [1.0] * (scoring.count - 1)
     half_width = (scoring.high - scoring.low) / 2
     return [half_width, half_width * half_width][: 1 + column.has_square]
+
+
+def _feature_origins(column: Column, scoring: RowScoring) -> list[float]:
+    """The value of each of the `column`'s features at the score 0. A spline's square has none."""
+    middle = scoring.low / 2 + scoring.high / 2 if isinstance(scoring, NumericScoring) else 0.0
+    return [middle, *[0.0] * (len(column.features) - 1)]

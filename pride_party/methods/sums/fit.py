@@ -1,22 +1,24 @@
-"""From the sums that a holder has stored to a model of its terms beside its peers' features."""
+"""From the sums that a holder has stored to models of its terms beside its peers' features."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
 
-from pride_party.analysis.own_columns import OwnColumns
-from pride_party.analysis.solving import Adjustment, FitJob
+from pride_party.analysis.adjustment import Adjustment, FitJob, PeerDraws
+from pride_party.analysis.outcome import loss_of, unchecked_outcome
+from pride_party.analysis.own_columns import OwnColumns, passes
 from pride_party.methods.envelope import printable
 from pride_party.methods.interface.receipts import Receipts
 from pride_party.methods.sketches.fit import SketchAdjustment
+from pride_party.methods.sums.fingerprints import fingerprints_of
 from pride_party.methods.sums.imputing import ImputedTables
-from pride_party.methods.sums.messages import feature_count
+from pride_party.methods.sums.kept_features import KeptFeatures, kept_features
 from pride_party.methods.sums.received import HeldSums, PeerSums
-from pride_party.methods.sums.refit import check_asked, check_served, column_labels, features_kept
-from pride_party.methods.sums.request import Request, fingerprints_of
-from pride_party.model.arrays import Mask
+from pride_party.methods.sums.refit import check_asked, check_served_by_any
+from pride_party.methods.sums.request import Request
+from pride_party.model.arrays import Floats, Mask
 from pride_party.model.imputation.combined_fit import ImputedModel
 from pride_party.model.imputation.imputations import Imputations
 from pride_party.model.objective import Objective
@@ -25,10 +27,10 @@ from pride_party.model.received import PeerColumns
 from pride_protocol.v1.peer_pb2 import SumsRelease
 
 
-def adjustment_from(receipts: Receipts) -> Adjustment:
+def adjustment_from(receipts: Receipts, job: FitJob) -> Adjustment:
     """Read the `receipts` from disk: the contributors' sums, and the columns of `public` peers."""
     public = {n: each for n, each in receipts.releases.items() if n not in receipts.follow_ups}
-    exact = SketchAdjustment.load(public, corrects_noise=True)
+    exact = SketchAdjustment.load(replace(receipts, releases=public), corrects_noise=True)
     peers = {
         name: PeerSums(each.header, each.load(), SumsRelease.FromString(receipts.follow_ups[name]))
         for name, each in receipts.releases.items()
@@ -38,7 +40,7 @@ def adjustment_from(receipts: Receipts) -> Adjustment:
         return exact
     request = Request.load(receipts.folder)
     check_asked(request)
-    return SumsAdjustment(HeldSums(receipts.spec, request, peers), exact)
+    return SumsAdjustment(HeldSums(receipts.spec, request, peers), exact, job)
 
 
 @dataclass(frozen=True, repr=False)
@@ -47,6 +49,8 @@ class SumsAdjustment(Adjustment):
 
     held: HeldSums
     exact: SketchAdjustment
+    whole_job: FitJob
+    """The job with all its analyses, which share one set of imputations."""
 
     @property
     def rows(self) -> Mask | None:
@@ -63,85 +67,79 @@ class SumsAdjustment(Adjustment):
         """False: an imputation says nothing of one person, and contains that person's response."""
         return False
 
-    def model(
-        self, own: OwnColumns, outcome: Outcome, objective: Objective, job: FitJob
-    ) -> tuple[ImputedModel, Mapping[str, PeerColumns]]:
-        """The model on all imputations, and each peer's columns in the first of them."""
+    def draws(self, own: OwnColumns, outcome: Outcome, job: FitJob) -> PeerDraws:
+        """The imputations in the rows of the `own` columns."""
         held = self.held
-        check_served(held.request.fingerprints, fingerprints_of(own, outcome), job.spec.response)
-        peers = _kept_features(held, job)
-        is_event = (
-            None if objective.is_least_squares else outcome.response > outcome.response.mean()
-        )
-        imputed = ImputedTables(held, is_event, job.cancelled)
-        has_long_tail = imputed.has_long_tail(outcome.response)
-
-        def imputations(table: NDArray[np.float32], peer: _KeptFeatures) -> Imputations:
-            header = held.peers[peer.name].header
-            places = peer.places
-            standardized = (table[:, places] - imputed.means[places]) / imputed.sds[places]
-            shares = tuple(
-                (label, float(imputed.missing_shares[peer.first_column + place]))
-                for place, label in peer.columns.items()
-            )
-            return Imputations(
-                values=standardized.astype(np.float32),
-                features=len(places),
-                attenuation=imputed.sds[places],
-                names=tuple(printable(header.names[j]) for j in peer.kept)
-                if header.names
-                else None,
-                scales=np.array(header.scales)[peer.kept] if header.scales else None,
-                sums_errors=imputed.correlation_errors[places],
-                long_tailed=peer.labels_where(has_long_tail),
-                has_ranges=all(m.levels or m.points for m in header.marginals),
-                missing_shares=shares if held.peers[peer.name].shows_missing else None,
-                with_outliers=peer.labels_where(imputed.has_outliers),
-                at_edge=peer.labels_where(imputed.is_at_edge),
-            )
-
-        exact = {name: each[own.rows] for name, each in self.exact.sketches.items()}
-        draws: list[dict[str, PeerColumns]] = []
-        while imputed.tables:  # Each table is freed as soon as it has been standardized.
-            table = imputed.tables.pop(0)
-            draws.append({**exact, **{peer.name: imputations(table, peer) for peer in peers}})
+        check_served_by_any(held, fingerprints_of(own, outcome), job.spec, job.party)
+        peers = kept_features(held, job.spec)
+        imputed = self._imputed
+        is_fitted = np.zeros(len(held.request.fitted), bool)
+        is_fitted[own.rows] = True
+        rows = is_fitted[held.request.fitted]
+        has_long_tail = imputed.has_long_tail(rows, outcome.response)
+        missing = np.mean([each[rows].mean(axis=0) for each in imputed.are_missing], axis=0)
+        exact = self.exact.draws(own, outcome, job).first
+        draws = []
+        for number in range(len(imputed.tables)):
+            drawn = {p.name: self._imputations(p, number, has_long_tail, missing) for p in peers}
+            draws.append({**exact, **{name: each[rows] for name, each in drawn.items()}})
         kept = np.concatenate([peer.places for peer in peers])
         hidden = imputed.clipped_shares[kept], imputed.overlaps[np.ix_(kept, kept)]
-        columns = [[*draw.values()] for draw in draws]
-        return ImputedModel(own.values, columns, *hidden, objective, job.cancelled), draws[0]
 
+        def model(
+            features: Floats, objective: Objective, columns: Sequence[Sequence[PeerColumns]]
+        ) -> ImputedModel:
+            return ImputedModel(features, columns, *hidden, objective, job.cancelled)
 
-@dataclass(frozen=True)
-class _KeptFeatures:
-    """The features of one contributor that a fit uses. A refit may leave some out."""
+        return PeerDraws(draws, model)
 
-    name: str
-    kept: list[int]
-    """The kept features' places among that contributor's features."""
-    places: NDArray[np.intp]
-    """The kept features' places among all contributors' features."""
-    columns: dict[int, str]
-    """The label of each column that has one of them, by its place among the contributor's."""
-    first_column: int
-    """The place of the contributor's first column among all contributors' columns."""
+    @cached_property
+    def _imputed(self) -> ImputedTables:
+        job = self.whole_job
+        events = []
+        for spec in job.spec.analyses:
+            if loss_of(spec).is_quadratic and not spec.question.weights:
+                continue
+            outcome = unchecked_outcome(job.shared, spec, job.dataset)
+            inside = outcome.is_known & self.held.request.fitted
+            for comparison in spec.question.test_of(job.party):
+                inside &= passes(job.shared, comparison, job.dataset)
+            is_event = outcome.response > outcome.response[inside].sum() / max(inside.sum(), 1)
+            events.append(np.where(inside, is_event, np.nan)[self.held.request.fitted])
+        return ImputedTables(self.held, events, job.cancelled)
 
-    def labels_where(self, is_marked: Mask) -> tuple[str, ...]:
-        """The labels of the kept columns that are marked among all contributors' columns."""
-        marked = is_marked[self.first_column :]
-        return tuple(label for place, label in self.columns.items() if marked[place])
-
-
-def _kept_features(held: HeldSums, job: FitJob) -> list[_KeptFeatures]:
-    peers = []
-    first_feature = first_column = 0
-    for name, peer in held.peers.items():
-        kept = features_kept(held.spec, job.spec, name, peer.header)
-        labels = column_labels(held.spec, name, peer.header)
-        column_of = np.repeat(range(len(labels)), [*map(feature_count, peer.header.marginals)])
-        columns = {int(place): printable(labels[place]) for place in column_of[kept]}
-        peers.append(
-            _KeptFeatures(name, kept, first_feature + np.array(kept), columns, first_column)
+    def _imputations(
+        self, peer: KeptFeatures, number: int, has_long_tail: Mask, missing_shares: Floats
+    ) -> Imputations:
+        """The `peer`'s part of the table with this `number`, in all rows of the request."""
+        imputed = self._imputed
+        received = self.held.peers[peer.name]
+        header = received.header
+        places = peer.places
+        columns = peer.described(header, imputed.means[places])
+        shares = missing_shares[peer.column_places].tolist()
+        drawn = Imputations(
+            values=imputed.tables[number][:, _as_slice(places)],
+            features=len(places),
+            attenuation=imputed.sds[places],
+            names=tuple(printable(header.names[j]) for j in peer.kept) if header.names else None,
+            scales=np.array(header.scales)[peer.kept] if header.scales else None,
+            columns=columns,
+            means=imputed.means[places],
+            is_missing=imputed.are_missing[number][:, _as_slice(peer.column_places)],
+            outside=imputed.outside[:, _as_slice(peer.column_places)],
+            sums_errors=imputed.correlation_errors[places],
+            long_tailed=peer.labels_where(has_long_tail),
+            has_ranges=all(m.levels or m.points for m in header.marginals),
+            missing_shares=tuple(zip(peer.labels, shares, strict=True))
+            if received.shows_missing
+            else None,
+            with_outliers=peer.labels_where(imputed.has_outliers),
         )
-        first_feature += peer.header.features
-        first_column += len(labels)
-    return peers
+        return drawn if self.held.request.fitted.all() else drawn.in_subgroup()
+
+
+def _as_slice(places: Sequence[int]) -> slice | list[int]:
+    """Ascending `places` as a slice if they are adjacent, so that choosing them copies nothing."""
+    is_adjacent = places[-1] - places[0] == len(places) - 1
+    return slice(places[0], places[-1] + 1) if is_adjacent else list(places)

@@ -1,5 +1,6 @@
 """Imputations of all peers' features that have a holder's noisy sums."""
 
+from collections.abc import Sequence
 from itertools import islice
 
 import numpy as np
@@ -7,7 +8,7 @@ from numpy.typing import NDArray
 
 from pride_party.methods.sums.columns import CURVED_PRIOR_SHARE
 from pride_party.methods.sums.received import HeldSums, peer_columns
-from pride_party.model.arrays import Floats, Mask
+from pride_party.model.arrays import Floats, Mask, Rows
 from pride_party.model.gap import Cancelled
 from pride_party.model.imputation.column_sums import ColumnSums, Covariates
 from pride_party.model.imputation.drawing import Imputer
@@ -27,15 +28,12 @@ _MOST_CLIPPED = 0.05
 """What clipping must take off a column at an average event for its tail to count as long, in
 standard deviations."""
 
-_EDGE_SHARE = 0.1
-"""The share of a subgroup that may lie beyond a column's range, on top of that of all rows. The
-sums show nothing of how those rows differ from each other."""
-
 
 class ImputedTables:
-    """Several imputed `tables` of all features that the peers released."""
+    """Several imputed `tables` of all features that the peers released, standardized."""
 
-    def __init__(self, held: HeldSums, is_event: Mask | None, cancelled: Cancelled) -> None:
+    def __init__(self, held: HeldSums, events: Sequence[Floats], cancelled: Cancelled) -> None:
+        """Draw the tables, which have the request's rows. `events` are as for `Imputer`."""
         request = held.request
         rows = int(request.fitted.sum())
         rounded = np.ones((rows, len(request.weights)), np.float32, "F")
@@ -46,17 +44,30 @@ class ImputedTables:
             else request.excess[request.fitted]
         )
         columns = peer_columns(held)
-        pairs = min(max(_ROWS_IN_ALL_PAIRS // rows, _LEAST_PAIRS), _MOST_PAIRS)
-        priors = np.ones(len(request.weights))
-        priors[len(priors) - request.further :] = CURVED_PRIOR_SHARE
-        priors[0] = len(request.fitted) / rows  # A subgroup may differ from the histograms.
-        imputer = Imputer(rounded, excess, priors, columns, is_event, cancelled)
-        imputations = [*imputer.imputations(pairs)]
-        self.tables = [each.features for each in imputations]
-        self.missing_shares = np.mean([each.missing_shares for each in imputations], axis=0)
-        """For each column, the share of the rows in which its peer lacks the value."""
-        drawn = np.mean([each.clipped_shares for each in imputations], axis=0)
         marginals = [m for peer in held.peers.values() for m in peer.header.marginals]
+        pairs = min(max(_ROWS_IN_ALL_PAIRS // rows, _LEAST_PAIRS), _MOST_PAIRS)
+        # A subgroup may differ from the histograms, so the bit has a wider prior.
+        priors = np.r_[
+            len(request.fitted) / rows, np.where(request.is_curved, CURVED_PRIOR_SHARE, 1)
+        ]
+        imputer = Imputer(rounded, excess, priors, columns, events, cancelled)
+        self.tables = []
+        self.are_missing = []
+        """For each table, the rows and columns in which it has its peer lack the value."""
+        drawn = np.zeros(len(columns))
+        outside = np.zeros((rows, len(columns)), np.uint8, "F")
+        for each in imputer.imputations(pairs):
+            self.tables.append(each.features)
+            none = np.broadcast_to(False, outside.shape)  # It takes no memory.
+            self.are_missing.append(each.is_missing if each.is_missing.any() else none)
+            drawn += each.clipped_shares / (2 * pairs)
+            outside += each.is_outside
+        del imputer
+        of_all_rows = np.array([np.dot(m.shares, np.abs(m.points) > 1) for m in marginals])
+        self.outside = outside.astype(np.float16)
+        self.outside /= 2 * pairs
+        self.outside -= of_all_rows.astype(np.float16)
+        """As in `Imputations`."""
         stated = [1 - marginal.fidelity**2 for marginal in marginals]
         widths = [column.features.shape[1] for column in columns]
         self.clipped_shares = np.repeat(np.maximum(drawn, stated), widths)
@@ -64,24 +75,27 @@ class ImputedTables:
         self.overlaps = _hidden_overlaps(held, self.tables[0], columns)
         self.has_outliers = np.array([marginal.has_outliers for marginal in marginals])
         self._first_features = np.cumsum(widths) - widths
-        outside = np.mean([each.outside_shares for each in imputations], axis=0)
-        of_all_rows = [np.dot(m.shares, np.abs(m.points) > 1) for m in marginals]
-        self.is_at_edge = (outside - of_all_rows > _EDGE_SHARE) & (not request.fitted.all())
-        """For each column, whether its range clips far more of the fitted rows than of all."""
         self.means = self.tables[0].mean(axis=0, dtype=float)
         sds = np.mean([table.std(axis=0, dtype=float) for table in self.tables], axis=0)
         self.sds = np.maximum(sds, 0.1 / np.sqrt(rows))
+        for table in self.tables:
+            for column, mean, sd in zip(table.T, self.means, self.sds, strict=True):
+                column[:] = (column - mean) / sd
 
         errors = np.repeat(_covariance_errors(held, rounded, columns), widths)
         self.correlation_errors = errors / (rows * self.sds)
         """The standard error of each feature's correlation with the other parties' columns."""
 
-    def has_long_tail(self, response: Floats) -> Mask:
-        """For each column, whether clipping takes much off it in the rows with a `response`."""
+    def has_long_tail(self, rows: Rows, response: Floats) -> Mask:
+        """For each column, whether clipping takes much off it in the `rows` with a `response`."""
         events = np.abs(response)
-        beyond = np.maximum(np.abs(self.tables[0][:, self._first_features]) - 1, 0)
-        limits = _MOST_CLIPPED * self.sds[self._first_features] * events.sum()
-        return np.asarray(events @ beyond > limits)
+
+        def is_long(place: int) -> bool:
+            scaled = self.tables[0][rows, place] * self.sds[place] + self.means[place]
+            beyond = np.maximum(np.abs(scaled) - 1, 0)
+            return bool(events @ beyond > _MOST_CLIPPED * self.sds[place] * events.sum())
+
+        return np.array([*map(is_long, self._first_features)])
 
 
 def _hidden_overlaps(

@@ -3,8 +3,9 @@
 import asyncio
 from collections.abc import Sequence
 
-from pride_party.analysis.selection import planned_features, select
-from pride_party.analysis.solving import FitJob, Fitted, solve
+from pride_party.analysis.adjustment import FitJob
+from pride_party.analysis.selection import planned_features
+from pride_party.analysis.solving import Fitted, solve
 from pride_party.methods.envelope import Draft
 from pride_party.methods.interface.exchange import Exchange, PeerLink
 from pride_party.methods.interface.mechanism import Mechanism, Offer, ReleaseJob
@@ -17,6 +18,7 @@ from pride_party.methods.sums.description import SumsDescription
 from pride_party.methods.sums.first_release import release_first
 from pride_party.methods.sums.fit import adjustment_from
 from pride_party.methods.sums.holder import SumsHolder
+from pride_party.methods.sums.layout import Layout
 from pride_party.methods.sums.messages import are_valid_marginals, promises_sums
 from pride_party.methods.sums.refit import sums_refits
 from pride_party.oblivious.base import ProtocolError
@@ -27,6 +29,9 @@ from pride_protocol.spec import RunSpec
 from pride_protocol.v1.peer_pb2 import SketchHeader
 from pride_protocol.v1.run_pb2 import ERROR_CODE_TOO_WIDE
 
+_MOST_REQUEST_COLUMNS = 150
+"""The most columns of a holder's own in its request. Each costs bytes, and adds to all noise."""
+
 
 class Sums(SumsDescription, Mechanism):
     """Ranges and histograms for all holders, and then noisy sums of products for each."""
@@ -36,15 +41,24 @@ class Sums(SumsDescription, Mechanism):
     def check(self, offer: Offer) -> None:
         """A holder counts the most features that its terms can have, since no cell may decide."""
         features = sum(len(column.features) for column in offer.used)
+        columns = 0
         if offer.me.holds_response:
-            terms = offer.plan.spec.question.terms_of(offer.me.name)
-            features = sum(planned_features(select(offer.columns, terms, offer.dataset)))
+            layout = Layout(offer.plan.spec, offer.columns, offer.me.name, offer.dataset)
+            features = sum(planned_features(layout.terms))
+            columns = len(layout.weights())
         if features > MOST_SUMS_FEATURES:
             raise RoundError(
                 ERROR_CODE_TOO_WIDE,
                 f"This site's terms make up to {features:,} features, and --method sums takes "
                 f"{MOST_SUMS_FEATURES}. Ask for fewer with --terms, or for --method kernel or "
                 "pride.",
+            )
+        if columns > _MOST_REQUEST_COLUMNS:
+            raise RoundError(
+                ERROR_CODE_TOO_WIDE,
+                f"The run's terms, subgroups and analyses need sums with {columns:,} columns of "
+                f"this site, and the limit is {_MOST_REQUEST_COLUMNS}. Ask for fewer analyses, or "
+                "give some of them `by = []`.",
             )
 
     def release(self, job: ReleaseJob) -> Draft:
@@ -87,7 +101,7 @@ class Sums(SumsDescription, Mechanism):
         return receipts
 
     def fit(self, receipts: Receipts, job: FitJob) -> Fitted:
-        return solve(job, adjustment_from(receipts))
+        return solve(job, adjustment_from(receipts, job))
 
     def refit_scope(self, receipts: Receipts) -> RefitScope:
         """If all peers are `public`, the holder has their columns and no sums."""

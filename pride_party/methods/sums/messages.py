@@ -77,6 +77,9 @@ def are_valid_marginals(header: SketchHeader) -> bool:
     features = sum(map(feature_count, marginals))
     if header.is_kernel or not len(marginals) <= features == header.features <= MOST_SUMS_FEATURES:
         return False
+    shapes = [(len(column.levels), len(column.origins)) for column in header.shared_columns]
+    if shapes and shapes != [(m.levels, feature_count(m)) for m in marginals]:
+        return False
     return header.columns in (0, len(scorer_of(header, scores_missing=False).linear)) and all(
         m.levels != 1
         and 0 < m.fidelity <= 1

@@ -4,7 +4,7 @@ The rows and features are those of `own_columns` wherever that succeeds. But eac
 shared rows, each term has its planned number of features, and nothing refuses or ends early.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -18,10 +18,11 @@ from pride_party.analysis.features import (
     products,
 )
 from pride_party.analysis.own_columns import passes
-from pride_party.analysis.selection import Part, Selection, first_levels_kept
+from pride_party.analysis.selection import Part, Selection, first_levels_kept, planned_features
 from pride_party.config import Dataset
 from pride_party.data.table import Table
-from pride_party.model.arrays import Mask
+from pride_party.methods.sums.rounding import standardized
+from pride_party.model.arrays import Floats, Mask
 from pride_protocol.choices import Missing
 from pride_protocol.question import Question
 
@@ -39,7 +40,29 @@ def fitted_rows(
     return fitted
 
 
-def planned_columns(
+def planned_table(
+    shared: Table,
+    selection: Selection,
+    exact: Sequence[Floats],
+    fitted: Mask,
+    has_all_levels: bool = False,
+    note: Callable[[str | None, Floats], None] = lambda name, feature: None,
+) -> Floats:
+    """The planned features and then peers' `exact` columns, standardized in the `fitted` rows.
+
+    A spare feature is 0. `note` is called with each feature as it was.
+    """
+    table = np.empty((len(fitted), sum(planned_features(selection)) + len(exact)), order="F")
+    columns = iter(table.T)
+    for name, feature in _planned_columns(shared, selection, fitted, has_all_levels):
+        note(name, feature)
+        next(columns)[:] = standardized(feature, fitted) * bool(name)
+    for sketched in exact:
+        next(columns)[:] = standardized(sketched, fitted)  # A peer chose these, and their size.
+    return table
+
+
+def _planned_columns(
     shared: Table, selection: Selection, fitted: Mask, has_all_levels: bool
 ) -> Iterator[Feature]:
     """The planned features of each term in turn. Those of a repeated term are spare.

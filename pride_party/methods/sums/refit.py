@@ -1,4 +1,4 @@
-"""Which refits stored sums can serve: the same rows and response, with the same or fewer terms."""
+"""Which refits stored sums can serve: an analysis of the run, with the same or fewer terms."""
 
 import math
 from collections.abc import Iterable, Mapping
@@ -7,6 +7,7 @@ from pride_party.data.source import fold, listing
 from pride_party.data.table import DataError
 from pride_party.methods.interface.receipts import RefitScope
 from pride_party.methods.sums.messages import feature_count
+from pride_party.methods.sums.received import HeldSums
 from pride_party.methods.sums.request import Request
 from pride_protocol.spec import RunSpec
 from pride_protocol.terms import Function, term_text
@@ -18,7 +19,7 @@ _NEW_RUN = "Sums hold only what the run asked for, so that needs a new run."
 
 def sums_refits(contributors: Iterable[str]) -> RefitScope:
     """What a refit on these `contributors`' sums may change: neither the outcome nor the rows."""
-    options = frozenset({"loss", "penalty", "solver", "effect", "terms"})
+    options = frozenset({"name", "loss", "penalty", "solver", "effect", "terms"})
     return RefitScope(options, _NEW_RUN, peers_with_terms=frozenset(contributors))
 
 
@@ -30,6 +31,21 @@ def check_asked(request: Request) -> None:
             f"This site could not prepare its request for sums ({request.fault}). It asked for "
             f"zeros, so that no peer could tell. {remedy}, and start a new run."
         )
+
+
+def check_served_by_any(
+    held: HeldSums, now: Mapping[str, float], spec: RunSpec, holder: str
+) -> None:
+    """Refuse the analysis `spec`, with the fingerprints `now`, unless the run had one like it."""
+    scope = sums_refits(held.peers)
+    errors = []
+    for analysis, asked in zip(held.spec.analyses, held.request.fingerprints, strict=True):
+        if not scope.refusal(analysis, spec, holder):
+            try:
+                return check_served(asked, now, spec.response)
+            except DataError as error:
+                errors.append(error)
+    raise errors[0] if errors else DataError(_NEW_RUN)
 
 
 def check_served(asked: Mapping[str, float], now: Mapping[str, float], response: str) -> None:

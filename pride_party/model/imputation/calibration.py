@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from pride_party.model.arrays import Floats, Mask
+from pride_party.model.arrays import Floats
 from pride_party.model.imputation.column_sums import ColumnSums, Covariates
 from pride_party.model.reconstruct import map_spectrum
 
@@ -50,16 +50,18 @@ def calibrating_shift(
     return np.asarray(scores @ stretch.astype(np.float32) + covariates @ regression)
 
 
-def can_be_calibrated(column: ColumnSums, values: NDArray[np.intp], is_event: Mask) -> bool:
+def can_be_calibrated(column: ColumnSums, values: NDArray[np.intp], events: Floats) -> bool:
     """Whether each of a column's levels has both outcomes in enough of its drawn rows.
 
     A shift puts a trace of the response into every row. Only a level's own rows keep its
     coefficient from growing until that trace predicts the response. A number has one level to
-    check: all but its commonest value.
+    check: all but its commonest value. The `events` are 1 or 0, or NaN in a row that is not fitted.
     """
+    values = values[~np.isnan(events)]
+    is_event = events[~np.isnan(events)]
     if column.is_numeric:
-        is_event = is_event[values != np.bincount(values).argmax()]
+        is_event = is_event[values != np.bincount(values, minlength=1).argmax()]
         values = np.zeros(len(is_event), np.intp)
     counts = np.bincount(values, minlength=1)
-    events = np.bincount(values, is_event, 1)
-    return bool(np.minimum(events, counts - events).min() >= _LEAST_OF_EACH_OUTCOME)
+    with_event = np.bincount(values, is_event, 1)
+    return bool(np.minimum(with_event, counts - with_event).min() >= _LEAST_OF_EACH_OUTCOME)

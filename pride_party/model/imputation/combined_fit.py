@@ -13,13 +13,13 @@ The estimate is the mean over the imputations, which come in pairs. Its variance
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.special import stdtrit
 
 from pride_party.model import intervals
 from pride_party.model.arrays import Floats, Mask
 from pride_party.model.fit import Model
 from pride_party.model.gap import Cancelled, Solution
-from pride_party.model.imputation.drawing import FAR_SDS, NOISE_STEP
+from pride_party.model.imputation.drawing import FAR_SDS
+from pride_party.model.imputation.spread import Spread
 from pride_party.model.objective import Objective
 from pride_party.model.received import PeerColumns
 
@@ -82,30 +82,29 @@ class ImputedModel(Model):
         return always, (collinear | separated).all(axis=0) & ~always
 
     def infer(self, penalty: float) -> intervals.Inference | str:
+        for model in self._others if self.objective.clusters is not None else ():
+            model._alone = self._alone
         found = [Model.infer(model, penalty) for model in self._models]
         inferences = [one for one in found if not isinstance(one, str)]
         if not inferences:  # The reason depends on the shapes alone, so all have the same.
             return found[0]
         centres = np.ma.masked_invalid([one.centres for one in inferences])
-        sampling = np.ma.masked_invalid([one.sampling_errors for one in inferences])
-        # Far values that were drawn into the wrong rows only ever add to a sandwich.
-        pooled = sampling.min(axis=0).filled(np.nan)
-        sampling = np.sqrt((sampling**2).mean(axis=0)).filled(np.nan)
-        means = (centres[::2] + centres[1::2]) / 2
-        pairs = np.maximum(means.count(axis=0), 1)
-        between = means.var(axis=0, ddof=1).filled(0) * (1 + 1 / pairs)
-        noise = (((centres[::2] - centres[1::2]) / (2 * NOISE_STEP)) ** 2).mean(axis=0).filled(0)
-        shape = self._shape_variances() + self._clipping_variances()
-        variances = sampling**2 + noise + between + shape
-        # Satterthwaite's degrees of freedom allow for measuring two parts on so few pairs.
-        measured = noise**2 / pairs + between**2 / np.maximum(pairs - 1, 1)
-        freedom = 1 / (measured / variances**2 + 1e-9)
-        widening = stdtrit(freedom, (1 + intervals.CONFIDENCE) / 2) / intervals.QUANTILE
+        errors = np.ma.masked_invalid([one.sampling_errors for one in inferences])
+        sampling = intervals.with_errors(
+            np.mean([one.sampling_covariance for one in inferences], axis=0),
+            np.sqrt((errors**2).mean(axis=0)).filled(0),
+        )
+        spread = Spread.of(centres)
+        shape = self._shape_covariance()
+        allowances = shape + self._clipping_covariance()
+        covariance = sampling + spread.noise + spread.between + allowances
         return intervals.Inference(
             centres.mean(axis=0).filled(np.nan),
-            np.sqrt(variances) * widening,
-            pooled,
-            is_mostly_noise=noise >= between + shape,
+            intervals.with_errors(covariance, spread.widened(np.diag(covariance))),
+            # Far values that were drawn into the wrong rows only ever add to a sandwich.
+            intervals.with_errors(sampling, errors.min(axis=0).filled(0)),
+            is_mostly_noise=np.diag(spread.noise) >= np.diag(spread.between + allowances),
+            shape_covariance=shape,
         )
 
     def hidden_overlap(self, weights: Floats) -> float:
@@ -127,21 +126,21 @@ class ImputedModel(Model):
         alone, beside = (np.linalg.inv(each)[place, place] for each in (gram[own, own], gram))
         return float(far * (1 - alone / beside))
 
-    def _clipping_variances(self) -> Floats:
-        """The squared bias of each coefficient, if the peers' clipped tails are imputed wrongly.
+    def _clipping_covariance(self) -> Floats:
+        """The products of the coefficients' biases, if the clipped tails are imputed wrongly.
 
         That is the usual bias from errors in regressors, each with its clipped share of variance.
         """
         found = self._unpenalized
         weights = found.solution.weights
-        predictors = found.solution.intercept + self._matrix @ weights
+        predictors = found.predictors(self._matrix)
         information = np.diag(self.objective.information(self._matrix, predictors))
         shares = np.pad(self._clipped_shares, (len(weights) - len(self._clipped_shares), 0))
-        bias = found.inverse_information @ (shares * information * weights)
-        return np.asarray(np.nan_to_num(bias) ** 2)
+        bias = np.nan_to_num(found.inverse_information @ (shares * information * weights))
+        return np.asarray(np.outer(bias, bias))
 
-    def _shape_variances(self) -> Floats:
-        """The squared bias of each coefficient, if the imputations have the wrong shape.
+    def _shape_covariance(self) -> Floats:
+        """The covariance of the coefficients' biases, if the imputations have the wrong shape.
 
         The sums fix the part of the score equations that is linear in the peers' features. Two
         imputations show how much else there is in each row. That part adds up over the rows, and
@@ -149,18 +148,15 @@ class ImputedModel(Model):
         """
         objective = self.objective
         found = self._unpenalized
-        first, last = (
-            found.solution.intercept + model._matrix @ found.solution.weights
-            for model in (self, self._others[-1])
-        )
+        first, last = (found.predictors(model._matrix) for model in (self, self._others[-1]))
         at_first = objective.evaluate(first)
         change = objective.evaluate(last).derivatives - at_first.derivatives
         moved = last - first
         unseen = change - moved * (moved @ change) / (float(moved @ moved) or 1)
         middle = self._matrix.centred(at_first.curvatures).gram(unseen**2 / 2)
         inverse = found.inverse_information
-        variances = np.einsum("ij,ji->i", inverse @ middle, inverse)
-        return np.asarray(_UNSEEN_CORRELATION**2 * len(objective) * np.nan_to_num(variances))
+        covariance = np.nan_to_num(inverse @ middle @ inverse)
+        return np.asarray(_UNSEEN_CORRELATION**2 * len(objective) * covariance)
 
     def _usable(self) -> Floats:
         """A weight for each draw and feature: 1, or next to none where it has no estimate."""

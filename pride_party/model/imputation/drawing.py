@@ -20,6 +20,7 @@ from pride_party.model.imputation.calibration import calibrating_shift, can_be_c
 from pride_party.model.imputation.column_sums import ColumnSums, Covariates
 from pride_party.model.imputation.logit import Logit
 from pride_party.model.imputation.missing_values import fill_missing
+from pride_party.model.imputation.spread import NOISE_STEP
 
 Values = NDArray[np.intp]
 """For each row, the index of its value among those that a column may take."""
@@ -33,30 +34,26 @@ _EXTENSIONS = 0.25, 1.5
 FAR_SDS = 3
 """Distance from the mean, in standard deviations, beyond which a value counts as far."""
 
-NOISE_STEP = 0.5
-"""The share of a draw of the noise by which the two imputations of a pair shift the sums, either
-way. The sums have their own noise already, and a whole draw on top would overstate its effect
-where columns are close to collinear."""
-
 
 @dataclass(frozen=True, repr=False)
 class Imputation:
     """One table of all peers' `features`."""
 
     features: NDArray[np.float32]
-    missing_shares: Floats
-    """For each column, the share of the rows in which its peer lacks the value."""
+    is_missing: Mask
+    """For each row and column, whether the peer lacks the value."""
     clipped_shares: Floats
     """For each column, the share of its variance that its clipped score does not explain."""
-    outside_shares: Floats
-    """For each column, the share of its values that lie beyond its range."""
+    is_outside: Mask
+    """For each row and column, whether the value lies beyond the column's range."""
 
 
 class Imputer:
     """The logits of the peers' `columns`, given the holder's `rounded` ones and their `excess`.
 
-    `prior_shares` scales the prior variance of each rounded column's weights. `is_event` marks the
-    rows with a response above its mean, and is None under least squares.
+    `prior_shares` scales the prior variance of each rounded column's weights. `events` has a
+    column for each analysis that is not by least squares: 1 where the response is above its mean, 0
+    in its other rows, and NaN in those that it does not fit.
     """
 
     def __init__(
@@ -65,10 +62,10 @@ class Imputer:
         excess: NDArray[np.floating],
         prior_shares: Floats,
         columns: Sequence[ColumnSums],
-        is_event: Mask | None,
+        events: Sequence[Floats],
         cancelled: Cancelled,
     ) -> None:
-        self._is_event = is_event
+        self._events = events
         self._columns = columns
         self._cancelled = cancelled
         self._logits: dict[ColumnSums, Logit] = {}
@@ -104,7 +101,10 @@ class Imputer:
         end = self._own
         extended[:, 1:end] = covariates[:, 1:end] + np.float32(extension) * self._excess
         features = np.empty((len(covariates), self._spans[-1].stop), np.float32, order="F")
-        missing_shares, clipped_shares, outside_shares = np.zeros((3, len(self._columns)))
+        clipped_shares = np.zeros(len(self._columns))
+        are_missing, is_outside = (
+            np.zeros((len(features), len(self._columns)), bool, "F") for _ in range(2)
+        )
 
         def draw(column: ColumnSums, rows: Rows, is_feature: bool) -> tuple[Values, Floats]:
             given = covariates[rows, :end]
@@ -114,22 +114,20 @@ class Imputer:
             logit = self._logits[column]
             values, lacking = logit.draw(given, extended[rows, :end], extension, noise, random)
             if is_new:
-                logit.is_calibrated = is_feature and (
-                    self._is_event is None
-                    or can_be_calibrated(column, values, self._is_event[rows])
+                logit.is_calibrated = is_feature and all(
+                    can_be_calibrated(column, values, each[rows]) for each in self._events
                 )
             return values, lacking
 
         for place, column in enumerate(self._columns):
-            is_missing = np.zeros(len(covariates), bool)
+            is_missing = are_missing[:, place]
             if column.missing:
-                is_missing = draw(column.missing, slice(None), False)[0] == 1
+                is_missing[:] = draw(column.missing, slice(None), False)[0] == 1
                 is_missing[:_LEAST_OBSERVED] &= (~is_missing).sum() >= _LEAST_OBSERVED
-            missing_shares[place] = is_missing.mean()
             rows: Rows = np.flatnonzero(~is_missing) if column.missing else slice(None)
             values, lacking = draw(column, rows, True)
-            clipped_shares[place] = _clipped_share(column, values, self._is_event is None)
-            outside_shares[place] = column.excess.any(axis=1).take(values).mean()
+            clipped_shares[place] = _clipped_share(column, values, not self._events)
+            is_outside[rows, place] = column.excess.any(axis=1).take(values)
             linear = _looked_up(column.scores[:, : column.linear], values)
             observed = _looked_up(column.features, values)
             if self._logits[column].is_calibrated:
@@ -150,7 +148,7 @@ class Imputer:
             if column.missing and column.missing.linear:
                 indicator = is_missing[:, None].astype(np.float32)
                 end = self._add_covariates(end, slice(None), indicator, indicator)
-        return Imputation(features, missing_shares, clipped_shares, outside_shares)
+        return Imputation(features, are_missing, clipped_shares, is_outside)
 
     def _add_covariates(
         self, start: int, rows: Rows, plain: Covariates, extended: Covariates

@@ -62,6 +62,27 @@ class Plot:
     """Each tick's value along the axis, and the number that it shows."""
 
 
+@dataclass(frozen=True)
+class Line:
+    """One line of the forest plot of a study: an analysis, a column in `by`, or a level."""
+
+    label: str
+    depth: int
+    people: str = ""
+    value: float | None = None
+    interval: tuple[float, float] | None = None
+    note: str = ""
+    is_adjusted: bool = True
+
+
+def study_axis(lines: Sequence[Line], is_ratio: bool) -> tuple[Axis, list[tuple[float, float]]]:
+    """The axis for these `lines`, and its ticks. A lower verdict's interval may run off it."""
+    trusted = [line for line in lines if line.is_adjusted and line.interval] or lines
+    values = [0.0, *(line.value or 0 for line in lines)]
+    axis = Axis.around(values + [end for line in trusted for end in line.interval or ()], 290, 610)
+    return axis, _ticks(axis, is_ratio)
+
+
 def bars(rows: Sequence[Row]) -> Plot | None:
     """The plot of the coefficients per standard deviation, with the largest first."""
     found = [_bar(row, per_sd=True) for row in rows if row["value"] is not None]
@@ -89,12 +110,16 @@ def _plot(found: list[Bar], is_ratio: bool) -> Plot | None:
         value for bar in found for value in (bar.before or 0, bar.after, *(bar.interval or ()))
     ]
     axis = Axis.around([0, *values], 230, 790)
+    return Plot(found, axis, _ticks(axis, is_ratio))
+
+
+def _ticks(axis: Axis, is_ratio: bool) -> list[tuple[float, float]]:
     ticks = {tick: tick for tick in axis.ticks()}
     if is_ratio:  # Round ratios, to as few digits as keep them apart.
         digits = max(1, 1 - math.floor(math.log10(axis.high - axis.low)))
         ratios = {float(f"{math.exp(tick):.{digits}g}") for tick in ticks if abs(tick) < 700}
         ticks = {math.log(r): r for r in ratios if axis.low <= math.log(r) <= axis.high}
-    return Plot(found, axis, sorted(ticks.items()))
+    return sorted(ticks.items())
 
 
 def curve(fit: Fit) -> tuple[list[tuple[float, float]], Axis, Axis]:

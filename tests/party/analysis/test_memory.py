@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 from pride_lab.study import Study
-from pride_party.analysis.solving import FitJob, solve
+from pride_party.analysis.adjustment import FitJob
+from pride_party.analysis.solving import solve
 from pride_party.config import Dataset
 from pride_party.data.alignment import Alignment
 from pride_party.methods.sketches.fit import SketchAdjustment

@@ -150,12 +150,12 @@ def test_a_daemon_refuses_a_method_or_a_loss_without_its_entry(tmp_path, monkeyp
 def test_a_refit_cannot_change_an_option_that_its_method_has_not_listed(scope):
     @dataclass(frozen=True, kw_only=True)
     class Later(Question):
-        weights: str = ""
+        frailty: str = ""
 
     run = replace(make_spec("study", epsilon=1), question=Later())
     scope.check(run, replace(run, penalty=1.0), "clinic")
-    with pytest.raises(PrideError, match=r"changes --weights.*new run"):
-        scope.check(run, replace(run, question=Later(weights="w")), "clinic")
+    with pytest.raises(PrideError, match=r"changes --frailty.*new run"):
+        scope.check(run, replace(run, question=Later(frailty="w")), "clinic")
     with pytest.raises(PrideError, match="changes --epsilon"):
         scope.check(run, replace(run, epsilon=2.0), "clinic")
 

@@ -12,14 +12,18 @@ from pride_party.analysis.own_columns import own_columns
 from pride_party.config import Dataset
 from pride_party.data.table import Column, DataError, Table
 from pride_party.methods.sums import request as sums_request
+from pride_party.methods.sums.fingerprints import fingerprints_of
 from pride_party.methods.sums.refit import check_served
-from pride_party.methods.sums.request import Request, fingerprints_of, make_request
+from pride_party.methods.sums.request import Request, make_request
 from pride_party.model.cox import Cox, PaddedCox
 from pride_party.model.outcome import Outcome
+from pride_protocol.analysis_plan import planned_options, spec_for
 from tests.harness import confounded, make_spec
 
 ROWS = 4000
-DATASET = Dataset(file="unread.csv", id="id", responses=["y", "time"])
+DATASET = Dataset(
+    file="unread.csv", id="id", responses=["y", "time", "relapse", "w", "ward", "start"]
+)
 COLUMNS = (Column("district"), Column("a"), Column("b"), Column("town", ("x", "y", "z")))
 TERMS = "a + factor(district):a:b + spline(b) + town + log(a)"
 
@@ -33,9 +37,14 @@ def table_of(seed=0, rows=ROWS, **changed):
         "town": random.integers(3, size=rows),
         "y": random.integers(2, size=rows),
         "time": random.integers(1, 50, rows),
+        "relapse": random.integers(2, size=rows),
+        "w": random.lognormal(size=rows),
+        "ward": random.integers(40, size=rows),
+        "start": random.random(rows),
     }
-    *cells, y, time = (np.broadcast_to(v, rows) * 1.0 for v in (values | changed).values())
-    return Table([*map(str, range(rows))], COLUMNS, np.array(cells).T, {"y": y, "time": time})
+    values = {name: np.broadcast_to(v, rows) * 1.0 for name, v in (values | changed).items()}
+    cells = np.array([values.pop(column.name) for column in COLUMNS]).T
+    return Table([*map(str, range(rows))], COLUMNS, cells, values)
 
 
 def spec_of(loss, **options):
@@ -88,6 +97,46 @@ def test_any_cells_take_the_same_work(loss):
         assert work_of(table, spec) == pytest.approx(expected, rel=0.01)
 
 
+def test_any_cells_take_the_same_work_for_a_whole_plan():
+    row = np.arange(ROWS)
+    plan = {"dataset": "s", "response": "y", "effect": "a", "epsilon": 1, "loss": "cox"}
+    plan |= {"time": "time", "entry": "start", "strata": "ward", "cluster": "ward", "weights": "w"}
+    plan["by"] = ["district", "town", "lab:grade"]
+    plan["also"] = [
+        {"name": "relapse", "response": "relapse", "loss": "logistic", "by": []},
+        {"name": "town", "where": {"clinic": "town == x"}, "by": "b"},
+    ]
+    spec = spec_for(planned_options(plan))
+    expected = work_of(table_of(), spec)
+    for table in (
+        table_of(town=1, district=row % 3),
+        table_of(w=np.where(row, 1, 1e308), ward=7),
+        table_of(w=-1, ward=row),
+        table_of(start=99, relapse=np.nan, district=np.nan),
+    ):
+        assert work_of(table, spec) == pytest.approx(expected, rel=0.01)
+
+
+def test_repeating_a_term_in_a_further_analysis_adds_no_work():
+    def work(terms):
+        plan = {"dataset": "s", "response": "y", "effect": "a", "epsilon": 1}
+        plan["also"] = [{"name": "many", "terms": {"clinic": terms}}]
+        return work_of(table_of(), spec_for(planned_options(plan)))[0]
+
+    assert work("a" + " + b" * 300) < 1.2 * work("a + b")
+
+
+def test_large_cluster_codes_do_not_hide_a_changed_response():
+    spec = spec_of("logistic", cluster="ward")
+    table, changed = (table_of(ward=1e12 + np.arange(ROWS) % 9) for _ in range(2))
+    changed.responses["y"][0] = 1 - changed.responses["y"][0]
+    before, after = (
+        make_request(t, {}, spec, "clinic", DATASET).fingerprints[0] for t in (table, changed)
+    )
+    with pytest.raises(DataError, match='"y" have changed'):
+        check_served(before, after, "y")
+
+
 def test_an_unknown_level_takes_the_work_of_a_known_one():
     known, unknown = (spec_of("logistic", where=f"clinic=town == {level}") for level in "xq")
     assert work_of(table_of(), unknown) == pytest.approx(work_of(table_of(), known), rel=0.01)
@@ -111,18 +160,17 @@ def test_the_request_has_each_feature_of_the_fit(seed):
     outcome = outcome_for(table, spec, DATASET)
     own = own_columns(table, spec.question, "clinic", DATASET, outcome.is_known, outcome.is_known)
     assert np.array_equal(np.flatnonzero(request.fitted), np.arange(120)[own.rows])
-    assert request.fingerprints.keys() == {"", *own.names}
-    check_served(request.fingerprints, fingerprints_of(own, outcome[own.rows]), "y")
+    assert request.fingerprints[0].keys() == {"", *own.names}
+    check_served(request.fingerprints[0], fingerprints_of(own, outcome[own.rows]), "y")
     assert not request.rounded[~request.fitted].any()
 
 
 def test_padding_leaves_the_derivatives_of_cox_loss_as_they_are():
-    y, time = table_of(rows=200).responses.values()
+    y, time, _, weights, ward, start = table_of(rows=200).responses.values()
+    outcome = Outcome(y, time, start * time, weights=weights, strata=ward % 3)
     predictors = np.random.default_rng(0).normal(size=200)
     with np.errstate(all="ignore"):
-        plain, padded = (
-            loss.of(Outcome(y, time=time)).evaluate(predictors) for loss in (Cox, PaddedCox)
-        )
+        plain, padded = (loss.of(outcome).evaluate(predictors) for loss in (Cox, PaddedCox))
     assert padded.derivatives == pytest.approx(plain.derivatives, abs=1e-12)
 
 
@@ -134,7 +182,7 @@ def test_a_lack_of_memory_gives_a_request_of_the_same_shape_and_only_the_owner_h
 
     spec = spec_of("logistic")
     ordinary = make_request(table_of(), {}, spec, "clinic", DATASET)
-    monkeypatch.setattr(sums_request, "outcome_columns", run_out)
+    monkeypatch.setattr(sums_request, "rounded_columns", run_out)
     stored = make_request(table_of(), {}, spec, "clinic", DATASET).to_bytes()
     (tmp_path / sums_request.REQUEST_FILE).write_bytes(stored)
     blank = Request.load(tmp_path)

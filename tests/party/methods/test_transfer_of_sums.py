@@ -97,7 +97,7 @@ def pair(store):
 def test_without_noise_the_largest_sums_of_each_word_are_exact(pair, monkeypatch, rows, word_bytes):
     pair.pay(np.full((rows, 2), [1e300, -1e300]))
     monkeypatch.setattr(release, "discrete_gaussian", lambda sigma, count: np.zeros(count, int))
-    request = Request(np.arange(rows) > 0, np.full((rows, 2), [-32, 31], np.int8), [1, 4, 1], {})
+    request = Request(np.arange(rows) > 0, np.full((rows, 2), [-32, 31], np.int8), [1, 4, 1], [])
     seen = asyncio.run(pair.attempt(request))[0].seen
     assert SumsReply.FromString(seen[0]).word_bytes == word_bytes
     found, scores = pair.received, [256, 416, -256, 416]
@@ -108,7 +108,7 @@ def test_without_noise_the_largest_sums_of_each_word_are_exact(pair, monkeypatch
 
 
 def test_the_noise_has_the_stated_size(pair):
-    request = Request(np.ones(60, bool), np.zeros((60, 90), np.int8), [1] * 91, {})
+    request = Request(np.ones(60, bool), np.zeros((60, 90), np.int8), [1] * 91, [])
     asyncio.run(pair.pay().attempt(request))
     found, charge = pair.received, pair.lab.ledger.charge_of("run")
     assert np.std(found.sums[6:]) == pytest.approx(found.sums_sigma, rel=0.25)
@@ -210,7 +210,7 @@ def test_a_link_that_breaks_at_any_message_loses_nothing(pair, monkeypatch, side
 
 @pytest.mark.parametrize("weights", [[1], [1, 0], [1, 5], [1] * 201])
 def test_weights_beyond_the_limits_are_refused(pair, weights):
-    request = Request(np.ones(60, bool), np.zeros((60, len(weights) - 1), np.int8), weights, {})
+    request = Request(np.ones(60, bool), np.zeros((60, len(weights) - 1), np.int8), weights, [])
     with pytest.raises(ProtocolError, match="malformed"):
         asyncio.run(pair.pay().attempt(request))
 

@@ -9,6 +9,7 @@ from scipy.special import logsumexp, softmax
 
 from pride_party.model.fit import Model
 from pride_party.model.losses import LOSSES
+from pride_party.model.matrix import Matrix
 from pride_party.model.objective import Evaluation, Objective, ResponseType
 from pride_party.model.outcome import Outcome
 from tests.harness import confounded, distance
@@ -61,9 +62,18 @@ def test_a_loss_uses_each_part_of_an_outcome_or_refuses_it(loss, part):
     y, other, predictors = np.array([[1.0, 0, 1, 1], [4, 3, 2, 2], [0.1, 0.5, -1, 2]])
     plain = Outcome(y, time=np.arange(4.0) if loss == "cox" else None)
     changed = replace(plain, **{part: other})
-    if (loss, part) in [("cox", "time"), ("poisson", "exposure")]:
-        before, after = (LOSSES[loss].of(o).evaluate(predictors).total for o in (plain, changed))
-        assert abs(after - before) > 0.1
+    if part == "entry":
+        changed = replace(plain, entry=np.array([-1, 0.5, 0.5, 2.5]))
+    only_for = {"time": "cox", "entry": "cox", "strata": "cox", "exposure": "poisson"}
+    if only_for.get(part, loss) == loss:
+        before, after = (LOSSES[loss].of(outcome) for outcome in (plain, changed))
+        x = Matrix.of(np.array([[1.0], [3], [-2], [7]]))
+        if part == "clusters":
+            assert after.score_variance(x, predictors) != pytest.approx(
+                before.score_variance(x, predictors)
+            )
+        else:
+            assert abs(after.evaluate(predictors).total - before.evaluate(predictors).total) > 0.01
     else:
         with pytest.raises(ValueError, match=f"takes no {part}"):
             LOSSES[loss].of(changed)
