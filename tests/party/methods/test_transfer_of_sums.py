@@ -22,7 +22,7 @@ from pride_party.model.received import Received
 from pride_party.oblivious.base import ProtocolError
 from pride_party.oblivious.extension import CheckFailedError
 from pride_party.oblivious.multiplication import OBLIVIOUS
-from pride_party.privacy import release, sums
+from pride_party.privacy import noise, release, sums
 from pride_party.privacy.charge import ChargePart, HolderAllowance
 from pride_party.site.follow_ups import FollowUps
 from pride_party.site.store import Store
@@ -79,6 +79,13 @@ class Pair:
         return ends
 
 
+@pytest.fixture(autouse=True)
+def _repeatable(monkeypatch):
+    """Noise alone gives a column a score for missing values once in 30,000 times."""
+    random = np.random.default_rng(0)
+    monkeypatch.setattr(noise, "random_words", lambda count: random.integers(0, 2**63, count))
+
+
 @pytest.fixture
 def store(tmp_path_factory, request):
     def opened():
@@ -111,7 +118,7 @@ def test_the_noise_has_the_stated_size(pair):
     request = Request(np.ones(60, bool), np.zeros((60, 90), np.int8), [1] * 91, [])
     asyncio.run(pair.pay().attempt(request))
     found, charge = pair.received, pair.lab.ledger.charge_of("run")
-    assert np.std(found.sums[6:]) == pytest.approx(found.sums_sigma, rel=0.25)
+    assert np.std(found.sums[pair.scores.shape[1] :]) == pytest.approx(found.sums_sigma, rel=0.25)
     assert found.sums_sigma > charge.multiplier * 2 * sums.SCORE_STEPS * 32 * np.sqrt(91)
 
 
@@ -204,7 +211,7 @@ def test_a_link_that_breaks_at_any_message_loses_nothing(pair, monkeypatch, side
     for _ in range(2):
         asyncio.run(pair.attempt(request))
     expected = (request.rounded * np.array(request.weights[1:])).T @ pair.scores
-    assert list(pair.received.sums[6:]) == expected.ravel().tolist()
+    assert list(pair.received.sums[pair.scores.shape[1] :]) == expected.ravel().tolist()
     assert [e.event for e in pair.lab.audit.entries("run")] == ["release", "release"]
 
 
