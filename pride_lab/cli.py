@@ -16,7 +16,7 @@ from pride_party.data.source import Source
 from pride_party.data.table import DataError
 from pride_party.machine import ensure_cache, explain_old_processor
 from pride_party.owner.result_data import result_json
-from pride_party.owner.result_text import result_text, study_table
+from pride_party.owner.study_text import result_text, study_table
 from pride_protocol.analysis_plan import planned_options, spec_for
 from pride_protocol.choices import Loss, Method
 from pride_protocol.errors import UsageError

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from pride_party.config import PartyConfig
 from pride_party.owner import display, result_data
 from pride_party.owner.client import Owner, own, refit_request
-from pride_party.owner.result_text import warnings_in
+from pride_party.owner.study_text import warnings_in
 from pride_party.owner.tables import TableName, table_of
 from pride_protocol.analysis_plan import PlanSource
 from pride_protocol.blocking import wait_for

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pride_party.analysis import verdict
+from pride_party.analysis import fit_warnings, verdict
 from pride_party.analysis.selection import is_effect
 from pride_party.model.arrays import Floats
 from pride_party.model.fit import Model
@@ -60,11 +60,11 @@ def describe_fit(
     else:
         inference = found
         weights = np.where(np.isnan(weights), found.centres, weights)
-        fit.warnings.extend(verdict.on_size(model.objective, len(labels)))
+        fit.warnings.extend(fit_warnings.on_size(model.objective, len(labels)))
     if inference or not penalty:
         collinear, separated = model.without_estimate()
         unpenalized_weights = model.by_feature(model.fit(0))
-        fit.warnings[:0] = verdict.on_missing_estimates(
+        fit.warnings[:0] = fit_warnings.on_missing_estimates(
             labels, collinear, separated, unpenalized_weights
         )
         if not penalty:
@@ -107,15 +107,17 @@ def describe_fit(
             "there, and an uncompressed sketch with ranges."
         )
 
-    shrunk = verdict.on_shrinkage(penalty, weights[own], inference, model.objective)
+    shrunk = fit_warnings.on_shrinkage(penalty, weights[own], inference, model.objective)
     is_final = solution.converged and not (shrunk and fit.no_intervals)
     fitted = {name: each[model.fitted] for name, each in received.items()}
     width = verdict.Width.of(inference, labels, effects or range(len(names))) if inference else None
     judged, fit.verdict_reason = verdict.judge(fitted, model, weights, width, is_final)
     fit.verdict = wire.Verdict.Value(f"VERDICT_{judged.name}")
     unseen = [name for name, each in received.items() if each.missing_shares is None]
-    fit.warnings.extend(shrunk + verdict.on_drowned(fitted) + verdict.on_unseen_missing(unseen))
-    fit.warnings.extend(verdict.on_peers_logarithms(spec, unseen))
+    fit.warnings.extend(
+        shrunk + fit_warnings.on_drowned(fitted) + fit_warnings.on_unseen_missing(unseen)
+    )
+    fit.warnings.extend(fit_warnings.on_peers_logarithms(spec, unseen))
     return fit
 
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pride_party.analysis import verdict
+from pride_party.analysis import fit_warnings
 from pride_party.analysis.adjustment import Adjustment, FitJob
 from pride_party.analysis.baseline import baseline_table
 from pride_party.analysis.outcome import loss_of, outcome_for
@@ -116,10 +116,10 @@ def _fit_analysis(job: FitJob, adjustment: Adjustment, keeps_cells: bool) -> Fit
             path_losses=np.nan_to_num(curve.losses).tolist() if curve else [],
             warnings=[
                 *copies,
-                *verdict.on_exposure(spec, outcome.exposure is not None, own.names),
+                *fit_warnings.on_exposure(spec, outcome.exposure is not None, own.names),
                 *own.warnings,
-                *verdict.on_design(everyone, model.objective),
-                *verdict.on_solver(solution, curve, spec, penalty),
+                *fit_warnings.on_design(everyone, model.objective),
+                *fit_warnings.on_solver(solution, curve, spec, penalty),
             ],
         )
     )

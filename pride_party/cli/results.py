@@ -12,7 +12,8 @@ from pride_party.cli.runs import ask_after_solve
 from pride_party.owner import display
 from pride_party.owner.client import refit_request
 from pride_party.owner.result_data import result_json
-from pride_party.owner.result_text import refit_text, result_text, verdict_text, warnings_in
+from pride_party.owner.result_text import refit_text, verdict_text
+from pride_party.owner.study_text import result_text, warnings_in
 from pride_party.owner.tables import TableName, table_of
 from pride_protocol.choices import Loss, Solver
 from pride_protocol.errors import PrideError, UsageError

@@ -10,6 +10,7 @@ from pride_party.owner import display, result_text
 from pride_party.owner.report import charts, study
 from pride_party.owner.report.paragraph import methods_text
 from pride_party.owner.result_data import Row, effect_rows, rows_of, spec_of, verdict_of
+from pride_party.owner.study_text import warnings_in
 from pride_party.owner.tables import TableName, every_analysis, table_of
 from pride_protocol.choices import Verdict
 from pride_protocol.terminal import csv_text
@@ -52,7 +53,7 @@ def render(found: RefitResponse, no_validation: str = "") -> str:
         page,
         fit=fit,
         warnings=[
-            *result_text.warnings_in(result),
+            *warnings_in(result),
             *result.run.notes,
             *filter(None, [no_validation]),
         ],

@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 from itertools import groupby
 
-from pride_party.owner import result_text
 from pride_party.owner.report.charts import Line
 from pride_party.owner.result_data import Row, effect_rows, spec_of
-from pride_party.owner.result_text import estimate_text, feature_text
+from pride_party.owner.result_text import feature_text, p_text
+from pride_party.owner.study_text import by_text, estimate_text, rows_text
 from pride_party.owner.tables import FITS, PER_UNIT, effect_fits, every_analysis, subgroup_rows
 from pride_protocol.choices import Verdict
 from pride_protocol.v1.owner_pb2 import BaselineValue
@@ -108,14 +108,11 @@ def forest_lines(result: Result) -> dict[str, list[Line]]:
         several = len(effects) > 1 or spec.question.effect != spec_of(result).question.effect
         people = f"{each.fit.fitted_rows:,}"
         lines += [_line(spec.name or "Main analysis", people, row, several, 0) for row in effects]
-        for by, rows in groupby(subgroup_rows(each), result_text.by_text):
+        for by, rows in groupby(subgroup_rows(each), by_text):
             levels = [row for row in rows if row["level"] != PER_UNIT]
-            test = result_text.p_text(levels[0]["p_interaction"], "p = ")
+            test = p_text(levels[0]["p_interaction"], "p = ")
             lines.append(Line(f"By {by}", 1, note=test and f"interaction {test}"))
-            lines += [
-                _line(str(row["level"]), result_text.rows_text(row), row, several, 2)
-                for row in levels
-            ]
+            lines += [_line(str(row["level"]), rows_text(row), row, several, 2) for row in levels]
     return {" or ".join(dict.fromkeys(scales[key])): lines for key, lines in plots.items() if lines}
 
 
