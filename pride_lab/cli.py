@@ -50,7 +50,10 @@ def demo(as_json: JsonFlag = False) -> None:
 @question_flags(before="loss")
 def run(
     party: Annotated[list[str], Option(metavar="NAME=FILE", help="Once for each party.")],
-    id_column: Annotated[str, Option("--id", metavar="COLUMN", help="The ID column of all files.")],
+    id_columns: Annotated[
+        list[str],
+        Option("--id", metavar="COLUMN", help="The ID column of all files. Repeat it for several."),
+    ],
     response: options.ResponseOption = None,
     plan: options.PlanOption = None,
     loss: options.LossOption = None,
@@ -98,7 +101,7 @@ def run(
     from pride_lab.trial import party_files, run_trials  # Loads Polars.
 
     specs = [spec] * repeat + ([pooled_spec(spec)] if pooled else [])
-    parties = party_files(party, id_column, spec, exposure, folder)
+    parties = party_files(party, id_columns, spec, exposure, folder)
     finished: list[Trial] = []
     try:
         asyncio.run(run_trials(parties, specs, budget, folder, finished))

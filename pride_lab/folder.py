@@ -3,7 +3,7 @@
 import math
 import secrets
 import socket
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -14,6 +14,7 @@ import tomlkit
 from pride_coordinator.config import create_federation
 from pride_coordinator.registry import Registry
 from pride_party.config import PartyConfig
+from pride_party.owner.config_file import id_setting
 from pride_party.owner.enrolment import create_site, keep_membership
 from pride_party.site.keys import party_key
 from pride_protocol.certificates import Identity, fingerprint, signing_request
@@ -31,7 +32,7 @@ COORDINATOR = "coordinator"
 class PartyFile:
     name: str
     file: Path
-    id_column: str
+    id_column: str | Sequence[str]
     responses: tuple[str, ...] = ()
     """Those that the file has of the columns of the run's outcomes."""
     exposures: Mapping[str, str] = field(default_factory=dict)
@@ -64,7 +65,7 @@ def prepare_party(folder: Path, party: PartyFile, budget: tuple[float, float] | 
             dataset["share_schema"] = True
     with edit_dataset(path) as dataset:
         dataset.setdefault("compare_responses", True)
-        dataset.update(file=str(party.file.absolute()), id=party.id_column)
+        dataset.update(file=str(party.file.absolute()), id=id_setting(party.id_column))
         listed = dataset.setdefault("responses", [])
         listed.extend(name for name in party.responses if name not in listed)
         if party.exposures:

@@ -28,7 +28,7 @@ class Trial:
 
 def party_files(
     arguments: Sequence[str],
-    id_column: str,
+    id_columns: Sequence[str],
     spec: RunSpec,
     exposure: str | None,
     folder: Path | None,
@@ -49,33 +49,33 @@ def party_files(
         files[check_name(name, "party")] = Path(path).expanduser()
     if len(files) < 2:
         raise UsageError("A run needs at least two parties. Give --party NAME=FILE for each.")
-    if id_column in wanted:
-        raise UsageError(f"--id must name another column than --{wanted[id_column]}.")
+    if taken := [wanted[column] for column in id_columns if column in wanted]:
+        raise UsageError(f"--id must name another column than --{taken[0]}.")
     for name, file in files.items():
         if not file.is_file():
             raise PrideError(f"There is no file {file}. Correct --party {name}.")
     parties = []
     for name, file in files.items():
-        source = _source(name, file, id_column, folder)
+        source = _source(name, file, id_columns, folder)
         names = Names(file, header := read_header(source))
-        ids.id_column(header, source, "--id")
+        ids.id_columns(header, source, "--id")
         held = tuple(column for column in wanted if names.find(column))
         for column in wanted if response in held else ():
             names.one(column, f"--{wanted[column]}")
         exposures = {response: exposure} if exposure and response in held else {}
-        parties.append(PartyFile(name, file, id_column, held, exposures))
+        parties.append(PartyFile(name, file, id_columns, held, exposures))
     if not any(response in party.responses for party in parties):
         raise PrideError(f'No file has a column "{response}". Correct --response.')
     return parties
 
 
-def _source(name: str, file: Path, id_column: str, folder: Path | None) -> Source:
+def _source(name: str, file: Path, id_columns: Sequence[str], folder: Path | None) -> Source:
     """With the settings that the user has put in a kept configuration."""
     if folder and party_path(folder, name).exists():
         dataset = PartyConfig.read(party_path(folder, name)).datasets.get(DATASET)
         if dataset:
-            return replace(dataset.source, file=file, id=id_column)
-    return Source(file, id_column)
+            return replace(dataset.source, file=file, id=id_columns)
+    return Source(file, id_columns)
 
 
 async def run_trials(

@@ -160,7 +160,7 @@ class Dataset(PolicySettings):
     """One section of `[datasets]`: a file, how to read it, and the policy for it."""
 
     file: PathSetting
-    id: str
+    id: str | Annotated[tuple[str, ...], Field(min_length=1)]
     name: NameSetting | None = None
     responses: tuple[str, ...] = ()
     response_names: dict[str, Annotated[str, Field(min_length=1)]] = Field(default_factory=dict)
@@ -195,7 +195,7 @@ class Dataset(PolicySettings):
 
     @model_validator(mode="after")
     def _keeps_the_id_apart(self) -> Self:
-        if self.id in self.responses:
+        if set(self.responses) & ({self.id} if isinstance(self.id, str) else set(self.id)):
             raise ValueError("The ID column cannot be a response. Take it out of `responses`")
         if not set(self.exposures) <= set(self.responses):
             raise ValueError("Each key of `exposures` must be one of `responses`")

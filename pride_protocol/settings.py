@@ -96,7 +96,10 @@ def problem_text(error: ValidationError, model: type[Settings]) -> str:
     """The first of pydantic's validation errors, as a sentence with its remedy."""
     # A misspelt key also makes the real one missing, and the misspelling is the cause.
     problem = min(error.errors(), key=lambda each: each["type"] != "extra_forbidden")
-    key = ".".join(part for part in problem["loc"] if isinstance(part, str) and part != "[key]")
+    parts = [part for part in problem["loc"] if isinstance(part, str) and part != "[key]"]
+    if problem["type"].endswith("_type") and parts[-1:] in (["str"], ["float"], ["int"]):
+        parts.pop()  # pydantic names the member of a union that it has tried.
+    key = ".".join(parts)
     if problem["type"] == "missing":
         return f"the setting `{key}` is missing. Add it."
     if problem["type"] == "extra_forbidden":

@@ -21,7 +21,10 @@ from pride_protocol.invitation import Invitation
 from pride_protocol.names import Address
 from pride_protocol.terminal import start_daemon_process
 
-IdOption = Annotated[str, Option("--id", metavar="COLUMN", help="Its ID column.")]
+IdOption = Annotated[
+    list[str] | None,
+    Option("--id", metavar="COLUMN", help="Its ID column. Repeat it for several. Default: id."),
+]
 ResponseOption = Annotated[
     list[str] | None, Option(metavar="COLUMN", help="A column that a run may explain.")
 ]
@@ -30,7 +33,7 @@ ResponseOption = Annotated[
 def init(
     file: Annotated[Path | None, Option(metavar="PATH", help="The data to offer.")] = None,
     dataset: Annotated[str, Option(metavar="NAME", help="Its name at all sites.")] = "study",
-    id_column: IdOption = "id",
+    id_columns: IdOption = None,
     response: ResponseOption = None,
     listen: Annotated[
         str | None,
@@ -65,7 +68,7 @@ def init(
         public,
         dataset,
         file,
-        id_column,
+        id_columns or "id",
         response or (),
         policy,
         relay,
@@ -83,7 +86,7 @@ def add(
     dataset: Annotated[
         str | None, Option(metavar="NAME", help="Its name at all sites. Default: the file's.")
     ] = None,
-    id_column: IdOption = "id",
+    id_columns: IdOption = None,
     response: ResponseOption = None,
     config: Config = CONFIG,
 ) -> None:
@@ -93,7 +96,7 @@ def add(
     name = dataset or re.sub(r"[^A-Za-z0-9_]+", "-", file.name.partition(".")[0]).strip("-_")[:40]
     if not name:
         raise UsageError(f"The name of {file} cannot name a data set. Give one with --dataset.")
-    made = add_dataset(config, name, file, id_column, response or ())
+    made = add_dataset(config, name, file, id_columns or "id", response or ())
     rules = "the site's [policy]" if made.policy else "the strictest settings of the other sections"
     print(f'Added the data set "{name}" to {config}, with {rules} and a budget of its own.')
     looser = [str(disparity) for disparity in disparities(made) if disparity.looser == name]

@@ -44,7 +44,7 @@ class Source:
     """
 
     file: Path
-    id: str
+    id: str | Sequence[str]
     responses: Sequence[str] = ()
     include: Sequence[str] = ("*",)
     exclude: Sequence[str] = ()
@@ -64,6 +64,11 @@ class Source:
     sheet: str | None = None
     stored: StoredLayout | None = None
     """What the stored schema fixes, or None on a first read. This field alone is no setting."""
+
+    @property
+    def id_columns(self) -> Sequence[str]:
+        """The names of the columns that together identify a person."""
+        return [self.id] if isinstance(self.id, str) else self.id
 
     @property
     def quote_mark(self) -> str:

@@ -113,12 +113,19 @@ def site_text(
     return f"{site}\n{_POLICY_START}{_POLICY_ENDINGS[policy]}"
 
 
-def dataset_text(name: str, file: Path | None, id_column: str, responses: Sequence[str]) -> str:
+def id_setting(columns: str | Sequence[str]) -> str | list[str]:
+    """The value of `id` for these `columns`. One column is a plain name, as every version reads."""
+    return columns if isinstance(columns, str) else columns[0] if len(columns) == 1 else [*columns]
+
+
+def dataset_text(
+    name: str, file: Path | None, id_column: str | Sequence[str], responses: Sequence[str]
+) -> str:
     """A data set's section. Without a `file`, it is an example in comments."""
     section = _DATASET_TEMPLATE.format(
         name=check_name(name, "data set"),
         file=tomlkit.item(str(file.absolute()) if file else "data.csv").as_string(),
-        id=tomlkit.item(id_column).as_string(),
+        id=tomlkit.item(id_setting(id_column)).as_string(),
         responses=tomlkit.item(list(responses)).as_string(),
     )
     return section if file else "".join(f"# {line}" for line in section.splitlines(keepends=True))
@@ -139,7 +146,7 @@ def check_text(text: str) -> None:
 
 
 def add_dataset(
-    path: Path, name: str, file: Path, id_column: str, responses: Sequence[str]
+    path: Path, name: str, file: Path, id_column: str | Sequence[str], responses: Sequence[str]
 ) -> PartyConfig:
     """Append a section to the configuration at `path`.
 

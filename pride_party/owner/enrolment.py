@@ -26,7 +26,7 @@ def create_site(
     advertise: Address | None = None,
     dataset: str = "study",
     file: Path | None = None,
-    id_column: str = "id",
+    id_column: str | Sequence[str] = "id",
     responses: Sequence[str] = (),
     policy: Policy = Policy.TRIAL,
     relay: bool = False,

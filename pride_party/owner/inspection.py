@@ -128,7 +128,7 @@ def _fill_report(
     scorings = scorings_for(table.columns, dataset)
     report.rows = len(table)
     report.guesses = scan.guesses
-    found = {scan.choice.id: ColumnReport(scan.choice.id, "ID", 0, "")}
+    found = {name: ColumnReport(name, "ID", 0, "") for name in scan.choice.ids}
     blocks = table.blocks
     rare = []
     quiet = scan.choice.names.any_of(dataset.as_is, "as_is")

@@ -74,6 +74,8 @@ def test_a_flag_overrides_the_file_in_all_analyses(tmp_path):
         ({"respons": "relapse"}, "`respons` is not a setting. Did you mean `response`"),
         ({"epsilon": 1}, "`epsilon` holds for the whole run"),
         ({"loss": "linear"}, "`loss` is not valid"),
+        ({"by": 5}, "`by` is not valid"),
+        ({"lambda": [1]}, "`lambda` is not valid"),
         ({"where": "age < 50"}, "`where` is not valid"),
         ({"where": {"clinic": "age <"}}, "--where needs a number"),
         ({"where": {"lab": "grade == 2"}}, "--where names lab"),

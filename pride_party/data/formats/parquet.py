@@ -60,9 +60,9 @@ class ParquetFile:
         for start in range(0, len(names), step):
             yield from self.read(names[start : start + step])
 
-    def ids(self) -> pl.Series:
-        """The ID column as the file has it, before any cleaning."""
-        return self.read([self.choice.id])[0]
+    def ids(self) -> list[pl.Series]:
+        """The ID columns as the file has them, before any cleaning."""
+        return [self.read([name])[0] for name in self.choice.ids]
 
     def categories(self) -> dict[str, FileType]:
         """The features that the file declares as categories, but for those of a stored schema."""

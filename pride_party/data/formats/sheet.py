@@ -129,7 +129,7 @@ def header_questions(heads: Iterable[Sequence[Line]], line: int, source: Source)
 
 def _names_the_id(row: Line, source: Source) -> bool:
     is_allowed = source.header_line in (None, row[0])
-    return is_allowed and _count_filled(row) > 1 and fold(source.id) in map(fold, row[1])
+    return is_allowed and _count_filled(row) > 1 and fold(source.id_columns[0]) in map(fold, row[1])
 
 
 def likely_header(head: Sequence[Line], source: Source) -> Line:

@@ -45,7 +45,7 @@ def scan_statistical(source: Source, file_format: str) -> Scan:
     choice = choose_columns(column_names(frame.columns), source)
     columns = dict(zip(choice.header, frame.get_columns(), strict=False))
     chosen = (columns[name] for name in choice.columns)
-    return scan_typed(source, choice, columns[choice.id], chosen, {}, labels)
+    return scan_typed(source, choice, [columns[name] for name in choice.ids], chosen, {}, labels)
 
 
 def _run_readstat(

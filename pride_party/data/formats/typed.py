@@ -1,6 +1,6 @@
 """A scan of a file whose columns have types, as in Parquet, Stata, SPSS and SAS."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 import polars as pl
@@ -21,23 +21,28 @@ _NUMPY_TYPES = {pl.Float64, pl.Float32, pl.Int64, pl.Int32, pl.Int16, pl.Int8, p
 """The Polars types that go to NumPy as they are, without a cast to floats."""
 
 
-def typed_ids(series: pl.Series, source: Source) -> tuple[list[str], list[Mend]]:
+def typed_ids(columns: Sequence[pl.Series], source: Source) -> tuple[list[str], list[Mend]]:
     """Each row's ID, cleaned and checked."""
-    if series.is_empty():
+    if not (rows := len(columns[0])):
         raise DataError(f"{source.file} has no rows. Export it again.")
-    exact = 2**24 if series.dtype == pl.Float32 else 2**53
-    if series.dtype.is_float() and (series.abs().fill_nan(0) >= exact).any():
+    if any(map(_may_be_rounded, columns)):
         raise DataError(
             f"{source.file} stores its IDs as floating-point numbers too large to be exact, so "
             "they may have lost digits. Export the IDs as text."
         )
-    return clean_ids(_texts(series, source), np.arange(1, len(series) + 1), source, "row")
+    texts = [_texts(series, source) for series in columns]
+    return clean_ids(texts, np.arange(1, rows + 1), source, "row")
+
+
+def _may_be_rounded(series: pl.Series) -> bool:
+    exact = 2**24 if series.dtype == pl.Float32 else 2**53
+    return series.dtype.is_float() and bool((series.abs().fill_nan(0) >= exact).any())
 
 
 def scan_typed(
     source: Source,
     choice: Choice,
-    ids: pl.Series,
+    ids: Sequence[pl.Series],
     columns: Iterable[pl.Series],
     categories: Mapping[str, FileType],
     labels: Labels,
@@ -46,7 +51,7 @@ def scan_typed(
 
     `categories` and `labels` are what the file itself declares.
     """
-    rows = len(ids)
+    rows = len(ids[0])
     names = choice.columns
     limits.check_shape(source.file, rows, len(names))
     cleaned, mends = typed_ids(ids, source)

@@ -8,7 +8,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from pride_party.data.parsing.cells import MISSING
-from pride_party.data.source import Mend, Names, Source, listing
+from pride_party.data.source import Mend, Names, Source, listing, quoted
 from pride_party.data.table import DataError
 
 _TOTALS = ("total", "totals", "grand total", "sum", "mean", "average")
@@ -35,23 +35,34 @@ _SAMPLE_ACCESSION = re.compile(r"GSM\d+|TCGA-\w\w-\w+.*")
 _SHORTENED_ID = r"^[1-9][0-9]{0,14}e[0-9]{1,2}$"
 """Matches 3e3, as readr writes 3000. Unlike a spreadsheet's 1.23E+15, it has lost no digit."""
 
+_DATE_AT_MIDNIGHT = r"^([0-9]{4}-[0-9]{2}-[0-9]{2})[ T]00:00(:00(\.0+)?)?$"
+"""Matches an ISO date with the time of day that a workbook or a timestamp adds to it."""
+
 TRANSPOSE_REMEDY = "PrIDE needs a row for each person, so transpose the table, as with t() in R."
 """The advice that ends an error message about a table with people as its columns."""
 
 
-def id_column(header: Sequence[str], source: Source, setting: str = "id") -> str:
-    """The name in the `header` of the column with the IDs, which `setting` has named."""
+def named_columns(header: Sequence[str], source: Source) -> Names:
+    """The `header`'s columns. One without a name counts only if it is to give the IDs."""
+    return Names(source.file, (name for name in header if name or "" in source.id_columns))
+
+
+def id_columns(header: Sequence[str], source: Source, setting: str = "id") -> list[str]:
+    """The names in the `header` of the columns with the IDs, which `setting` has named."""
     if sum(bool(_SAMPLE_ACCESSION.fullmatch(name)) for name in header) > len(header) / 2:
         raise DataError(f"{source.file} has people or samples as its columns. {TRANSPOSE_REMEDY}")
-    names = Names(source.file, (name for name in header if name or not source.id))
-    if header and not header[0] and not names.find(source.id):
+    names = named_columns(header, source)
+    if header and not header[0] and not names.find(first := source.id_columns[0]):
         empty = '--id ""' if setting.startswith("-") else '`id = ""`'
         raise DataError(
-            f'{source.file} has no column "{source.id}". Its first column has no name, like R\'s '
+            f'{source.file} has no column "{first}". Its first column has no name, like R\'s '
             f"row names. If those are the IDs, set {empty}, or give them a name in the header. The "
             f"other columns are: {listing(header[1:])}."
         )
-    return names.one(source.id, setting)
+    found = [names.one(name, setting) for name in source.id_columns]
+    if len(set(found)) < len(found):
+        raise DataError(f"`{setting}` names one column of {source.file} twice. List each once.")
+    return found
 
 
 def people_among(
@@ -77,18 +88,44 @@ def people_among(
 
 
 def clean_ids(
-    texts: pl.Series, lines: NDArray[np.int64], source: Source, row: str
+    columns: Sequence[pl.Series], lines: NDArray[np.int64], source: Source, row: str
 ) -> tuple[list[str], list[Mend]]:
     """Each row's ID in the form that is matched, and the corrections that this took.
 
     An ID that is empty, repeated or may have lost digits is an error, and no message quotes an ID.
     `row` is the word for a row of this kind of file.
     """
+    is_composite = len(columns) > 1
+    parts = []
+    mends = []
+    for name, texts in zip(source.id_columns, columns, strict=True):
+        subject = f"the ID's {quoted(name)}" if is_composite else "the ID"
+        part, found = _cleaned(texts, lines, source, row, subject)
+        if is_composite:  # Formats differ in whether a date has a time of day.
+            part = part.str.replace(_DATE_AT_MIDNIGHT, "$1").str.replace_all(r"([|\\])", r"\$1")
+        parts.append(part)
+        mends += found
+    ids = pl.select(pl.concat_str(parts, separator="|")).to_series() if is_composite else parts[0]
+    if (repeats := ~ids.is_first_distinct()).any():
+        first = lines[(ids == ids.filter(repeats)[0]).arg_true()[0]]
+        ignored = ["case"] * source.ignore_id_case + ["leading zeros"] * source.ignore_id_zeros
+        given = f", with {' and '.join(ignored)} ignored" if ignored else ""
+        raise DataError(
+            f"{source.file}: the ID on {row} {lines[repeats.arg_true()[0]]} repeats {row} "
+            f"{first}{given}. Keep one row for each person."
+        )
+    return ids.to_list(), mends
+
+
+def _cleaned(
+    texts: pl.Series, lines: NDArray[np.int64], source: Source, row: str, subject: str
+) -> tuple[pl.Series, list[Mend]]:
+    """One column of the IDs, which errors call their `subject`."""
 
     def refuse(wrong: pl.Series, problem: str) -> None:
         if wrong.any():
             raise DataError(
-                f"{source.file}: the ID on {row} {lines[wrong.arg_true()[0]]} {problem}."
+                f"{source.file}: {subject} on {row} {lines[wrong.arg_true()[0]]} {problem}."
             )
 
     ids = texts.fill_null("").str.strip_chars().str.strip_chars("\0\ufeff\u200b").str.strip_chars()
@@ -103,7 +140,6 @@ def clean_ids(
         "shows that the row is a summary and not a person. Delete the row",
     )
     ids = ids.str.replace(r"^(-?[0-9]+)[.,]0+$", "$1")
-    ignored = []
     mends = []
     shortened = ids.str.contains(_SHORTENED_ID)
     if 0 < shortened.sum() < len(ids) / 2 and ids.filter(~shortened).str.contains("^[0-9]+$").all():
@@ -115,13 +151,6 @@ def clean_ids(
             ids = ids.scatter(places, [digits + "0" * int(zeros) for digits, zeros in parts])
     if source.ignore_id_case:
         ids = pl.Series([text.casefold() for text in ids])
-        ignored.append("case")
     if source.ignore_id_zeros:
         ids = ids.str.replace(r"^0+(.)", "$1")
-        ignored.append("leading zeros")
-    repeats = ~ids.is_first_distinct()
-    if repeats.any():
-        first = lines[(ids == ids.filter(repeats)[0]).arg_true()[0]]
-        given = f", with {' and '.join(ignored)} ignored" if ignored else ""
-        refuse(repeats, f"repeats {row} {first}{given}. Keep one row for each person")
-    return ids.to_list(), mends
+    return ids, mends

@@ -13,7 +13,13 @@ from numpy.typing import NDArray
 from pride_party.data import limits
 from pride_party.data.formats.sheet import FileType, Sheet
 from pride_party.data.parsing.cells import CellParser, Codes, Floats
-from pride_party.data.parsing.ids import TRANSPOSE_REMEDY, clean_ids, id_column, people_among
+from pride_party.data.parsing.ids import (
+    TRANSPOSE_REMEDY,
+    clean_ids,
+    id_columns,
+    named_columns,
+    people_among,
+)
 from pride_party.data.source import Mend, Names, Source, fold, quoted, tidy
 from pride_party.data.table import DataError
 
@@ -23,7 +29,7 @@ class Choice:
     """The columns that the owner's settings pick from a header."""
 
     header: list[str]
-    id: str
+    ids: list[str]
     features: list[str]
     responses: dict[str, str]
     """Each response's name in the file, by its name in the settings."""
@@ -42,19 +48,19 @@ class Choice:
 def choose_columns(header: list[str], source: Source) -> Choice:
     """Apply the owner's settings in `source` to a file's `header`."""
     limits.check_shape(source.file, 0, len(header))
-    names = Names(source.file, (name for name in header if name or not source.id))
-    id_name = id_column(header, source)
+    names = named_columns(header, source)
+    id_names = id_columns(header, source)
     responses = {name: names.one(name, "responses") for name in source.responses}
     picked = names.any_of(source.include, "include") - names.any_of(source.exclude, "exclude")
-    picked -= {id_name, *responses.values()}
-    used = {id_name, *responses.values(), *picked}
+    picked -= {*id_names, *responses.values()}
+    used = {*id_names, *responses.values(), *picked}
     for name, count in Counter(header).items():
         if count > 1 and name in used:
             raise DataError(
                 f"{source.file} has {count} columns named {quoted(name)}. Rename them, or add the "
                 "name to `exclude`."
             )
-    if id_name in responses.values() or len(set(responses.values())) < len(responses):
+    if len({*id_names, *responses.values()}) < len(id_names) + len(responses):
         raise DataError("`id` and `responses` name one column twice. List each once.")
     categories = names.any_of(source.categories, "categories")
     features = [name for name in header if name in picked]
@@ -63,7 +69,7 @@ def choose_columns(header: list[str], source: Source) -> Choice:
     as_words = {*categories, *levels}
     if source.stored:
         as_words |= source.stored.left_out & picked
-    return Choice(header, id_name, features, responses, categories, levels, as_words, names)
+    return Choice(header, id_names, features, responses, categories, levels, as_words, names)
 
 
 @dataclass(frozen=True, repr=False)
@@ -117,32 +123,33 @@ def scan_sheet(sheet: Sheet, source: Source) -> Scan:
     chosen = np.array([places[name] for name in choice.columns], np.int64)
     as_words = np.array([name in choice.as_words for name in choice.columns], bool)
     parser = CellParser(source, sheet.guesses.get("separator") == ";")
-    ids = []
+    ids: list[list[str]] = [[] for _ in choice.ids]
     lines = []
     numbers = []
     codes = []
     count = 0
     for batch in sheet.batches:
         starts = np.arange(len(batch.lines)) * width
-        kept = ~_blank_rows(batch.fields, starts, places[choice.id], width)
+        kept = ~_blank_rows(batch.fields, starts, places[choice.ids[0]], width)
         starts = starts[kept]
         _check_unnamed(batch.fields, starts, batch.lines[kept], choice, source)
         count += len(starts)
         limits.check_shape(source.file, count, len(chosen))
-        ids.append(batch.fields.gather(starts + places[choice.id]).to_list())
+        for texts, name in zip(ids, choice.ids, strict=True):
+            texts += batch.fields.gather(starts + places[name]).to_list()
         lines.append(batch.lines[kept])
         fields = batch.fields.gather((starts[:, None] + chosen).ravel())
         some_numbers, some_codes = parser.parse(fields, as_words, lines[-1])
         numbers.append(some_numbers)
         codes.append(some_codes)
-    all_ids = pl.Series([text for some in ids for text in some], dtype=pl.String)
+    all_ids = [pl.Series(texts, dtype=pl.String) for texts in ids]
     all_lines = np.concatenate([np.empty(0, np.int64), *lines])
     sizes = [len(n) for n in lines]
-    people, mends = people_among(all_ids, all_lines, source)
+    people, mends = people_among(all_ids[0], all_lines, source)
     all_lines = all_lines[people]
     if not len(all_lines):
         raise DataError(f"{source.file} has no rows below its header. Export it again.")
-    cleaned, id_mends = clean_ids(all_ids[people], all_lines, source, "line")
+    cleaned, id_mends = clean_ids([each[people] for each in all_ids], all_lines, source, "line")
     shape = (count, len(chosen))
     has_words = any(some is not None for some in codes)
     scan = Scan(

@@ -84,7 +84,7 @@ def doubts_about(scan: Scan, schema: Schema, table: Table, from_disk: bool = Fal
     )
     sample = np.sort(np.random.default_rng(0).choice(rows, count, replace=False))
     responses = {name: values[sample] for name, values in table.responses.items()}
-    found = [(scan.choice.id, Doubt(text)) for text in _on_odd_rows(scan)]
+    found = [(scan.choice.ids[0], Doubt(text)) for text in _on_odd_rows(scan)]
     for listed, values in responses.items():
         texts = _on_response(listed, table.labels.get(listed), scan)
         texts += [] if listed in table.labels else _on_missing_codes(listed, values)

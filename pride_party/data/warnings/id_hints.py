@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 
-from pride_party.data.source import Source
+from pride_party.data.source import Source, listing
 
 _SAMPLED_IDS = 10_000
 """The most IDs that are sampled from the site's list, and again from the matched ones."""
@@ -29,6 +29,11 @@ def id_hints(ids: Sequence[str], source: Source) -> str:
         hints += f" The IDs in {source.file} have leading zeros. To ignore them, {_IGNORE_ZEROS}."
     if not source.ignore_id_case and any(map(_has_capitals, ids)):
         hints += f" The IDs in {source.file} have capital letters. To ignore case, {_IGNORE_CASE}."
+    if len(source.id_columns) > 1:
+        hints += (
+            f" The IDs are {listing(source.id_columns)} together. Every site needs those columns "
+            "in that order, and must write a date the same way, best as 1970-12-31."
+        )
     return hints
 
 
