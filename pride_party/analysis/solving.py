@@ -89,7 +89,7 @@ def _fit_analysis(job: FitJob, adjustment: Adjustment, keeps_cells: bool) -> Fit
         solution = model.fit(penalty, spec.solver)
         fit = describe_fit(model, solution, penalty, own.names, received, spec, job.party)
         fit.baseline.extend(baseline)
-        analysis = FittedAnalysis(job, own, objective, peers, model.sds, fit)
+        analysis = FittedAnalysis(job, own, objective, peers, model, fit)
         fit.subgroups.extend([subgroups_by(by, analysis) for by in spec.question.by_columns])
         predictions = None
         if job.predict:

@@ -16,6 +16,7 @@ from pride_party.analysis.results import coefficient, plain_effects, whole_colum
 from pride_party.analysis.selection import is_effect, named_part
 from pride_party.data.table import DataError
 from pride_party.model.arrays import Floats, Mask, Rows
+from pride_party.model.fit import Model
 from pride_party.model.imputation.interactions import (
     with_chance,
     with_common_bias,
@@ -31,13 +32,13 @@ from pride_protocol.v1 import owner_pb2 as wire
 
 @dataclass(frozen=True, repr=False)
 class FittedAnalysis:
-    """An analysis whose `own` values have been divided by their `sds`, and its `fit`."""
+    """An analysis whose `own` values have been standardized by its `model`, and its `fit`."""
 
     job: FitJob
     own: OwnColumns
     objective: Objective
     peers: PeerDraws
-    sds: Floats
+    model: Model
     fit: wire.Fit
 
 
@@ -86,7 +87,7 @@ def _effect_of(analysis: FittedAnalysis) -> _Effect:
     columns = analysis.peers.first[peer.name] if peer else None
     if not places or (columns and is_noisy_sketch(columns)):
         raise DataError("The fit has no effect to split. A peer's needs --method sums.")
-    sds = analysis.sds
+    sds = analysis.model.sds
     if columns and columns.scales is not None:
         sds = columns.scales * columns.attenuation
 
@@ -145,7 +146,7 @@ class _Interaction:
             self._model = peers[self._rows].model(features, self._objective)
         else:
             features = np.hstack(blocks)
-            draws = [self._with_products(draw, features) for draw in peers.draws]
+            draws = [self._with_products(analysis, n, features) for n in range(len(peers.draws))]
             self._model = peers.build(features, self._objective, draws)
         self._units = np.r_[self._model.sds, np.ones(start - len(self._model.sds))]
         """What each column was divided by when the model standardized it."""
@@ -163,17 +164,23 @@ class _Interaction:
         ]
         return np.isin(range(columns.values.shape[1]), places)
 
-    def _with_products(self, draw: Draw, own: Floats) -> list[PeerColumns]:
-        """The products in one `draw`, and then its columns as they stand beside those."""
+    def _with_products(
+        self, analysis: FittedAnalysis, number: int, own: Floats
+    ) -> list[PeerColumns]:
+        """The products in the draw with this `number`, and then that draw's columns."""
+        draw = analysis.peers.draws[number]
         products = self._products_in(draw)
         columns = {name: each[self._rows] for name, each in draw.items()}
         if self._is_imputed:
             are_used = {name: self._in_products(name, each) for name, each in columns.items()}
             plain = np.hstack([own, *(each.values[:, are_used[n]] for n, each in columns.items())])
-            residual = self._objective.best_intercept(np.zeros(len(own)))[1]
+            curvatures = np.maximum(analysis.model.curvatures(number)[self._rows], 0)
             for name, each in columns.items():
-                shifted = without_interaction(each.values.astype(float), products, plain, residual)
-                columns[name] = replace(each, values=shifted.astype(np.float32))
+                if (are_others := ~are_used[name]).any():
+                    values = each.values.copy()
+                    others = values[:, are_others].astype(float)
+                    values[:, are_others] = without_interaction(others, products, plain, curvatures)
+                    columns[name] = replace(each, values=values)
         return [_exact(products), *columns.values()]
 
     def describe(self, found: wire.Subgroups) -> None:

@@ -105,6 +105,10 @@ class Model:
         the peers' features explain, if the releases do not show their values in those rows."""
         return 0.0
 
+    def curvatures(self, draw: int = 0) -> Floats:
+        """Each fitted row's curvature at λ = 0, beside one `draw` of the peers' columns."""
+        return self.objective.evaluate(self._unpenalized.predictors(self._matrix)).curvatures
+
     def variance_if_omitted(self, places: Sequence[int]) -> float:
         """The share by which the residual variance grows without the columns at these `places`."""
         found = self._unpenalized

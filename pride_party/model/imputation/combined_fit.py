@@ -107,6 +107,9 @@ class ImputedModel(Model):
             shape_covariance=shape,
         )
 
+    def curvatures(self, draw: int = 0) -> Floats:
+        return Model.curvatures(self._models[draw])
+
     def hidden_overlap(self, weights: Floats) -> float:
         own = np.zeros(len(weights) - len(self._overlaps))
         peers = weights[len(own) :]

@@ -13,20 +13,32 @@ import numpy as np
 
 from pride_party.model.arrays import Floats
 from pride_party.model.intervals import Inference
+from pride_party.model.reconstruct import map_spectrum
+
+_LEAST_CURVATURE_SHARE = 0.1
+"""The share of an average row's curvature below which a combination of features counts for less. A
+level without events has none, and its coefficient no bound."""
 
 
 def without_interaction(
-    others: Floats, products: Floats, plain: Floats, residual: Floats
+    others: Floats, products: Floats, plain: Floats, curvatures: Floats
 ) -> Floats:
-    """The `others`, shifted so that their regression on the `products` and `plain` has no products.
+    """The `others`, less their regression on what the `plain` columns leave of the `products`.
 
-    Their sums with the `plain` columns and with the response's `residual` stay as they are.
+    A fit is the same with these, but gives the products the part of the others' effect that goes
+    with them. That leaves out any combination of the `others` in which the fit has no `curvatures`.
     """
     basis = np.column_stack([np.ones(len(plain)), plain])
-    beside_plain = _remainder(products, basis)
-    directions = _remainder(beside_plain, _remainder(residual[:, None], basis))
-    shifts = np.linalg.lstsq(directions.T @ directions, beside_plain.T @ others, rcond=1e-9)[0]
-    return np.asarray(others - directions @ shifts)
+    beside_plain = products - _fitted(products, basis)
+    covariance, curved = (
+        np.atleast_2d(np.cov(others.T, aweights=weights, ddof=0)) for weights in (None, curvatures)
+    )
+    whitening = map_spectrum(covariance, lambda values: np.maximum(values, 1e-9) ** -0.5)
+    shares = map_spectrum(
+        whitening @ curved @ whitening, lambda v: np.minimum(v / _LEAST_CURVATURE_SHARE, 1)
+    )
+    kept = whitening @ shares @ np.linalg.inv(whitening)
+    return np.asarray(others - _fitted(others, beside_plain) @ kept)
 
 
 def with_chance(inference: Inference, products: Sequence[int], share: float) -> Inference:
@@ -53,6 +65,5 @@ def _explained(covariance: Floats, places: Sequence[int]) -> Floats:
     return np.asarray(with_those @ inverse @ with_those.T)
 
 
-def _remainder(columns: Floats, basis: Floats) -> Floats:
-    slopes = np.linalg.lstsq(basis.T @ basis, basis.T @ columns, rcond=1e-9)[0]
-    return np.asarray(columns - basis @ slopes)
+def _fitted(columns: Floats, basis: Floats) -> Floats:
+    return np.asarray(basis @ np.linalg.lstsq(basis.T @ basis, basis.T @ columns, rcond=1e-9)[0])

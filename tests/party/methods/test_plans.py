@@ -86,6 +86,18 @@ def test_a_peers_number_with_two_values_has_them_as_its_levels(values):
     assert_near(*(fit.subgroups[0].levels[0].effect[0] for fit in (private, pooled)))
 
 
+def test_a_peers_level_without_events_does_not_spoil_an_interaction():
+    study, options = designs.modified(np.random.default_rng(0), ROWS, "logistic", by_peer=0.5)
+    holder, peer = study.parties
+    ward = np.where(np.arange(ROWS) < 200, 0, 1 + np.arange(ROWS) % 2)
+    holder.responses["y"][ward == 0] = 0
+    columns = (*peer.columns, Column("ward", ("a", "b", "c")))
+    peer = replace(peer, columns=columns, cells=np.column_stack([peer.cells, ward]))
+    private, pooled = both_fits(Study([holder, peer]), options | {"by": "1:stage"}, epsilon=50)
+    for found, exact in zip(private.subgroups[0].levels, pooled.subgroups[0].levels, strict=True):
+        assert_near(found.effect[0], exact.effect[0])
+
+
 def test_the_effect_is_adjusted_for_weighted_sums_of_the_other_terms_too():
     random = np.random.default_rng(0)
     z, *errors = random.normal(size=(4, ROWS))
