@@ -43,7 +43,7 @@ def _levels(fit):
 def subgroups(runs=8):
     """Distances and widths in each subgroup's pooled standard error, at ε = 5."""
     studies = load_studies({name: RECIPES[name] for name in SUBGROUPS})
-    show("Study", "By the holder's", "", "By the peer's", "")
+    show("Study", "The holder's column", "Its levels", "The peer's column", "Its levels")
     cells, verdicts = ([], []), []
     for name, real in studies.items():
         by = SUBGROUPS[name]
