@@ -22,6 +22,10 @@ _MOST_INTERCEPT_STEPS = 500
 """Most steps in the search for an intercept: enough for bisection alone to reach the precision of a
 float."""
 
+_LEAST_WEIGHT = 1e-12
+"""Floor of a row's weight, as a share of the largest. Far smaller ones give subnormal floats, which
+are so slow that the time of a request would show them."""
+
 _MOST_WEIGHTED_COLUMNS = 50
 """Most own features whose products with the rows' weights are among the design's columns."""
 
@@ -83,7 +87,7 @@ class Objective(ABC):
         weights = outcome.weights
         if weights is not None:
             weights = np.where(is_known, weights, 0)
-            weights /= weights.max() or 1
+            weights = np.maximum(weights / (weights.max() or 1), _LEAST_WEIGHT) * is_known
             weights *= is_known.sum() / (weights.sum() or 1)
         return cls(
             np.where(is_known, outcome.response, np.nan),

@@ -36,6 +36,7 @@ def restore(network, backup):
     network.start("lab")
 
 
+@pytest.mark.slow
 def test_an_old_backup_does_not_free_the_budget(tmp_path):
     with Network(tmp_path) as network:
         add_sites(network)

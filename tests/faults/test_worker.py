@@ -53,6 +53,7 @@ def test_a_holders_worker_and_its_successor_have_the_lowest_priority(tmp_path):
         assert psutil.Process(network.processes["clinic"].pid).nice() == os.nice(0)
 
 
+@pytest.mark.slow
 def test_others_see_nothing_of_a_worker_that_is_frozen_or_killed(tmp_path):
     with Network(tmp_path) as network:
         start(network)

@@ -35,6 +35,7 @@ def network(tmp_path_factory):
         yield network
 
 
+@pytest.mark.slow
 def test_run_shows_each_round_and_how_to_get_the_result(network):
     done = network.command("coordinator", *RUN, "--epsilon", 1)
     assert done.returncode == 0

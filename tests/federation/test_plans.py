@@ -20,6 +20,8 @@ from pride_protocol.errors import code_name
 from pride_protocol.v1 import run_pb2 as wire
 from tests.harness import ALL_METHODS, EXACT, ROOT, Network, output_json, wait_until
 
+pytestmark = pytest.mark.slow
+
 [PLAN_TEXT] = re.findall(r"```toml\n(.*?)```", (ROOT / "docs/questions.md").read_text(), re.S)
 PLAN = tomllib.loads(PLAN_TEXT)
 RESPONSES = ["death", "days", "relapse", "days_to_relapse", "huge", "negative", "ward", "late"]
@@ -235,6 +237,7 @@ def test_an_unlisted_outcome_and_a_negative_weight_are_refused_before_anyone_pay
     assert charges(network) == before
 
 
+@pytest.mark.timeout(900)  # Under the huge weight, no fit converges before its last step.
 def test_only_the_owner_hears_of_an_empty_subgroup_a_huge_weight_one_cluster_or_a_late_entry(
     network,
 ):

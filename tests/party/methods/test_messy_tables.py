@@ -17,6 +17,8 @@ from pride_party.privacy import noise
 from pride_protocol.spec import RunSpec
 from tests.harness import EXACT, shared_file
 
+pytestmark = pytest.mark.slow
+
 ROWS = 12_000
 
 

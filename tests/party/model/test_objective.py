@@ -77,3 +77,8 @@ def test_a_loss_uses_each_part_of_an_outcome_or_refuses_it(loss, part):
     else:
         with pytest.raises(ValueError, match=f"takes no {part}"):
             LOSSES[loss].of(changed)
+
+
+def test_a_huge_weight_leaves_no_other_so_small_that_arithmetic_slows_down():
+    outcome = Outcome(np.arange(3.0), weights=np.array([1e308, 1, 1e-300]))
+    assert LOSSES["squared"].of(outcome).weights.min() > 1e-15
