@@ -37,6 +37,7 @@ class Coordinator:
         tau_subs: int | str | None = None,
         penalty: float | Literal["cv"] | None = None,
         solver: str | None = None,
+        hide_members: str | None = None,
         **question: Any,
     ) -> str:
         """Start a run, wait for it, and give its ID. If it does not finish, raise `PrideError`.
@@ -57,6 +58,7 @@ class Coordinator:
             penalty: The ridge penalty λ, or "cv" for each site to cross-validate it. The default
                 is "cv", or 0 with an `effect`.
             solver: "auto", "newton" or "sdca".
+            hide_members: The party whose list of people nobody else may learn.
         """
         asked = planned_options(
             plan,
@@ -70,6 +72,7 @@ class Coordinator:
             tau_subs=tau_subs,
             penalty=penalty,
             solver=solver,
+            hide_members=hide_members,
             **question,
         )
         spec = spec_for(asked)

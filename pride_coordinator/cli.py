@@ -127,6 +127,7 @@ def run(
     tau_subs: options.TauOption = None,
     penalty: options.LambdaOption = None,
     solver: options.SolverOption = None,
+    hide_members: options.HideOption = None,
     config: Config = _CONFIG,
     as_json: JsonFlag = False,
     **question: Any,
@@ -144,6 +145,7 @@ def run(
         tau_subs=tau_subs,
         penalty=penalty,
         solver=solver,
+        hide_members=hide_members,
         **question,
     )
     spec = spec_for(asked)

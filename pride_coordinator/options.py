@@ -57,3 +57,10 @@ LambdaOption = Annotated[
 SolverOption = Annotated[
     Solver | None, Option(help="How each party solves its local problem. Default: auto.")
 ]
+HideOption = Annotated[
+    str | None,
+    Option(
+        metavar="PARTY",
+        help="Let nobody else learn which people this party has. The run then has two parties.",
+    ),
+]

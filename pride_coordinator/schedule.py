@@ -18,10 +18,12 @@ from pride_coordinator.registry import Registry
 from pride_coordinator.releases import note_exchange, note_release
 from pride_protocol.errors import PrideError, explain
 from pride_protocol.plan import OFFER_SECONDS, ROUND_SECONDS, ROUNDS, round_name, state_name
+from pride_protocol.progress import STEPS, Pace
 from pride_protocol.state import now
 from pride_protocol.transport import RefusalError
 from pride_protocol.v1 import run_pb2 as wire
 from pride_protocol.v1.coordinator_pb2 import (
+    Advanced,
     ConnectResponse,
     End,
     Proceed,
@@ -66,6 +68,8 @@ class RunUnderWay:
     retries: int = 0
     progress: dict[str, int] = field(default_factory=dict)
     """The most that each party has reported of its transfers."""
+    paces: dict[str, Pace] = field(default_factory=dict)
+    """The speed of each party's long work in the present attempt."""
     is_over: asyncio.Event = field(default_factory=asyncio.Event)
 
     @property
@@ -199,7 +203,7 @@ class Schedule:
             failure = wire.Failure(
                 code=report.failure.code, party=party, peer=peer, limit=report.failure.limit
             )
-            failure.analysis = report.failure.analysis
+            failure.analysis, failure.bytes = report.failure.analysis, report.failure.bytes
             if report.failure.option in wire.RunSpec.DESCRIPTOR.fields_by_name:
                 failure.option = report.failure.option
             if failure.code not in (wire.ERROR_CODE_PEER_UNREACHABLE, wire.ERROR_CODE_BAD_PEER):
@@ -215,6 +219,7 @@ class Schedule:
             self._take_acceptance(run, party, report)
         elif is_current:
             status.reports[party].CopyFrom(report)
+            status.progress.pop(party, None)
             if report.round == wire.ROUND_EXCHANGE:
                 note_exchange(status, party)
             self._advance(run)
@@ -225,6 +230,16 @@ class Schedule:
         if status := run.status if run else self._registry.run(released.run_id):
             note_release(status, party, released)
             self._registry.save_run(status)
+
+    def note_advance(self, party: str, advanced: Advanced) -> None:
+        """Show the run's watchers how far the `party` has `advanced` in its long work."""
+        run = self._running.get(advanced.run_id)
+        if run and party in run.parties and advanced.attempt == run.status.attempt:
+            known = run.status.progress.get(party, wire.Progress())
+            if known.share + 0.5 / STEPS < advanced.share <= 1:
+                pace = run.paces.setdefault(party, Pace())
+                run.status.progress[party].CopyFrom(pace.at(advanced.share))
+                self._publish(run)
 
     async def watch(self, status: RunStatus) -> AsyncIterator[RunStatus]:
         """Yield a stored status, and then each later one until the run ends."""
@@ -270,6 +285,8 @@ class Schedule:
         """Everyone reports anew. The plan goes along, as a party that restarts may have moved."""
         status = run.status
         status.attempt += 1
+        status.progress.clear()
+        run.paces.clear()
         for report in status.reports.values():
             report.round, report.awaits_approval = ROUNDS[ROUNDS.index(status.round) - 1], False
         proceed = Proceed(plan=status.plan, round=status.round, attempt=status.attempt)
@@ -331,6 +348,7 @@ class Schedule:
         for name in list(run.timers):
             run.stop_timer(name)
         run.is_over.set()
+        status.progress.clear()
         status.MergeFrom(RunStatus(state=state, failure=failure))
         reason = f". {explain(failure, status.plan.spec)}" if failure else ""
         _log.info("Run %s: %s in %s%s", run_id, state_name(state), round_name(status.round), reason)

@@ -72,6 +72,8 @@ class CoordinatorServicer(CoordinatorServiceServicer):
                         self._registry.save_hello(name, _checked_hello(request))
                     elif request.HasField("released"):
                         self._schedule.note_release(name, request.released)
+                    elif request.HasField("advanced"):
+                        self._schedule.note_advance(name, request.advanced)
                     else:
                         self._schedule.report(name, request.report)
 

@@ -64,6 +64,7 @@ def run(
     tau_subs: options.TauOption = None,
     penalty: options.LambdaOption = None,
     solver: options.SolverOption = None,
+    hide_members: options.HideOption = None,
     repeat: Annotated[int, Option(min=1, metavar="N", help="How many independent runs.")] = 1,
     pooled: Annotated[
         bool, Option("--pooled", help="Also run without noise, and compare the --effect.")
@@ -91,6 +92,7 @@ def run(
         tau_subs=tau_subs,
         penalty=penalty,
         solver=solver,
+        hide_members=hide_members,
         **question,
     )
     # Under another loss, an exposure is only kept in the configuration, for later fits.

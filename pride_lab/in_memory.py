@@ -105,7 +105,13 @@ async def _nothing(*_: object) -> None:
 
 
 def exchange_at(
-    plan: Plan, me: Member, dataset: Dataset, shared: Table, store: Store, way: Multiplication
+    plan: Plan,
+    me: Member,
+    dataset: Dataset,
+    shared: Table,
+    store: Store,
+    way: Multiplication,
+    padded_ids: int = 0,
 ) -> Exchange:
     """The exchange of the party `me`, which multiplies in this `way`."""
     return Exchange(
@@ -113,6 +119,7 @@ def exchange_at(
         me=me,
         dataset=dataset,
         shared=shared,
+        padded_ids=padded_ids,
         storage=RunStore(store, plan.run_id),
         multiplication=way,
         review=lambda: None,
@@ -129,6 +136,7 @@ def exchanged(
     tables: Mapping[str, Table],
     datasets: Mapping[str, Dataset],
     way: Multiplication = PLAIN,
+    padded_ids: int = 0,
 ) -> Iterator[dict[str, Receipts]]:
     """Release and exchange the members' `tables`, and give each holder's receipts by its name.
 
@@ -138,7 +146,9 @@ def exchanged(
 
     async def take_rounds() -> None:
         for sender in plan.members:
-            await release(plan, sender, datasets[sender.name], tables[sender.name], stores)
+            await release(
+                plan, sender, datasets[sender.name], tables[sender.name], stores, padded_ids
+            )
         links: dict[str, list[Link]] = {name: [] for name in plan.names}
         for place, one in enumerate(plan.members):
             for other in plan.linked_to(one, ROUND_EXCHANGE):
@@ -149,7 +159,9 @@ def exchanged(
         await asyncio.gather(*(take_part(me, links[me.name]) for me in plan.members))
 
     async def take_part(me: Member, links: list[Link]) -> None:
-        exchange = exchange_at(plan, me, datasets[me.name], tables[me.name], stores[me.name], way)
+        exchange = exchange_at(
+            plan, me, datasets[me.name], tables[me.name], stores[me.name], way, padded_ids
+        )
         await mechanism.exchange(exchange, links)
 
     with TemporaryDirectory(prefix="pride-lab-") as folder, ExitStack() as stack:
@@ -165,14 +177,19 @@ def exchanged(
 
 
 async def release(
-    plan: Plan, sender: Member, dataset: Dataset, shared: Table, stores: Mapping[str, Store]
+    plan: Plan,
+    sender: Member,
+    dataset: Dataset,
+    shared: Table,
+    stores: Mapping[str, Store],
+    padded_ids: int = 0,
 ) -> None:
     """Make and store the `sender`'s release, if the plan has one, and bring it to each holder."""
     if not (holders := plan.receivers_of(sender)):
         return
     store = stores[sender.name]
     charge = charge_for(plan.run_id, plan.spec, dataset)
-    draft = make_release(shared, plan, sender, dataset, charge)
+    draft = make_release(shared, plan, sender, dataset, charge, padded_ids=padded_ids)
     await store.save_release(draft, charge, Budget(epsilon=math.inf))
     for holder in holders:
         download = Download(stores[holder.name], plan, sender.name, len(shared))

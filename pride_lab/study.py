@@ -27,6 +27,7 @@ from pride_party.model.fit import Model
 from pride_party.model.outcome import Outcome
 from pride_party.model.received import Received
 from pride_protocol.errors import UsageError
+from pride_protocol.hiding import padded_length
 from pride_protocol.spec import RunSpec
 from pride_protocol.v1.owner_pb2 import Fit
 
@@ -95,8 +96,11 @@ class Study:
             return mechanism_of(spec).fit(Receipts(spec, {}, {}, Path()), job)[0]
         of_peers = _NO_POLICY.model_copy(update={"ranges": self.ranges})
         datasets = dict.fromkeys(tables, of_peers) | {me: dataset}
-        with exchanged(plan_for(spec, [*tables], [me]), tables, datasets) as receipts:
-            return mechanism_of(spec).fit(receipts[me], job)[0]
+        hidden = tables[spec.hide_members].is_absent if spec.hide_members else None
+        padded_ids = 0 if hidden is None else padded_length(int((~hidden).sum()), None)
+        plan = plan_for(spec, [*tables], [me])
+        with exchanged(plan, tables, datasets, padded_ids=padded_ids) as receipts:
+            return mechanism_of(spec).fit(receipts[me], job.on_members())[0]
 
     def take(self, rows: Sequence[int]) -> "Study":
         """The study of these `rows` alone."""

@@ -101,6 +101,15 @@ def _number_as_text(value: object) -> object:
     return str(value) if type(value) in (int, float) else value
 
 
+def _absent_value(value: object) -> float | str:
+    """A number or a level. TOML's true and false are levels."""
+    if isinstance(value, bool | str) and (text := tidy(str(value))):
+        return text
+    if isinstance(value, int | float) and abs(value) < 1e300:
+        return value
+    raise ValueError("Give the number or the level that a person has who is not in the file")
+
+
 def _encoding(name: str) -> str:
     try:
         "".encode(name)
@@ -148,6 +157,8 @@ class PolicySettings(Settings):
     compare_responses: StrictBool = False
     hide_solve_time: StrictBool = True
     share_schema: StrictBool = False
+    hide_members: StrictBool = False
+    serve_hidden_peers: StrictBool = False
 
     @model_validator(mode="after")
     def _leaves_room_for_a_run(self) -> Self:
@@ -180,6 +191,10 @@ class Dataset(PolicySettings):
     )
     as_is: tuple[str, ...] = ()
     ranges: dict[str, Range] = Field(default_factory=dict)
+    pad_to: Annotated[int, Field(strict=True, ge=1)] | None = None
+    absent: dict[str, Annotated[float | str, PlainValidator(_absent_value)]] = Field(
+        default_factory=dict
+    )
     ignore_id_case: StrictBool = False
     ignore_id_zeros: StrictBool = False
 
@@ -228,7 +243,9 @@ class Dataset(PolicySettings):
 
         An exposure is read like a response, and so is never a feature.
         """
-        settings = {f.name: getattr(self, f.name) for f in fields(Source) if f.name != "stored"}
+        names = {field.name for field in fields(Source)} - {"stored", "may_lack_features"}
+        settings = {name: getattr(self, name) for name in names}
+        settings["may_lack_features"] = self.pad_to is not None and not self.responses
         settings["responses"] = tuple(dict.fromkeys([*self.responses, *self.exposures.values()]))
         return Source(**settings)
 

@@ -41,6 +41,7 @@ _RUN_KEYS: Options = {
     "delta": StrictFloat,
     "tau_subs": StrictInt | str,
     "solver": Solver,
+    "hide_members": str,
     "also": list[dict[str, Any]],
 }
 """The type of each key that holds for all analyses."""

@@ -83,6 +83,8 @@ class MethodRules:
     """Whether each holder talks to each contributor on a link, once it has their releases."""
     knows_peer_columns: bool = False
     """Whether a holder can choose among a peer's columns, for `by` or for a further analysis."""
+    serves_hidden_holder: bool = False
+    """Whether a holder whose members are hidden may get the method's release."""
     has_width: bool = True
     """Whether the method takes τ_subs."""
     losses: tuple[Loss, ...] = tuple(Loss)
@@ -124,6 +126,7 @@ METHOD_RULES = {
         units=tuple(Unit),
         caveat="",
         has_links=True,
+        serves_hidden_holder=True,
         knows_peer_columns=True,
         has_width=False,
         losses=(Loss.SQUARED, Loss.LOGISTIC, Loss.POISSON, Loss.COX),

@@ -2,6 +2,7 @@
 
 import json
 
+from pride_protocol.hiding import MOST_IDS, bytes_text
 from pride_protocol.shapes import MOST_SUMS_FEATURES
 from pride_protocol.v1 import run_pb2 as wire
 
@@ -28,6 +29,7 @@ class RoundError(PrideError):
         limit: wire.Limit.ValueType = wire.LIMIT_UNSPECIFIED,
         analysis: int = 0,
         option: str = "",
+        size: float = 0,
     ) -> None:
         super().__init__(detail)
         self.code = code
@@ -35,6 +37,7 @@ class RoundError(PrideError):
         self.limit = limit
         self.analysis = analysis
         self.option = option
+        self.size = size
 
 
 _ASK = "Its owner sees the details with: pride-party runs"
@@ -112,6 +115,17 @@ _MESSAGES_BY_LIMIT = {
     "backup is restored, and never releases twice for one run. Start a new run.",
     wire.LIMIT_ATTEMPTS: "{party} has tried this round as often as it allows. Have the owners run "
     "`pride-party check`. Any further attempt needs the approval of the owner of {party}.",
+    wire.LIMIT_HIDE_MEMBERS: "{party} takes part only in runs that hide which people it has. Add "
+    "--hide-members {party}.",
+    wire.LIMIT_SERVE_HIDDEN_PEERS: "{party} takes no part in runs that hide a peer's members. Ask "
+    'its owner to set `serve_hidden_peers = true` for "{dataset}".',
+    wire.LIMIT_HIDDEN_LIST: f"The list of {{party}} has over {MOST_IDS:,} IDs with any padding, "
+    "which is the most for a run with hidden members. It would take about {size}. Ask its owner "
+    "to offer a part that everyone knows of, such as one region or some years of birth.",
+    wire.LIMIT_HIDDEN_RELEASE: "To release with its members hidden, {party} needs `pad_to`, and a "
+    f"value in `absent` for each released column. {_ASK}",
+    wire.LIMIT_PUBLIC: '"{dataset}" is `public` at {party}, so it would be sent without noise. A '
+    "run with hidden members takes no such release. Ask its owner to switch that off.",
 }
 """The template for a failure that names a party's limit. It replaces that of the error code."""
 
@@ -149,6 +163,7 @@ def explain(failure: wire.Failure, spec: wire.RunSpec) -> str:
         response=spec.response,
         outcome='" or "'.join(filter(None, outcome.values())),
         effect=spec.effect,
+        size=bytes_text(failure.bytes),
         method=_method_name(spec.method_with_needs or spec.method),
         question=" or ".join(f"--{key} {text[:200]!r}" for key, text in asked.items() if text),
     )

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Self
 
 from pride_protocol.certificates import Identity, Role, fingerprint, single
+from pride_protocol.choices import Unit
 from pride_protocol.errors import UsageError
 from pride_protocol.names import Address, check_name
 from pride_protocol.question import Question
@@ -108,6 +109,8 @@ class Plan:
             raise UsageError(f"A run needs from 2 to {MAX_MEMBERS} different parties.")
         if not self.holders:
             raise UsageError(f'No party in the run holds the response "{self.spec.response}".')
+        if self.spec.hide_members:
+            self._check_can_hide(self.spec.hide_members)
         for first, second in reversed(self._pairs()):
             if listener(first, second) is None:
                 raise UsageError(
@@ -120,6 +123,48 @@ class Plan:
                 self._check_question(analysis.question)
                 self._check_by(analysis.question)
                 self._check_narrower(analysis.question)
+
+    def _check_can_hide(self, name: str) -> None:
+        """Refuse a run that could not keep the members of the party with this `name` hidden."""
+        spec = self.spec
+        rules = spec.method.rules
+        if name not in self.names:
+            problem = f"names no party in the run. The parties are: {', '.join(self.names)}"
+        elif len(self.members) > 2:
+            problem = f"needs a run of two parties, and this has {len(self.members)}. Use --parties"
+        elif len(self.holders) > 1:
+            problem = (
+                f'needs one holder of the response, and both parties list "{spec.response}". Take '
+                "it out of `responses` at one site, and exclude it there"
+            )
+        elif not rules.releases:
+            return
+        elif self.holders[0].name == name:
+            if rules.serves_hidden_holder:
+                return
+            problem = f"needs --method sums, because {name} holds the response"
+        elif not rules.is_protected:
+            problem = f"needs a protected method, and {spec.method} would show them. Use sums"
+        elif spec.unit != Unit.RECORD:
+            problem = (
+                f"needs --unit record, because being in the file of {name} changes a whole row"
+            )
+        else:
+            return
+        raise UsageError(f"--hide-members {name} {problem}.")
+
+    def is_hidden(self, member: Member) -> bool:
+        """Whether the run hides which people this `member` has."""
+        return member.name == self.spec.hide_members
+
+    @property
+    def hides_holder(self) -> bool:
+        """Whether the run hides which people the holder of the response has."""
+        return self.is_hidden(self.holders[0])
+
+    def most_fitted_rows(self, rows: int, padded_ids: int) -> int:
+        """How many of the run's `rows` a holder can have, if the hidden list has `padded_ids`."""
+        return min(rows, padded_ids) if self.hides_holder else rows
 
     def _pairs(self) -> list[tuple[Member, Member]]:
         """The pairs of members that talk to each other, in the exchange or in the match."""

@@ -71,6 +71,9 @@ tails that a histogram misses cost about as much accuracy as the noise in the su
 _MOST_HISTOGRAM_SHARE = 0.45
 """The largest share of the cost for ranges and histograms under `sums`, however few the rows."""
 
+_COUNTS_SHARE = 0.15
+"""The share for a hidden holder's own histograms, of the cost that those of all rows leave."""
+
 _SKETCH_SHARE = 0.6
 """The share for a contributor's sketch under `sums`, of the cost that the histograms leave."""
 
@@ -135,6 +138,8 @@ class SumsShares:
     """The share for each holder's sums."""
     products: float
     """The share for each holder's products between the contributor's own columns."""
+    counts: float
+    """The share for a hidden holder's own histograms, or 0 if there are none."""
     correlation_error: float
     """The standard error of a correlation at these shares, for columns that are about normal and a
     holder that fits all rows."""
@@ -148,18 +153,21 @@ class SumsShares:
         has_numbers: bool,
         columns: int,
         has_sketch: bool,
+        hides_holder: bool = False,
     ) -> "SumsShares":
         """The shares of a contributor with so many shared `rows`, and so many `holders` to serve.
 
         Under the unit `record`, the `multiplier` includes the root of the number of columns. The
         flags say whether the contributor has a numeric one among its `columns`, and sends a sketch.
+        If the run `hides_holder`, the `rows` are the most that this holder can have.
         """
         wanted = _HISTOGRAM_ROWS * multiplier / rows
         histograms = has_numbers * min(max(wanted, _LEAST_HISTOGRAM_SHARE), _MOST_HISTOGRAM_SHARE)
         sketch = has_sketch * _SKETCH_SHARE * (1 - histograms)
-        per_holder = (1 - histograms - sketch) / holders
+        counts = (hides_holder and has_numbers) * _COUNTS_SHARE * (1 - histograms)
+        per_holder = (1 - histograms - sketch - counts) / holders
         products = min(_PRODUCTS_SHARE * math.sqrt(columns - 1), _MOST_PRODUCTS_SHARE) * per_holder
-        shares = (histograms, sketch, per_holder - products, products)
-        exact = [math.floor(share * 2**20) / 2**20 for share in shares]
-        error = _SUMS_CORRELATION_ERROR_FACTOR * multiplier / rows / math.sqrt(exact[2])
-        return cls(exact[0], exact[1], exact[2], exact[3], error)
+        shares = (histograms, sketch, per_holder - products, products, counts)
+        histograms, sketch, sums, products, counts = (math.floor(s * 2**20) / 2**20 for s in shares)
+        error = _SUMS_CORRELATION_ERROR_FACTOR * multiplier / rows / math.sqrt(sums)
+        return cls(histograms, sketch, sums, products, counts, error)

@@ -136,6 +136,8 @@ class RunSpec:
     this one's other parameters, which are those of the release."""
     name: str = ""
     """What a further analysis is called."""
+    hide_members: str = ""
+    """The party whose list of people nobody else may learn, if there is one."""
 
     @classmethod
     def from_options(
@@ -151,6 +153,7 @@ class RunSpec:
         tau_subs: int | str = "auto",
         penalty: float | str | None = None,
         solver: str = Solver.AUTO,
+        hide_members: str = "",
         also: Sequence[Mapping[str, Any]] = (),
         **question: Any,
     ) -> Self:
@@ -182,11 +185,14 @@ class RunSpec:
             solver=Solver(solver),
             question=asked,
             also=tuple(further),
+            hide_members=hide_members,
         )
 
     def __post_init__(self) -> None:
         check_name(self.dataset, "data set")
         check_column(self.response, "--response")
+        if self.hide_members:
+            check_name(self.hide_members, "party")
         self._check_question()
         if self.epsilon is not None and not MIN_EPSILON <= self.epsilon <= MAX_EPSILON:
             raise UsageError(
@@ -301,6 +307,7 @@ class RunSpec:
         terms += self.question.described()
         terms += self.further_described()
         terms.append("λ by cross-validation" if self.penalty is None else f"λ = {self.penalty:g}")
+        terms += [f"members of {self.hide_members} hidden"] * bool(self.hide_members)
         terms.append(f"method {self.method}")
         if self.epsilon is not None:
             terms += [f"ε = {self.epsilon:g}", f"δ = {self.delta:g}", f"unit {self.unit}"]
@@ -323,6 +330,7 @@ class RunSpec:
             cross_validate=self.penalty is None and bool(self.question.effect),
             also=[analysis.to_wire() for analysis in self.also],
             name=self.name,
+            hide_members=self.hide_members,
             **self.question.to_wire(),
         )
         if self.tau_subs and self.tau_subs.percent:
@@ -362,6 +370,7 @@ class RunSpec:
             question=Question.from_wire(message),
             also=tuple(further),
             name=message.name,
+            hide_members=message.hide_members,
         )
         if list(spec.also) != further:
             raise UsageError("A further analysis must have the main one's data set and release.")
@@ -381,6 +390,7 @@ class RunSpec:
             "tau_subs": str(self.tau_subs or "auto"),
             "lambda": "cv" if self.penalty is None else self.penalty,
             "solver": self.solver,
+            "hide_members": self.hide_members or None,
             **self.question.to_json(),
             "also": [{"name": each.name} | self.changes_in(each) for each in self.also],
         }

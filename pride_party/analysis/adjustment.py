@@ -7,7 +7,8 @@ from typing import Self
 
 from pride_party.analysis.own_columns import OwnColumns
 from pride_party.config import Dataset
-from pride_party.data.table import Table
+from pride_party.data.alignment import Alignment
+from pride_party.data.table import DataError, Table
 from pride_party.model.arrays import Floats, Mask, Rows
 from pride_party.model.fit import Model
 from pride_party.model.gap import Cancelled, never_cancelled
@@ -29,6 +30,25 @@ class FitJob:
     cancelled: Cancelled = never_cancelled
     """Whether to end the work early, with a useless fit."""
     predict: bool = False
+    members: Mask | None = None
+    """If `shared` has a hidden holder's own people alone: which of the run's rows those are."""
+
+    def on_members(self) -> Self:
+        """The job without the rows that a hidden holder lacks. Any other job stays as it is.
+
+        Only here are too few shared people refused, because only the owner hears of a solve.
+        """
+        if self.spec.hide_members != self.party or self.shared.is_absent is None:
+            return self
+        members = ~self.shared.is_absent
+        if (count := int(members.sum())) < self.dataset.min_rows:
+            raise DataError(
+                f"The other site has {count or 'none'} of this site's people, and `min_rows` is "
+                f"{self.dataset.min_rows}. No other party can know that. Check that both sites use "
+                "the same kind of ID, and whether they need `ignore_id_case` or `ignore_id_zeros`."
+            )
+        shared = self.shared.aligned(Alignment.of(members.nonzero()[0]))
+        return replace(self, shared=shared, members=members)
 
 
 @dataclass(frozen=True, repr=False)

@@ -138,9 +138,14 @@ def ids(
     with _open_store(PartyConfig.read(config)) as store:
         if (run := store.run(run_id)) is None:
             raise PrideError(f"This party has no run {run_id!r}. See its runs: pride-party audit")
-        if not run.rows:
+        if run.has_hidden_peer:
+            hidden = run.plan.spec.hide_members
+            raise PrideError(
+                f"Run {run_id} hides the members of {hidden}. Only that site has them."
+            )
+        if not (run.rows or store.has_cohort(run_id)):
             raise PrideError(f"Run {run_id} has not matched any IDs. See it with: pride-party runs")
-        shared = store.cohort(run_id).load()[0]
+        shared = store.cohort(run_id).load().people
     # They are the site's own, and an apostrophe against formulas would spoil a join on them.
     csv.writer(lines := io.StringIO(), lineterminator="\n").writerows(zip(["id", *shared]))
     text = lines.getvalue()

@@ -10,7 +10,7 @@ from datetime import datetime
 import grpc
 
 from pride_party.peers import tunnel
-from pride_party.runs.run import Run
+from pride_party.runs.run import News, Run
 from pride_party.site.site import Site
 from pride_protocol import VERSION, capabilities
 from pride_protocol.certificates import COORDINATOR
@@ -94,11 +94,14 @@ class Control:
         )
         self._outbox.put_nowait(wire.ConnectRequest(hello=hello))
 
-    def _report(self, news: wire.Report | wire.Released) -> None:
+    def _report(self, news: News) -> None:
         if isinstance(news, wire.Report):
-            self._outbox.put_nowait(wire.ConnectRequest(report=news))
+            request = wire.ConnectRequest(report=news)
+        elif isinstance(news, wire.Released):
+            request = wire.ConnectRequest(released=news)
         else:
-            self._outbox.put_nowait(wire.ConnectRequest(released=news))
+            request = wire.ConnectRequest(advanced=news)
+        self._outbox.put_nowait(request)
 
     async def _follow_one_connection(self) -> None:
         site = self._site

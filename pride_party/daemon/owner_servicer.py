@@ -43,7 +43,7 @@ class OwnerServicer(OwnerServiceServicer):
             records = self._store.runs()
             for record in records:
                 if run := self._runs.get(record.plan.run_id):
-                    record.request = run.request
+                    record.MergeFrom(wire.SiteRun(request=run.request, progress=run.progress))
             return wire.ListSiteRunsResponse(runs=records)
 
     async def GetCoefficients(

@@ -63,7 +63,9 @@ class Source:
     header_line: int | None = None
     sheet: str | None = None
     stored: StoredLayout | None = None
-    """What the stored schema fixes, or None on a first read. This field alone is no setting."""
+    """What the stored schema fixes, or None on a first read. It is no setting."""
+    may_lack_features: bool = False
+    """Whether IDs alone will do, as for a registry whose list is the fact. It is no setting."""
 
     @property
     def id_columns(self) -> Sequence[str]:

@@ -28,9 +28,13 @@ class Column:
     """Whether a cell holds the logarithm of the file's number."""
     has_square: bool = False
     """Whether the square of a cell is a second feature."""
+    is_indicator: bool = field(default=False, repr=False)
+    """Whether the column has two levels, and the second one's feature has the column's own name."""
 
     @property
     def features(self) -> list[str]:
+        if self.is_indicator:
+            return [self.name]
         if self.has_square:
             return [f"spline({self.name}){power}" for power in (1, 2)]
         if self.levels is None:
@@ -69,6 +73,8 @@ class Table:
     responses: Mapping[str, NDArray[np.float64]]
     labels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     """The class labels of each response that is not numeric. Its values index the labels."""
+    is_absent: NDArray[np.bool_] | None = None
+    """For each row of a run, whether the party's file lacks it. A whole file has None."""
 
     def __len__(self) -> int:
         return len(self.cells)
@@ -99,7 +105,10 @@ class Table:
             taken[:, part] = np.take(cells[:, part].T, index, axis=1).T
         taken[alignment.is_absent] = np.nan
         responses = {name: alignment.values(values) for name, values in self.responses.items()}
-        return replace(self, ids=alignment.ids(self.ids), cells=taken, responses=responses)
+        ids = self.ids and alignment.ids(self.ids)
+        return replace(
+            self, ids=ids, cells=taken, responses=responses, is_absent=alignment.is_absent
+        )
 
     def with_columns(self, columns: tuple[Column, ...]) -> Self:
         """A copy with these of the file's `columns` alone, some of which may now be logged."""

@@ -1,1 +1,1 @@
-"""Private set intersection, over any link that carries bytes."""
+"""Private set intersection and the one-sided match, over any link that carries bytes."""

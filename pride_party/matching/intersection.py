@@ -11,47 +11,22 @@ hold. It does learn how many.
 """
 
 import asyncio
-import os
-import secrets
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pride_party.matching.blinding import POINT_BYTES, Blinder, hash_to_curve
-
-Points = NDArray[np.void]
-Places = NDArray[np.intp]
-
-_POINT = np.dtype(f"V{POINT_BYTES}")
-"""The NumPy type of a point, as raw bytes."""
-
-_SORTABLE_POINT = np.dtype(f"S{POINT_BYTES}")
-"""The NumPy type through which points are sorted and compared.
-
-Strings compare faster than raw bytes, but drop trailing zeros from a point that is taken out.
-"""
-
-_BATCH_POINTS = 2048
-"""Points blinded in one batch: about a tenth of a second, after which a run can be cancelled."""
-
-_BLINDING_THREADS = min(os.cpu_count() or 1, 4)
-"""Threads that blind at once, one to a core. Beyond 4, they mostly wait for the interpreter."""
-
-
-class Link(Protocol):
-    """An ordered, private connection between the hub and one spoke."""
-
-    async def send(self, data: bytes) -> None:
-        """Send one message."""
-
-    async def receive(self, limit: int) -> bytes:
-        """The next message, as one `send` sent it. More than `limit` bytes is an error."""
-
-    def broken(self, reason: str) -> Exception:
-        """The error to raise when the other side breaks the protocol."""
+from pride_party.matching.blinding import Blinder, hash_to_curve
+from pride_party.matching.lists import (
+    SORTABLE_POINT,
+    Link,
+    Places,
+    Points,
+    in_batches,
+    permutation,
+    receive_points,
+)
 
 
 @dataclass(frozen=True)
@@ -75,7 +50,7 @@ async def intersect_at_hub(query: Query, spokes: Sequence[Link]) -> list[int]:
     """Run the hub's side, and give the places of its items that all parties hold."""
     blinder = Blinder()
     order, own = await _blind_own(query.items, query.salt, blinder)
-    lists = [own, *await asyncio.gather(*(_receive_points(link, query.limit) for link in spokes))]
+    lists = [own, *await asyncio.gather(*(receive_points(link, query.limit) for link in spokes))]
     for points in lists[1:]:
         query.on_list(len(points))
 
@@ -86,7 +61,7 @@ async def intersect_at_hub(query: Query, spokes: Sequence[Link]) -> list[int]:
         spoke = spokes[party - 1]
         count = len(lists[whose])
         await spoke.send(lists[whose].tobytes())
-        lists[whose] = await _receive_points(spoke, count)
+        lists[whose] = await receive_points(spoke, count)
         if len(lists[whose]) != count:
             raise spoke.broken("it returned a list of another length")
 
@@ -113,11 +88,11 @@ async def intersect_at_spoke(query: Query, hub: Link, spokes: int, is_last: bool
     await hub.send(points.tobytes())
     shuffle = np.arange(0)
     for step in range(spokes):
-        points = await _receive_points(hub, query.limit)
+        points = await receive_points(hub, query.limit)
         query.on_list(len(points))
         points = await _blind(points, blinder, hub)
         if is_last and step == 0:
-            shuffle = await asyncio.to_thread(_permutation, len(points))
+            shuffle = await asyncio.to_thread(permutation, len(points))
             points = points[shuffle]
         await hub.send(points.tobytes())
     shared = _marked_places(order, await _receive_mask(hub, len(order)))
@@ -133,43 +108,18 @@ async def _blind_own(
     items: Sequence[bytes], salt: bytes, blinder: Blinder
 ) -> tuple[Places, Points]:
     """Hash, blind and sort a party's `items`. Give their places in that order, and the points."""
-    points = await _in_batches(
+    points = await in_batches(
         lambda batch: blinder.blind(hash_to_curve(items[batch], salt)), len(items)
     )
-    order = await asyncio.to_thread(np.argsort, points.view(_SORTABLE_POINT))
+    order = await asyncio.to_thread(np.argsort, points.view(SORTABLE_POINT))
     return order, points[order]
 
 
 async def _blind(points: Points, blinder: Blinder, sender: Link) -> Points:
     try:
-        return await _in_batches(lambda batch: blinder.blind(points[batch].tolist()), len(points))
+        return await in_batches(lambda batch: blinder.blind(points[batch].tolist()), len(points))
     except ValueError as error:
         raise sender.broken(str(error)) from None
-
-
-async def _in_batches(work: Callable[[slice], list[bytes]], count: int) -> Points:
-    """The `count` points that `work` makes, in batches that run on several threads.
-
-    Between batches, the run can be cancelled.
-    """
-    points = np.empty(count, _POINT)
-
-    def fill(batch: slice) -> None:
-        points[batch] = np.frombuffer(b"".join(work(batch)), _POINT)
-
-    batches = [slice(start, start + _BATCH_POINTS) for start in range(0, count, _BATCH_POINTS)]
-    for first in range(0, len(batches), _BLINDING_THREADS):
-        await asyncio.gather(
-            *(asyncio.to_thread(fill, b) for b in batches[first : first + _BLINDING_THREADS])
-        )
-    return points
-
-
-async def _receive_points(link: Link, limit: int) -> Points:
-    data = await link.receive(limit * POINT_BYTES)
-    if len(data) % POINT_BYTES:
-        raise link.broken("it sent part of a point")
-    return np.frombuffer(data, _POINT)
 
 
 async def _receive_mask(link: Link, length: int) -> bytes:
@@ -179,13 +129,9 @@ async def _receive_mask(link: Link, length: int) -> bytes:
     return mask
 
 
-def _permutation(count: int) -> Places:
-    return np.array(secrets.SystemRandom().sample(range(count), count), np.intp)
-
-
 def _masks(lists: Sequence[Points], query: Query) -> list[bytes]:
     """For each of the fully blinded `lists`, a byte for each point: 1 if shared, and else 0."""
-    lists = [points.view(_SORTABLE_POINT) for points in lists]
+    lists = [points.view(SORTABLE_POINT) for points in lists]
     counted = [points for party, points in enumerate(lists) if party not in query.abstaining]
     if query.needs_all and not all(map(len, counted)):
         return [b"\1" * len(points) for points in lists]

@@ -52,13 +52,14 @@ def make_release(
     dataset: Dataset,
     charge: Charge,
     cancelled: Cancelled = lambda: False,
+    padded_ids: int = 0,
 ) -> Draft:
     """The release of this party's terms in the `shared` rows, with the noise of the `charge`."""
     spec = plan.spec
     table = released_table(shared, spec, me.name, dataset)
     scorings = scorings_for(shared.columns, dataset, table.columns)
     allowance = Allowance(charge.multiplier or 0.0)
-    job = ReleaseJob(plan, me, dataset, table, scorings, allowance, cancelled)
+    job = ReleaseJob(plan, me, dataset, table, scorings, allowance, cancelled, padded_ids)
     draft = sending_mechanism(spec, dataset).release(job)
     if _is_protected(spec, dataset) and not _has_its_noise(draft, allowance):
         raise UsageError(f"The method {spec.method} made a release without the noise that it owes.")

@@ -54,12 +54,15 @@ class Shape:
     def word(self) -> np.dtype[np.unsignedinteger[Any]]:
         return np.dtype(f"<u{self.word_bytes}")
 
+    @property
+    def row_bytes(self) -> int:
+        """The bytes of the messages u and d for one row."""
+        transfers = self.columns * self.bits
+        return transfers * (base.BASE_TRANSFERS // 8 + self.length * self.word_bytes)
+
     def batches(self) -> Iterator[slice]:
         """The rows of each batch, whose messages take about `_BATCH_BYTES`."""
-        row_bytes = (
-            self.columns * self.bits * (base.BASE_TRANSFERS // 8 + self.length * self.word_bytes)
-        )
-        step = max(1, _BATCH_BYTES // row_bytes)
+        step = max(1, _BATCH_BYTES // self.row_bytes)
         return (slice(start, min(start + step, self.rows)) for start in range(0, self.rows, step))
 
 

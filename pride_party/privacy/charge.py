@@ -12,6 +12,9 @@ SUMS_PART = "sums"
 PRODUCTS_PART = "products"
 """The ledger's name for the part of a charge that pays for one holder's noisy products."""
 
+COUNTS_PART = "counts"
+"""The ledger's name for the part of a charge that pays for a hidden holder's own histograms."""
+
 _NOT_COVERED = "A release tried to draw noise that its charge does not cover."
 """The message of the error for a draw of noise that no charge pays for."""
 

@@ -47,6 +47,9 @@ A sketch has so much noise that it gains more from a narrow range than the tails
 _EVEN_EDGES = np.linspace(-1, 1, 7)
 """Evenly spaced values of z at which a histogram is cut into groups."""
 
+_COHORT_EDGES = np.linspace(-1, 1, 19)
+"""The `_EVEN_EDGES` for a hidden holder, whose cohort may fill only a small part of the range."""
+
 _TAIL_EDGES = np.array([-4, -1.75, 1.75, 4])
 """Values of z at which the clipped tails are cut too. No sum tells their rows apart, but their
 variance depends on how far they spread."""
@@ -99,6 +102,7 @@ def release_marginals(
     allowance: Allowance,
     share: Fraction,
     noise: float,
+    cohort_rows: int | None = None,
 ) -> tuple[list[NoisyMarginal], list[Noisy]]:
     """Each column's marginal, and the noisy counts from which all of them were made.
 
@@ -106,7 +110,8 @@ def release_marginals(
     counts.
 
     A range is chosen for the `noise`: the standard error that a correlation will have, for each
-    standard deviation in the range's width.
+    standard deviation in the range's width. `cohort_rows` is the most rows of a hidden holder,
+    which may lie anywhere among all rows.
     """
     marginals = {
         place: NoisyMarginal(sums.CategoricalScoring(scoring.levels))
@@ -123,6 +128,7 @@ def release_marginals(
             allowance,
             share,
             noise,
+            cohort_rows,
         )
         marginals |= dict(zip(numeric, found, strict=True))
     return [marginals[place] for place in range(len(scorings))], pieces
@@ -136,6 +142,7 @@ def _numeric_marginals(
     allowance: Allowance,
     share: Fraction,
     noise: float,
+    cohort_rows: int | None,
 ) -> tuple[list[NoisyMarginal], list[Noisy]]:
     """Release medians, histograms around them, and counts of what lies far beyond those."""
     changed = len(columns) if unit is Unit.RECORD else 1
@@ -151,19 +158,20 @@ def _numeric_marginals(
     outliers = release.add_noise(
         beyond.for_cells(changed), allowance, share - spent - histograms_share, "outliers"
     )
-    least_missing = max(_MISSING_SIGMAS * counts.sigma, _MISSING_PER_ROOT_ROWS * math.sqrt(rows))
+    fitted = cohort_rows or rows
+    least_missing = max(_MISSING_SIGMAS * counts.sigma, _MISSING_PER_ROOT_ROWS * math.sqrt(fitted))
     marginals = []
     for place, chosen in enumerate(declared):
         if chosen is None or chosen.is_outer_bound:
             chosen, _ = ranges.choose_range(
-                medians[place], bins[place], counts.sigma, noise, chosen
+                medians[place], bins[place], counts.sigma, noise, chosen, fitted / rows
             )
         missing = float(counts.values[place, -1])
         scoring = sums.NumericScoring(
             chosen.low, chosen.high, chosen.centre, missing > least_missing
         )
         marginal = replace(
-            _grouped(scoring, *seen[place]),
+            _grouped(scoring, *seen[place], _COHORT_EDGES if cohort_rows else _EVEN_EDGES),
             missing_share=min(max(missing / rows, 0), 1),
             has_outliers=bool(outliers.values[place] > _OUTLIER_SIGMAS * outliers.sigma),
         )
@@ -197,14 +205,16 @@ def _centres(
     return centres, spent
 
 
-def _grouped(scoring: sums.NumericScoring, values: Floats, shares: Floats) -> NoisyMarginal:
-    """The marginal of a numeric column, with its noisy histogram merged into at most 20 points."""
+def _grouped(
+    scoring: sums.NumericScoring, values: Floats, shares: Floats, even_edges: Floats
+) -> NoisyMarginal:
+    """The marginal of a numeric column, with its noisy histogram merged into a few points."""
     positions = np.clip(scoring.position(values), -FARTHEST_POINT, FARTHEST_POINT)
     clipped = np.clip(positions, -1, 1)
     if len(values) < 2 or not np.ptp(clipped):
         return NoisyMarginal(scoring)
     quantiles = np.interp(_EDGE_PROBABILITIES, np.cumsum(shares), positions)
-    edges = np.union1d(np.r_[_EVEN_EDGES, _TAIL_EDGES], quantiles)
+    edges = np.union1d(np.r_[even_edges, _TAIL_EDGES], quantiles)
     _, groups = np.unique(np.searchsorted(edges, positions), return_inverse=True)
     totals = np.bincount(groups, shares)
     covariance = np.cov(positions, clipped, aweights=shares, ddof=0)

@@ -98,6 +98,7 @@ def choose_range(
     sigma: float,
     noise: float,
     within: Declared | None = None,
+    cohort_share: float = 1.0,
 ) -> tuple[Declared, Clipping]:
     """A range for a column with these noisy `counts`, and what clipping to it does to the column.
 

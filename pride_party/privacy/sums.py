@@ -297,7 +297,10 @@ class SumsQuery:
     unit: Unit
 
     def word_bytes(self, rows: int, allowance: HolderAllowance) -> int:
-        """The bytes in a word that holds every noisy sum of the holder's rounded columns."""
+        """The bytes in a word that holds every noisy sum over so many `rows` that are not zero.
+
+        A holder that fills more rows makes its own noisy sums wrap around, and learns no more.
+        """
         sigma = release.sigma_for(self._sums_sensitivity, allowance.price(SUMS_PART))
         largest = (
             rows * ROUNDED_LIMIT * max(self.weights) * SQUARE_WEIGHT * SCORE_STEPS + REACH * sigma

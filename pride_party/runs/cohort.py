@@ -2,10 +2,10 @@
 
 import asyncio
 import hashlib
-import json
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import compress
 
 import numpy as np
@@ -21,6 +21,7 @@ from pride_party.peers.links import Link
 from pride_party.runs.permit import Permit
 from pride_party.site import policy
 from pride_party.site.audit import Event
+from pride_party.site.cohorts import ids_digest
 from pride_party.site.kept_matches import KeptMatch
 from pride_party.site.store import Store
 from pride_protocol.errors import RoundError
@@ -45,15 +46,10 @@ class Matcher:
         """The run's rows among the file's `ids`: the shared ones, sorted as at every party."""
         order = await asyncio.to_thread(sorted, range(len(ids)), key=ids.__getitem__)
         digest = await asyncio.to_thread(_ids_digest, ids, order)
-        dataset = self.permit.dataset
-        self._log(f"began with {len(ids)} IDs", digest)
-        rules = (
-            f"ignore_id_case = {dataset.ignore_id_case} and "
-            f"ignore_id_zeros = {dataset.ignore_id_zeros}"
-        ).lower()
-        if not await self._all_equal("all IDs", digest + rules.encode()):
-            order, digest = await self._among_unequal_lists(ids, order, digest, rules)
-        self._log(f"found {len(order)} shared IDs", digest)
+        self.log(f"began with {len(ids)} IDs", digest)
+        if not await self._all_equal("all IDs", digest + self._rules.encode()):
+            order, digest = await self._among_unequal_lists(ids, order, digest)
+        self.log(f"found {len(order)} shared IDs", digest)
         if len(order) < (least := self.permit.dataset.min_rows):
             found = f"only {len(order)} IDs, and `min_rows` is {least}"
             raise RoundError(
@@ -64,18 +60,19 @@ class Matcher:
         return Alignment.of(order)
 
     async def _among_unequal_lists(
-        self, ids: Sequence[str], order: list[int], digest: bytes, rules: str
+        self, ids: Sequence[str], order: list[int], digest: bytes
     ) -> tuple[list[int], bytes]:
         """The places of the shared IDs among those in sorted `order`, and those IDs' digest."""
         plan = self.plan
         section = self.permit.section
         dataset = self.permit.dataset
-        own_list = hashlib.sha256(digest + f"{rules} {dataset.max_peer_ids}".encode()).digest()
+        settings = f"{self._rules} {dataset.max_peer_ids}"
+        own_list = hashlib.sha256(digest + settings.encode()).digest()
         if kept := await self._kept_by_all(own_list):
-            self._log("used an earlier match, as no member's list has changed", digest)
+            self.log("used an earlier match, as no member's list has changed", digest)
             is_shared = kept.is_shared[: len(ids)]
         else:
-            places = await self._match_anew(ids, digest, rules)
+            places = await self._match_anew(ids, digest)
             is_shared = np.bincount(places, minlength=len(ids)).astype(bool)[order]
         order = list(compress(order, is_shared.tolist()))
         shared_digest = await asyncio.to_thread(_ids_digest, ids, order)
@@ -96,22 +93,35 @@ class Matcher:
         all_equal = await self._all_equal("kept match", token or os.urandom(32))
         return kept if all_equal and token else None
 
-    async def _match_anew(self, ids: Sequence[str], digest: bytes, rules: str) -> list[int]:
+    async def _match_anew(self, ids: Sequence[str], digest: bytes) -> list[int]:
         """The places of the shared ones among the `ids`, by private set intersection."""
+        await self.compare_rules()
+        on_list = partial(self.check_peer_list, digest)
+        return await self._intersect(
+            Query([i.encode() for i in ids], self.salt("IDs"), MAX_ROWS, on_list=on_list)
+        )
 
-        def on_list(length: int) -> None:
-            self._log(f"a peer's list has {length} IDs", digest)
-            self.review()
-            policy.check_peer_list(self.permit.dataset, length)
+    def check_peer_list(self, digest: bytes, length: int) -> None:
+        """Log a peer's list of this `length` beside the own list's `digest`, and check it."""
+        self.log(f"a peer's list has {length} IDs", digest)
+        self.review()
+        policy.check_peer_list(self.permit.dataset, length)
 
-        if not await self._all_equal("ID rules", rules.encode()):
+    async def compare_rules(self) -> None:
+        """Check that all members compare IDs in the same way."""
+        if not await self._all_equal("ID rules", self._rules.encode()):
             raise RoundError(
                 wire.ERROR_CODE_ID_RULES_DIFFER,
-                f"This site has {rules}, and another site does not. Agree on both settings.",
+                f"This site has {self._rules}, and another site does not. Agree on both settings.",
             )
-        return await self._intersect(
-            Query([i.encode() for i in ids], self._salt("IDs"), MAX_ROWS, on_list=on_list)
-        )
+
+    @property
+    def _rules(self) -> str:
+        dataset = self.permit.dataset
+        return (
+            f"ignore_id_case = {dataset.ignore_id_case} and "
+            f"ignore_id_zeros = {dataset.ignore_id_zeros}"
+        ).lower()
 
     async def compare_responses(self, whole_file: Table, rows: Alignment) -> None:
         """Check that the holders' responses are equal in these `rows`, if they all allow that.
@@ -131,7 +141,7 @@ class Matcher:
         others = [place for place, member in enumerate(plan.ring) if not member.holds_response]
         lengths: list[int] = []
         equal = await self._intersect(
-            Query(items, self._salt("response"), 1, others, lengths.append, needs_all=True)
+            Query(items, self.salt("response"), 1, others, lengths.append, needs_all=True)
         )
         if items and not equal and sum(lengths) >= len(plan.holders) - 1:
             raise RoundError(
@@ -143,7 +153,7 @@ class Matcher:
 
     async def _all_equal(self, purpose: str, item: bytes) -> bool:
         """Whether every member has the same `item`, by a private set intersection of it alone."""
-        return bool(await self._intersect(Query([item], self._salt(purpose), 1)))
+        return bool(await self._intersect(Query([item], self.salt(purpose), 1)))
 
     async def _intersect(self, query: Query) -> list[int]:
         hub, *spokes = [member.name for member in self.plan.ring]
@@ -152,10 +162,12 @@ class Matcher:
             return await intersect_at_hub(query, self.links)
         return await intersect_at_spoke(query, self.links[0], len(spokes), me == spokes[-1])
 
-    def _salt(self, purpose: str) -> bytes:
+    def salt(self, purpose: str) -> bytes:
+        """The bytes that key the hashes of the run's intersection with this `purpose`."""
         return f"{self.plan.run_id} {purpose}".encode()
 
-    def _log(self, detail: str, digest: bytes) -> None:
+    def log(self, detail: str, digest: bytes) -> None:
+        """Add a step of the match to the audit log, with the `digest` of the IDs concerned."""
         peers = ", ".join(self.permit.peers)
         self.store.audit.record(self.plan.run_id, Event.MATCH, peers, detail, digest)
 
@@ -171,7 +183,7 @@ def comparison_hint(plan: Plan, dataset: Dataset) -> str:
 
 
 def _ids_digest(ids: Sequence[str], order: Sequence[int]) -> bytes:
-    return hashlib.sha256(json.dumps([ids[place] for place in order]).encode()).digest()
+    return ids_digest([ids[place] for place in order])
 
 
 def _response_digest(response: Floats) -> bytes:

@@ -2,20 +2,27 @@
 
 import hashlib
 import json
+from contextlib import AbstractAsyncContextManager
 from dataclasses import replace
 
+from pride_party.analysis.membership import Membership
+from pride_party.analysis.suspects import warnings_for
 from pride_party.config import Dataset
 from pride_party.data.table import Column, DataError
 from pride_party.methods.releasing import charge_for
 from pride_party.privacy.charge import Charge
-from pride_party.runs.phases import Phase, Serving, reading_in, shared_rows_in
-from pride_party.site import policy
+from pride_party.privacy.padded_time import padded_time, seconds_for_cells
+from pride_party.runs.phases import Phase, Reading, Serving, reading_in, shared_rows_in
+from pride_party.site import hiding, policy
 from pride_party.site.failures import as_round_error
 from pride_party.site.site import Site
 from pride_protocol.errors import RoundError, UsageError
 from pride_protocol.plan import Member, Plan, round_name
 from pride_protocol.transport import CHUNK_BYTES
 from pride_protocol.v1 import run_pb2 as wire
+
+_COLUMNS_TO_READ = 50
+"""The width of a table whose work takes about as long as reading a wide file with as many rows."""
 
 
 class Permit:
@@ -43,6 +50,32 @@ class Permit:
     def peers(self) -> list[str]:
         """The names of the other members."""
         return [member.name for member in self.plan.members if member != self.me]
+
+    @property
+    def is_hidden(self) -> bool:
+        """Whether the run hides which people this party has."""
+        return self.plan.is_hidden(self.me)
+
+    @property
+    def only_releases(self) -> bool:
+        """Whether this party does nothing with its table but release it, so it may stay on disk."""
+        return not (self.me.holds_response or self.is_hidden)
+
+    def padded_time(self, rows: int, columns: int = 0) -> AbstractAsyncContextManager[None]:
+        """A block for work on a table of this shape, whose time a hidden party does not show."""
+        return padded_time(seconds_for_cells(rows, columns) * self.is_hidden)
+
+    def padded_reading(self) -> AbstractAsyncContextManager[None]:
+        """A block for reading the file, whose time does not show how much of `pad_to` it fills."""
+        return self.padded_time(self.dataset.pad_to or 0, _COLUMNS_TO_READ)
+
+    def membership(self, reading: Reading) -> Membership | None:
+        """How this party fills the rows that it lacks, if it is a hidden contributor."""
+        return hiding.membership_in(self.plan, self.me, self.dataset, reading.columns)
+
+    def _offered(self, reading: Reading) -> tuple[Column, ...]:
+        """The columns that the run's terms can name."""
+        return membership.columns if (membership := self.membership(reading)) else reading.columns
 
     @property
     def has_to_release(self) -> bool:
@@ -97,21 +130,33 @@ class Permit:
         if reading := reading_in(phase):
             policy.check_accepted(dataset, reading.is_accepted)
             try:
-                policy.check_columns(self.plan, self.me, dataset, reading.columns)
-            except DataError as error:  # A setting names no column.
+                self._check_reading(reading, dataset)
+            except DataError as error:  # A setting does not suit the file.
                 raise as_round_error(error) from None
-        if (rows := shared_rows_in(phase)) is not None:
+        if (rows := shared_rows_in(phase)) is not None and not self.is_hidden:
             policy.check_rows(dataset, rows)
         if charge := self._ledger.charge_of(self.plan.run_id):
             policy.check_charge(dataset, charge)
         if sent := self._site.store.sent(self.plan.run_id):
             policy.check_sent(dataset, sent.header)
 
+    def _check_reading(self, reading: Reading, dataset: Dataset) -> None:
+        plan = self.plan
+        me = self.me
+        offered = self._offered(reading)
+        policy.check_columns(plan, me, dataset, offered)
+        if not plan.spec.hide_members:
+            return
+        used = policy.columns_in_run(plan, me, dataset, offered)
+        hiding.check_list(plan, me, dataset, reading.people, sum(len(c.features) for c in used))
+        if (membership := self.membership(reading)) and plan.receivers_of(me):
+            hiding.check_released(membership, used)
+
     def columns(self, phase: Phase) -> tuple[Column, ...]:
         """The columns that the run uses. There are none unless the file was read for this offer."""
         if (reading := reading_in(phase)) is None:
             return ()
-        return policy.columns_in_run(self.plan, self.me, self.dataset, reading.columns)
+        return policy.columns_in_run(self.plan, self.me, self.dataset, self._offered(reading))
 
     def features(self, phase: Phase) -> int:
         """This party's number of features, as it is reported to the coordinator.
@@ -124,10 +169,14 @@ class Permit:
 
     def offers_effect(self, phase: Phase) -> bool:
         """Whether the run's effect is among this party's terms, and a holder can get it."""
-        reading = reading_in(phase)
-        return bool(
-            reading and policy.offers_effect(self.plan, self.me, self.dataset, reading.columns)
-        )
+        if (reading := reading_in(phase)) is None:
+            return False
+        return policy.offers_effect(self.plan, self.me, self.dataset, self._offered(reading))
+
+    def warnings(self, reading: Reading) -> list[str]:
+        """The doubts about the file that concern this run, for the owner."""
+        columns = self._offered(reading)
+        return warnings_for(reading.doubts, columns, self.plan.spec, self.me.name, self.dataset)
 
     def reserve(self) -> None:
         """Hold the cost of this party's release, if that is still to come."""
@@ -144,7 +193,8 @@ class Permit:
         outcome = [dataset.response_column(name) for name in self.plan.spec.outcome_columns]
         told = dataset.public, dataset.share_schema, dataset.compare_responses
         scope = self.section, dataset.id, data, outcome, told, dataset.hide_solve_time
-        return hashlib.sha256(json.dumps(scope).encode()).digest()
+        hidden = [dataset.pad_to, dataset.absent] * self.is_hidden
+        return hashlib.sha256(json.dumps([*scope, *hidden]).encode()).digest()
 
     def has_attempt(self, step: wire.Round.ValueType) -> bool:
         """Whether the run may begin the round `step` again without a new approval.

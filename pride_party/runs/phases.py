@@ -29,6 +29,8 @@ class Reading:
     notes: list[str]
     doubts: list[Doubt]
     match_notes: list[str]
+    matched: int | None = None
+    """How many of the file's people are in the run, once the match is finished."""
 
     @classmethod
     def of(cls, loaded: Loaded) -> Self:
@@ -71,16 +73,18 @@ class Matching:
 
 @dataclass(frozen=True)
 class Matched:
-    """The phase after the match, with the table of the shared rows."""
+    """The phase after the match, with the table of the run's rows."""
 
     reading: Reading
     shared: Table
     downloads: dict[str, Download]
     """A download for each peer that sends this party a release, by that peer's name."""
+    padded_ids: int
+    """With hidden members, the length to which the hidden list was padded."""
 
     @property
     def rows(self) -> int:
-        """The number of shared rows."""
+        """The number of the run's rows."""
         return len(self.shared)
 
 
@@ -98,6 +102,7 @@ class Solving:
 
     reading: Reading
     rows: int
+    padded_ids: int
 
 
 Phase = Unread | Unmatched | Matching | Matched | Serving | Solving
@@ -109,5 +114,5 @@ def reading_in(phase: Phase) -> Reading | None:
 
 
 def shared_rows_in(phase: Phase) -> int | None:
-    """The number of shared rows, or None unless the match is finished."""
+    """The number of the run's rows, which all members know. None before the match."""
     return phase.rows if isinstance(phase, Matched | Serving | Solving) else None

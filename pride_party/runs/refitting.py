@@ -14,9 +14,9 @@ from pride_party.methods.mechanisms import mechanism_of
 from pride_party.model.gap import Cancelled
 from pride_party.runs.record import section_of
 from pride_party.runs.restoring import cohort_to_refit
+from pride_party.site.cohorts import StoredCohort
 from pride_party.site.run_store import RunStore
 from pride_party.site.site import Site
-from pride_party.site.store import StoredCohort
 from pride_party.site.worker import Work
 from pride_protocol.choices import choice_to_wire
 from pride_protocol.errors import PrideError
@@ -56,7 +56,7 @@ class Refit:
         loaded, has_changed = cohort_to_refit(
             original.run.plan.run_id, self.cohort, dataset.source, self.schema
         )
-        job = FitJob(loaded.table, spec, party, dataset, cancelled, self.predict)
+        job = FitJob(loaded.table, spec, party, dataset, cancelled, self.predict).on_members()
         fit, predictions = mechanism_of(spec).fit(self.receipts, job)
         fit.warnings[:0] = warnings_for(loaded.doubts, loaded.table.columns, spec, party, dataset)
         fit.changes[:] = _changed_options(self.receipts.spec, spec, party)

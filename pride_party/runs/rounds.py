@@ -9,17 +9,18 @@ from functools import partial
 
 from pride_party.analysis.adjustment import FitJob
 from pride_party.analysis.outcome import check_outcomes
-from pride_party.analysis.suspects import warnings_for
 from pride_party.data.streamed import StreamedTable
 from pride_party.data.table import DataError, Table
-from pride_party.data.warnings.id_hints import id_hints, match_notes
+from pride_party.data.warnings.id_hints import id_hints
 from pride_party.methods.interface.exchange import Exchange
 from pride_party.methods.mechanisms import mechanism_of
 from pride_party.methods.releasing import make_release
 from pride_party.oblivious.multiplication import OBLIVIOUS
 from pride_party.peers.links import Links
 from pride_party.peers.transfer import Download, move_releases
+from pride_party.runs.aligning import Aligned, Match, align
 from pride_party.runs.cohort import Matcher, comparison_hint
+from pride_party.runs.hidden_match import match_one_sided
 from pride_party.runs.permit import Permit
 from pride_party.runs.phases import (
     Matched,
@@ -44,8 +45,9 @@ from pride_party.site.worker import Work
 from pride_protocol.choices import Missing
 from pride_protocol.errors import RoundError, UsageError
 from pride_protocol.plan import ROUND_SECONDS, Member, Plan, round_name
+from pride_protocol.progress import Meter, Pace
 from pride_protocol.v1 import run_pb2 as wire
-from pride_protocol.v1.coordinator_pb2 import Released, Report
+from pride_protocol.v1.coordinator_pb2 import Advanced, Released, Report
 from pride_protocol.v1.owner_pb2 import Fit
 
 
@@ -56,9 +58,9 @@ class Rounds:
     """
 
     def __init__(
-        self, site: Site, plan: Plan, me: Member, tell: Callable[[Released], None]
+        self, site: Site, plan: Plan, me: Member, tell: Callable[[Released | Advanced], None]
     ) -> None:
-        """`tell` is called after each release, for the coordinator to remember that release."""
+        """`tell` is called after each release, and after each step of long work."""
         self._site = site
         self._store = site.store
         self._run_id = plan.run_id
@@ -68,6 +70,8 @@ class Rounds:
         self.links = Links(site, self.review)
         self._stopped = threading.Event()
         self._delivered: dict[str, int] = {}
+        self.long_work: wire.Progress | None = None
+        """How far the round under way is, if it is a long one."""
 
     @property
     def plan(self) -> Plan:
@@ -122,13 +126,13 @@ class Rounds:
 
         It must, unless the policy says otherwise now and still allows the run. It always must where
         the coordinator has chosen rows by their cells, or has chosen terms, subgroups or further
-        analyses.
+        analyses, and where this party's members are hidden.
         """
         spec = self.plan.spec
         question = spec.question
         if self.me.name in {*question.where, *question.terms} or question.missing == Missing.DROP:
             return True
-        if spec.also or question.by:
+        if spec.also or question.by or self.permit.is_hidden:
             return True
         try:
             self.review()
@@ -173,6 +177,8 @@ class Rounds:
     def with_terms(self, report: Report) -> Report:
         """The `report`, now with what the coordinator may know of this party's terms."""
         report.columns = self.permit.features(self.phase)
+        if isinstance(self.phase, Matched | Solving):
+            report.padded_ids = self.phase.padded_ids
         if report.round == wire.ROUND_OFFER:
             report.has_effect = self.permit.offers_effect(self.phase)
         return report
@@ -184,11 +190,7 @@ class Rounds:
         """
         if (reading := reading_in(self.phase)) is None:
             return None
-        spec = self.plan.spec
-        name = self.me.name
-        dataset = self.permit.dataset
-        doubts = [] if self.me.holds_response else reading.doubts
-        warnings = warnings_for(doubts, reading.columns, spec, name, dataset)
+        warnings = [] if self.me.holds_response else self.permit.warnings(reading)
         return [*reading.match_notes, *reading.notes, *warnings]
 
     def hints(self, code: wire.ErrorCode.ValueType) -> str:
@@ -207,10 +209,7 @@ class Rounds:
         if (sent := self._store.sent(self._run_id)) and not (holds or permit.owes_follow_ups):
             self.phase = Serving(sent.header.features, sent.header.rows)
         elif self._store.has_cohort(self._run_id) or self._is_match_final:
-            loaded = await load_cohort(
-                self._site, self.plan, permit.section, permit.dataset, not holds
-            )
-            self.phase = self._matched(Reading.of(loaded), loaded.table)
+            self.phase = self._matched(await load_cohort(self._site, permit))
         else:
             permit.check_matches()
             self.phase = await self._read_file()
@@ -231,6 +230,18 @@ class Rounds:
         except TimeoutError:
             detail = f"A peer stalled in the {round_name(step)} round. Ask its owner why."
             raise RoundError(wire.ERROR_CODE_TIMED_OUT, detail) from None
+        finally:
+            self.long_work = None
+
+    def _meter(self, attempt: int) -> Meter:
+        """A meter for this `attempt` at a round, which tells the owner and the coordinator."""
+        pace = Pace()
+
+        def announce(share: float) -> None:
+            self.long_work = pace.at(share)
+            self._tell(Advanced(run_id=self._run_id, attempt=attempt, share=share))
+
+        return Meter(announce)
 
     def check_order(self, step: wire.Round.ValueType) -> None:
         """Refuse a round that needs the shared rows, if the match is not finished."""
@@ -246,11 +257,11 @@ class Rounds:
         self.check_order(wire.ROUND_SOLVE)
         if not isinstance(phase, Matched):
             return None
-        self.phase = Solving(reading := phase.reading, phase.rows)
+        self.phase = Solving(reading := phase.reading, phase.rows, phase.padded_ids)
         shared = replace(phase.shared, ids=[])  # IDs take as much memory as eight columns.
 
         def prepare() -> Work[Fit]:
-            doubts = warnings_for(reading.doubts, reading.columns, plan.spec, me.name, dataset)
+            doubts = self.permit.warnings(reading)
             receipts = mechanism_of(plan.spec).load(RunStore(self._store, self._run_id), plan, me)
             return partial(solve_run, FitJob(shared, plan.spec, me.name, dataset), receipts, doubts)
 
@@ -262,41 +273,53 @@ class Rounds:
 
         The response is checked here, on the whole file, before a peer has chosen any rows.
         """
-        spec = self.plan.spec
-        dataset = self.permit.dataset
-        holds = self.me.holds_response
-        loaded = await self._site.loader.load(self.permit.section, dataset.source, not holds)
-        phase = Unmatched(Reading.of(loaded), loaded.table)
-        self.permit.check(phase)  # First, so that a refused offer tells nothing of the response.
-        if holds:
-            check_outcomes(loaded.table, spec, dataset)
+        permit = self.permit
+        dataset = permit.dataset
+        async with permit.padded_reading():
+            loaded = await self._site.loader.load(
+                permit.section, dataset.source, permit.only_releases
+            )
+            phase = Unmatched(Reading.of(loaded), loaded.table)
+            permit.check(phase)  # First, so that a refused offer tells nothing of the response.
+            if self.me.holds_response:
+                check_outcomes(loaded.table, self.plan.spec, dataset)
         return phase
 
     async def _match(self, attempt: int) -> None:
-        if self._is_match_final or (reading := reading_in(self.phase)) is None:
-            return
-        self.permit.spend_attempt(wire.ROUND_MATCH)
-        record = self._store.run(self._run_id)
-        if not (is_solved := record is not None and record.round == wire.ROUND_SOLVE):
-            self._store.forget_cohort(self._run_id)
         plan = self.plan
+        permit = self.permit
+        record = self._store.run(self._run_id)
+        is_solved = record is not None and record.round == wire.ROUND_SOLVE
+        # A second one-sided match has another order, unless no ID is shared. That must not show.
+        is_final = self._is_match_final or (is_solved and plan.spec.hide_members)
+        if is_final or (reading := reading_in(self.phase)) is None:
+            return
+        permit.spend_attempt(wire.ROUND_MATCH)
+        if not is_solved:
+            self._store.forget_cohort(self._run_id)
         # The links come first, because a hub of the first release waits only briefly for a call.
         async with self.links.opened(plan, self.me, wire.ROUND_MATCH, attempt) as links:
             table = await self._take_whole_file(reading)
             self.review()
-            self.permit.spend_match()
-            matcher = Matcher(plan, self.permit, self.review, links, self._store)
-            alignment = await matcher.shared_rows(table.ids)
-            await matcher.compare_responses(table, alignment)
-        shared = await asyncio.to_thread(table.aligned, alignment, overwrite=True)
+            permit.spend_match()
+            matcher = Matcher(plan, permit, self.review, links, self._store)
+            if plan.spec.hide_members:
+                match = await match_one_sided(matcher, table.ids, self._meter(attempt))
+            else:
+                alignment = await matcher.shared_rows(table.ids)
+                await matcher.compare_responses(table, alignment)
+                match = Match(len(alignment), lambda: alignment)
+        async with permit.padded_time(match.rows + match.padded_ids, len(table.columns)):
+            aligned = await asyncio.to_thread(align, table, reading, match, permit)
+            stored = await asyncio.to_thread(aligned.cohort.encode, table.ids * permit.is_hidden)
+        if permit.is_hidden:
+            found = f"found {aligned.reading.matched} shared IDs, which no other party learns"
+            matcher.log(found, bytes.fromhex(aligned.cohort.list_digest))
         if not is_solved:
-            self._store.save_cohort(self._run_id, shared.ids, reading.digest)
-        elif self._store.cohort(self._run_id).load()[0] != shared.ids:
+            self._store.save_cohort(self._run_id, stored)
+        elif self._store.cohort(self._run_id).load().ids != aligned.cohort.ids:
             raise UsageError("The run was solved on other shared rows. Start a new run.")
-        notes = await asyncio.to_thread(
-            match_notes, table.ids, shared.ids, self.permit.dataset.source
-        )
-        self.phase = self._matched(replace(reading, match_notes=notes), shared)
+        self.phase = self._matched(aligned)
 
     async def _take_whole_file(self, reading: Reading) -> Table:
         """The table of the offer's `reading`. It is read again if an earlier attempt has had it."""
@@ -311,19 +334,20 @@ class Rounds:
         self.phase = Matching(reading, whole.whole_file.ids)
         return whole.whole_file
 
-    def _matched(self, reading: Reading, shared: Table) -> Matched:
+    def _matched(self, aligned: Aligned) -> Matched:
         downloads = {
-            sender.name: Download(self._store, self.plan, sender.name, len(shared))
+            sender.name: Download(self._store, self.plan, sender.name, len(aligned.table))
             for sender in self.plan.senders_to(self.me)
         }
-        return Matched(reading, shared, downloads)
+        return Matched(aligned.reading, aligned.table, downloads, aligned.cohort.padded_ids)
 
     async def _release(self, phase: Matched) -> None:
         self.permit.spend_attempt(wire.ROUND_RELEASE)
         charge = self.permit.charge
         make = partial(make_release, phase.shared, self.plan, self.me, self.permit.dataset, charge)
         try:
-            draft = await asyncio.to_thread(make, self._stopped.is_set)
+            async with self.permit.padded_time(phase.rows, self.permit.features(phase)):
+                draft = await asyncio.to_thread(make, self._stopped.is_set, phase.padded_ids)
         except OverflowError as error:
             detail = f"{error} Use a larger --epsilon, a smaller --tau-subs or narrower `ranges`."
             raise RoundError(wire.ERROR_CODE_INVALID_PLAN, detail) from None
@@ -350,6 +374,8 @@ class Rounds:
                 me=self.me,
                 dataset=self.permit.dataset,
                 shared=phase.shared if isinstance(phase, Matched) else None,
+                padded_ids=phase.padded_ids if isinstance(phase, Matched) else 0,
+                meter=self._meter(attempt),
                 storage=RunStore(self._store, self._run_id),
                 multiplication=OBLIVIOUS,
                 review=self.review,
@@ -369,8 +395,9 @@ class Rounds:
             await self._check_file(phase.reading)
 
     async def _check_file(self, reading: Reading) -> None:
-        if await self._site.loader.digest(self.permit.dataset.file) != reading.digest:
-            raise self._file_changed()
+        async with self.permit.padded_reading():
+            if await self._site.loader.digest(self.permit.dataset.file) != reading.digest:
+                raise self._file_changed()
 
     def _file_changed(self) -> DataError:
         file = self.permit.dataset.file

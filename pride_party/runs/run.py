@@ -5,7 +5,7 @@ import logging
 from collections.abc import Callable, Coroutine
 from dataclasses import dataclass
 
-from pride_party.runs.phases import shared_rows_in
+from pride_party.runs.phases import reading_in, shared_rows_in
 from pride_party.runs.record import Record
 from pride_party.runs.rounds import Rounds
 from pride_party.site.audit import Event
@@ -16,9 +16,12 @@ from pride_protocol.certificates import fingerprint
 from pride_protocol.errors import RoundError, UsageError
 from pride_protocol.plan import APPROVAL_DAYS, OFFER_SECONDS, ROUNDS, Plan
 from pride_protocol.v1 import run_pb2 as wire
-from pride_protocol.v1.coordinator_pb2 import Proceed, Released, Report
+from pride_protocol.v1.coordinator_pb2 import Advanced, Proceed, Released, Report
 
 _log = logging.getLogger("pride")
+
+News = Report | Released | Advanced
+"""What a run tells the coordinator."""
 
 _INSTRUCTION_WAIT_SECONDS = OFFER_SECONDS
 """How long a party waits for the coordinator's next instruction, in seconds. It is as long as the
@@ -42,9 +45,7 @@ class Run:
     All that the run tells the coordinator goes through `send`.
     """
 
-    def __init__(
-        self, site: Site, plan: wire.Plan, send: Callable[[Report | Released], None]
-    ) -> None:
+    def __init__(self, site: Site, plan: wire.Plan, send: Callable[[News], None]) -> None:
         self._site = site
         self._send = send
         self.run_id = plan.run_id
@@ -76,6 +77,11 @@ class Run:
         return (
             self._standing.rounds.request() if isinstance(self._standing, _PendingApproval) else ""
         )
+
+    @property
+    def progress(self) -> wire.Progress | None:
+        """How far the round under way is, if it is a long one."""
+        return self.rounds.long_work if self.rounds else None
 
     def decide(self, decision: Decision) -> bool:
         """Take the owner's `decision`, and say whether the run was waiting for one."""
@@ -180,6 +186,7 @@ class Run:
         me = plan.member(site.name)
         if me is None or fingerprint(me.certificate) != fingerprint(site.credentials.certificate):
             raise UsageError("The plan does not name this party with its key.")
+        record.run.has_hidden_peer = bool(plan.spec.hide_members) and not plan.is_hidden(me)
         rounds = Rounds(site, plan, me, self._send)
         record.keep_section(rounds.permit.section)
         await rounds.offer()
@@ -194,8 +201,11 @@ class Run:
         self._keep_notes(rounds)
 
     def _keep_notes(self, rounds: Rounds) -> None:
+        """Keep the owner's notes and its count of shared people, unless no file has been read."""
         if (notes := rounds.notes()) is not None:
             self.record.run.notes[:] = notes
+        if (reading := reading_in(rounds.phase)) and reading.matched is not None:
+            self.record.run.rows = reading.matched
 
     async def _ask_owner(self, rounds: Rounds) -> None:
         self._standing = question = _PendingApproval(
@@ -222,7 +232,6 @@ class Run:
         self.record.enter(step)
         await rounds.take(step, self._attempt)
         self._keep_notes(rounds)
-        self.record.run.rows = shared_rows_in(rounds.phase) or 0
 
     async def _solve(self, rounds: Rounds) -> None:
         """Hand the run over to its solve. Others hear that it is done, whatever comes of it."""
@@ -232,7 +241,6 @@ class Run:
         solve = rounds.hand_to_solve()
         is_hidden = rounds.hides_solve_time
         site.store.ledger.unreserve(self.run_id)
-        record.run.rows = shared_rows_in(rounds.phase) or 0
         record.enter(wire.ROUND_SOLVE, wire.RUN_STATE_RUNNING if solve else wire.RUN_STATE_DONE)
         # A hidden solve starts once. If only a failed one started again, its load would show that.
         is_due = not is_repeated or not (is_hidden or site.store.fit(self.run_id))
@@ -247,7 +255,7 @@ class Run:
         self.record.fail(self._round, error, hints, ends)
         name = self._site.name
         failure = wire.Failure(code=error.code, party=name, peer=error.peer, limit=error.limit)
-        failure.analysis, failure.option = error.analysis, error.option
+        failure.analysis, failure.option, failure.bytes = error.analysis, error.option, error.size
         self._report(failure)
         if ends:
             self._close()

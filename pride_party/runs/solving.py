@@ -12,6 +12,6 @@ from pride_protocol.v1.owner_pb2 import Fit
 
 def solve_run(job: FitJob, receipts: Receipts, doubts: Sequence[str], cancelled: Cancelled) -> Fit:
     """The party's own result. Its warnings start with the `doubts` about its file."""
-    fit, _ = mechanism_of(job.spec).fit(receipts, replace(job, cancelled=cancelled))
+    fit, _ = mechanism_of(job.spec).fit(receipts, replace(job, cancelled=cancelled).on_members())
     fit.warnings[:0] = doubts
     return fit

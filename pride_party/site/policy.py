@@ -14,12 +14,13 @@ from pride_party.analysis.selection import (
 from pride_party.config import Dataset, PartyConfig
 from pride_party.data.columns.schema import unaccepted
 from pride_party.data.source import fold
-from pride_party.data.table import Column
+from pride_party.data.table import Column, DataError
 from pride_party.methods.interface.mechanism import Offer
 from pride_party.methods.mechanisms import mechanism_of
 from pride_party.methods.releasing import PUBLIC
 from pride_party.privacy.calibration import epsilon_of, total_cost
 from pride_party.privacy.charge import Charge
+from pride_party.site import hiding
 from pride_party.site.ledger import cost_of, largest_epsilon
 from pride_protocol.certificates import fingerprint
 from pride_protocol.errors import RoundError
@@ -58,6 +59,7 @@ def check_plan(plan: Plan, me: Member, config: PartyConfig) -> Dataset:
     for member in plan.members:
         if member != me:
             _check_peer(member, dataset)
+    hiding.check_plan(plan, me, dataset)
     _check_least_epsilon(plan, dataset)
     if plan.receivers_of(me) and not dataset.public:
         _check_release(plan, dataset)
@@ -76,7 +78,8 @@ def check_edit(before: Dataset, now: Dataset, is_accepted_automatically: bool) -
     if now.approval == "manual" and is_accepted_automatically:
         detail = "`approval` became manual after the offer. Ask for the run again, and approve it."
         raise RoundError(wire.ERROR_CODE_DECLINED, detail)
-    if (now.source, now.response_names) != (before.source, before.response_names):
+    old, new = ((d.source, d.response_names, d.absent, d.pad_to) for d in (before, now))
+    if new != old:
         detail = "The settings for reading the file changed after the offer. Start the run again."
         raise RoundError(wire.ERROR_CODE_NOT_READY, detail)
 
@@ -150,6 +153,11 @@ def check_columns(plan: Plan, me: Member, dataset: Dataset, columns: Sequence[Co
 
     These are the checks that need the schema. They also refuse a response that is a feature.
     """
+    if not columns:
+        raise DataError(
+            f"{dataset.file} has IDs and no feature. That will do only in a run that hides this "
+            "site's members."
+        )
     used = columns_in_run(plan, me, dataset, columns)
     features = {fold(column.name) for column in used}
     for number, analysis in enumerate(plan.spec.analyses):

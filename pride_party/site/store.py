@@ -2,20 +2,18 @@
 
 import asyncio
 import hashlib
-import json
 import secrets
 import shutil
 from contextlib import suppress
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from pride_party.config import Budget
-from pride_party.data.table import DataError
 from pride_party.methods.envelope import Draft, StoredRelease
 from pride_party.privacy.charge import Charge
 from pride_party.site.audit import AuditLog, Event
+from pride_party.site.cohorts import StoredCohort
 from pride_party.site.decisions import Decisions
 from pride_party.site.follow_ups import FollowUps
 from pride_party.site.kept_matches import KeptMatches
@@ -27,23 +25,6 @@ from pride_protocol.v1.coordinator_pb2 import Released
 from pride_protocol.v1.owner_pb2 import Fit, Release, SiteRun
 from pride_protocol.v1.peer_pb2 import SketchHeader
 from pride_protocol.v1.run_pb2 import RUN_STATE_DONE, RunState
-
-
-@dataclass(frozen=True)
-class StoredCohort:
-    """The file with a run's shared IDs. The worker process can read it without the database."""
-
-    path: Path
-
-    def load(self) -> tuple[list[str], str]:
-        """The shared IDs, and the digest of the file that they were matched from."""
-        try:
-            cohort = json.loads(self.path.read_bytes())
-        except FileNotFoundError:
-            raise DataError(
-                f"The sketches of run {self.path.parent.name} were pruned. Start a new run."
-            ) from None
-        return cohort["ids"], cohort["file_sha256"]
 
 
 class Store:
@@ -166,10 +147,9 @@ class Store:
             return True
         return not self.ledger.holders_owed(released.run_id).isdisjoint(released.served)
 
-    def save_cohort(self, run_id: str, ids: list[str], file_digest: str) -> None:
-        """Keep the shared `ids` and the file's digest, by which a refit lines up with the run."""
-        cohort = json.dumps({"file_sha256": file_digest, "ids": ids})
-        write_private(self.folder(run_id) / "cohort.json", cohort.encode())
+    def save_cohort(self, run_id: str, cohort: bytes) -> None:
+        """Keep the run's rows, as `Cohort.encode` gives them."""
+        write_private(self.folder(run_id) / "cohort.json", cohort)
 
     def has_cohort(self, run_id: str) -> bool:
         """Whether the run's shared IDs are stored."""

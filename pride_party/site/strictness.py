@@ -36,6 +36,7 @@ _RISKS = {
     "require_accepted_schema": "is off, so one person's cell can shape a release",
     "compare_responses": "lets a peer test guesses at the response",
     "share_schema": "tells peers the released names and levels",
+    "serve_hidden_peers": "lets a peer test IDs unseen, and get sums over any few people",
     "hide_solve_time": "is off, so others see how long a fit of the raw cells takes",
 }
 """The risk of each setting, if it is looser than in the strict policy."""
@@ -189,5 +190,7 @@ def _looseness(policy: PolicySettings) -> dict[str, tuple[float, ...]]:
         "require_accepted_schema": (not policy.require_accepted_schema,),
         "compare_responses": (policy.compare_responses,),
         "share_schema": (policy.share_schema,),
+        "hide_members": (not policy.hide_members,),
+        "serve_hidden_peers": (policy.serve_hidden_peers,),
         "hide_solve_time": (not policy.hide_solve_time,),
     }

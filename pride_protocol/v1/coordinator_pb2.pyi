@@ -161,8 +161,8 @@ Global___DescribeResponse: _TypeAlias = DescribeResponse  # noqa: Y015
 
 @_typing.final
 class ConnectRequest(_message.Message):
-    """From a party: a hello, then a report for each instruction, a note of each release, and a new
-    hello when its offers change.
+    """From a party: a hello, then a report for each instruction, a note of each release and of each
+    step of long work, and a new hello when its offers change.
     """
 
     DESCRIPTOR: _descriptor.Descriptor
@@ -170,28 +170,60 @@ class ConnectRequest(_message.Message):
     HELLO_FIELD_NUMBER: _builtins.int
     REPORT_FIELD_NUMBER: _builtins.int
     RELEASED_FIELD_NUMBER: _builtins.int
+    ADVANCED_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def hello(self) -> Global___Hello: ...
     @_builtins.property
     def report(self) -> Global___Report: ...
     @_builtins.property
     def released(self) -> Global___Released: ...
+    @_builtins.property
+    def advanced(self) -> Global___Advanced: ...
     def __init__(
         self,
         *,
         hello: Global___Hello | None = ...,
         report: Global___Report | None = ...,
         released: Global___Released | None = ...,
+        advanced: Global___Advanced | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["body", b"body", "hello", b"hello", "released", b"released", "report", b"report"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["advanced", b"advanced", "body", b"body", "hello", b"hello", "released", b"released", "report", b"report"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["body", b"body", "hello", b"hello", "released", b"released", "report", b"report"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["advanced", b"advanced", "body", b"body", "hello", b"hello", "released", b"released", "report", b"report"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_body: _TypeAlias = _typing.Literal["hello", "report", "released"]  # noqa: Y015
+    _WhichOneofReturnType_body: _TypeAlias = _typing.Literal["hello", "report", "released", "advanced"]  # noqa: Y015
     _WhichOneofArgType_body: _TypeAlias = _typing.Literal["body", b"body"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_body) -> _WhichOneofReturnType_body | None: ...
 
 Global___ConnectRequest: _TypeAlias = ConnectRequest  # noqa: Y015
+
+@_typing.final
+class Advanced(_message.Message):
+    """A party has done a further fiftieth of a long match or transfer."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    RUN_ID_FIELD_NUMBER: _builtins.int
+    ATTEMPT_FIELD_NUMBER: _builtins.int
+    SHARE_FIELD_NUMBER: _builtins.int
+    run_id: _builtins.str
+    attempt: _builtins.int
+    share: _builtins.float
+    """The share of the work that is done, from 0 to 1."""
+    def __init__(
+        self,
+        *,
+        run_id: _builtins.str = ...,
+        attempt: _builtins.int = ...,
+        share: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["attempt", b"attempt", "run_id", b"run_id", "share", b"share"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Advanced: _TypeAlias = Advanced  # noqa: Y015
 
 @_typing.final
 class Released(_message.Message):
@@ -344,12 +376,15 @@ class Report(_message.Message):
     ATTEMPT_FIELD_NUMBER: _builtins.int
     HAS_EFFECT_FIELD_NUMBER: _builtins.int
     PROGRESS_FIELD_NUMBER: _builtins.int
+    PADDED_IDS_FIELD_NUMBER: _builtins.int
     run_id: _builtins.str
     round: _run_pb2.Round.ValueType
     columns: _builtins.int
     """The party's number of features."""
     rows: _builtins.int
-    """The number of shared rows, from the match round on."""
+    """The number of shared rows, from the match round on. With hidden members, it is the length of
+    the list that is not hidden.
+    """
     awaits_approval: _builtins.bool
     """Whether the offer round still waits for the owner. If so, another report follows."""
     attempt: _builtins.int
@@ -362,6 +397,8 @@ class Report(_message.Message):
     """With ERROR_CODE_PEER_UNREACHABLE: the bytes of sketches and the releases of sums that have
     crossed for good. An attempt in which this grew does not count toward the limit on attempts.
     """
+    padded_ids: _builtins.int
+    """With hidden members, from the match round on: the length to which the hidden list was padded."""
     @_builtins.property
     def failure(self) -> _run_pb2.Failure:
         """Absent if the round went well."""
@@ -378,10 +415,11 @@ class Report(_message.Message):
         attempt: _builtins.int = ...,
         has_effect: _builtins.bool = ...,
         progress: _builtins.int = ...,
+        padded_ids: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["failure", b"failure"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["attempt", b"attempt", "awaits_approval", b"awaits_approval", "columns", b"columns", "failure", b"failure", "has_effect", b"has_effect", "progress", b"progress", "round", b"round", "rows", b"rows", "run_id", b"run_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["attempt", b"attempt", "awaits_approval", b"awaits_approval", "columns", b"columns", "failure", b"failure", "has_effect", b"has_effect", "padded_ids", b"padded_ids", "progress", b"progress", "round", b"round", "rows", b"rows", "run_id", b"run_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -995,6 +1033,27 @@ class RunStatus(_message.Message):
         def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
         def WhichOneof(self, oneof_group: _Never) -> None: ...
 
+    @_typing.final
+    class ProgressEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        @_builtins.property
+        def value(self) -> _run_pb2.Progress: ...
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _run_pb2.Progress | None = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _typing.Literal["value", b"value"]  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
     PLAN_FIELD_NUMBER: _builtins.int
     STARTED_FIELD_NUMBER: _builtins.int
     STATE_FIELD_NUMBER: _builtins.int
@@ -1005,6 +1064,7 @@ class RunStatus(_message.Message):
     RELEASES_FIELD_NUMBER: _builtins.int
     NEEDED_APPROVAL_FIELD_NUMBER: _builtins.int
     OFFLINE_FIELD_NUMBER: _builtins.int
+    PROGRESS_FIELD_NUMBER: _builtins.int
     started: _builtins.str
     """When the run started: RFC 3339, in UTC."""
     state: _run_pb2.RunState.ValueType
@@ -1029,6 +1089,10 @@ class RunStatus(_message.Message):
     def offline(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """The members that are offline, while the run waits for them because of an approval."""
 
+    @_builtins.property
+    def progress(self) -> _containers.MessageMap[_builtins.str, _run_pb2.Progress]:
+        """By party: how far it is in the round under way, if that is long."""
+
     def __init__(
         self,
         *,
@@ -1042,10 +1106,11 @@ class RunStatus(_message.Message):
         releases: _abc.Mapping[_builtins.str, Global___Released] | None = ...,
         needed_approval: _builtins.bool = ...,
         offline: _abc.Iterable[_builtins.str] | None = ...,
+        progress: _abc.Mapping[_builtins.str, _run_pb2.Progress] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["failure", b"failure", "plan", b"plan"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["attempt", b"attempt", "failure", b"failure", "needed_approval", b"needed_approval", "offline", b"offline", "plan", b"plan", "releases", b"releases", "reports", b"reports", "round", b"round", "started", b"started", "state", b"state"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["attempt", b"attempt", "failure", b"failure", "needed_approval", b"needed_approval", "offline", b"offline", "plan", b"plan", "progress", b"progress", "releases", b"releases", "reports", b"reports", "round", b"round", "started", b"started", "state", b"state"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

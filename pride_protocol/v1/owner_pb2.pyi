@@ -440,24 +440,34 @@ class SiteRun(_message.Message):
     REQUEST_FIELD_NUMBER: _builtins.int
     NOTES_FIELD_NUMBER: _builtins.int
     SECTION_FIELD_NUMBER: _builtins.int
+    PROGRESS_FIELD_NUMBER: _builtins.int
+    HAS_HIDDEN_PEER_FIELD_NUMBER: _builtins.int
     started: _builtins.str
     """When the run was first offered to this party: RFC 3339, in UTC."""
     state: _run_pb2.RunState.ValueType
     round: _run_pb2.Round.ValueType
     """The round under way, or the one in which the run ended."""
     rows: _builtins.int
-    """The number of shared rows, from the match round on."""
+    """The number of shared rows, from the match round on. If a peer's members are hidden, it is the
+    length of this party's whole list.
+    """
     error: _builtins.str
     """Why the run failed, with the details that stay at the site."""
     request: _builtins.str
     """Who asks, for what and at what cost, in plain words. Empty unless the run awaits approval."""
     section: _builtins.str
     """The data set's section in the configuration, if the run knows it by another name."""
+    has_hidden_peer: _builtins.bool
+    """Whether the run hides a peer's members from this party."""
     @_builtins.property
     def plan(self) -> _run_pb2.Plan: ...
     @_builtins.property
     def notes(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """What the owner should know about how the file was read, such as columns left out."""
+
+    @_builtins.property
+    def progress(self) -> _run_pb2.Progress:
+        """Present while a long match or transfer is under way."""
 
     def __init__(
         self,
@@ -471,10 +481,12 @@ class SiteRun(_message.Message):
         request: _builtins.str = ...,
         notes: _abc.Iterable[_builtins.str] | None = ...,
         section: _builtins.str = ...,
+        progress: _run_pb2.Progress | None = ...,
+        has_hidden_peer: _builtins.bool = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["plan", b"plan"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["plan", b"plan", "progress", b"progress"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["error", b"error", "notes", b"notes", "plan", b"plan", "request", b"request", "round", b"round", "rows", b"rows", "section", b"section", "started", b"started", "state", b"state"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["error", b"error", "has_hidden_peer", b"has_hidden_peer", "notes", b"notes", "plan", b"plan", "progress", b"progress", "request", b"request", "round", b"round", "rows", b"rows", "section", b"section", "started", b"started", "state", b"state"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -222,7 +222,9 @@ Global___SketchPart: _TypeAlias = SketchPart  # noqa: Y015
 
 @_typing.final
 class SketchHeader(_message.Message):
-    """Describes a release. The rows of its values follow the shared IDs, sorted by code point."""
+    """Describes a release. The rows of its values follow the shared IDs, sorted by code point, or with
+    hidden members the order of the one-sided match.
+    """
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -487,6 +489,8 @@ class SumsRelease(_message.Message):
     PRODUCTS_SIGMA_FIELD_NUMBER: _builtins.int
     WEIGHTS_FIELD_NUMBER: _builtins.int
     SCORES_MISSING_FIELD_NUMBER: _builtins.int
+    COUNTS_FIELD_NUMBER: _builtins.int
+    COUNTS_SIGMA_FIELD_NUMBER: _builtins.int
     context: _builtins.bytes
     """The hash that names the transfer."""
     sums_sigma: _builtins.int
@@ -494,6 +498,7 @@ class SumsRelease(_message.Message):
     products_sigma: _builtins.int
     scores_missing: _builtins.bool
     """Whether the request asked for the scores for missing values, so that the sums have them."""
+    counts_sigma: _builtins.int
     @_builtins.property
     def sums(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
         """Noise less masks, modulo the word: a row for each weight, and a column for each score."""
@@ -508,6 +513,12 @@ class SumsRelease(_message.Message):
     def weights(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
         """The weights of the holder's request."""
 
+    @_builtins.property
+    def counts(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """For a hidden holder: noise less masks, modulo the word, for the number of its fitted rows at
+        each point of each histogram, and the standard deviation of that noise.
+        """
+
     def __init__(
         self,
         *,
@@ -518,10 +529,12 @@ class SumsRelease(_message.Message):
         products_sigma: _builtins.int = ...,
         weights: _abc.Iterable[_builtins.int] | None = ...,
         scores_missing: _builtins.bool = ...,
+        counts: _abc.Iterable[_builtins.int] | None = ...,
+        counts_sigma: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["context", b"context", "products", b"products", "products_sigma", b"products_sigma", "scores_missing", b"scores_missing", "sums", b"sums", "sums_sigma", b"sums_sigma", "weights", b"weights"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["context", b"context", "counts", b"counts", "counts_sigma", b"counts_sigma", "products", b"products", "products_sigma", b"products_sigma", "scores_missing", b"scores_missing", "sums", b"sums", "sums_sigma", b"sums_sigma", "weights", b"weights"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -223,6 +223,16 @@ class _LimitEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Limit.ValueType
     """The party has lost a release that it made in this run, and makes none anew."""
     LIMIT_ATTEMPTS: _Limit.ValueType  # 6
     """The run has had all the attempts at a round that one acceptance allows."""
+    LIMIT_HIDE_MEMBERS: _Limit.ValueType  # 7
+    """The party takes part only in runs that hide its list."""
+    LIMIT_SERVE_HIDDEN_PEERS: _Limit.ValueType  # 8
+    """The party takes no part in runs that hide a peer's list."""
+    LIMIT_HIDDEN_LIST: _Limit.ValueType  # 9
+    """The party's list, or its `pad_to`, is too long for a run with hidden members."""
+    LIMIT_HIDDEN_RELEASE: _Limit.ValueType  # 10
+    """The hidden party lacks `pad_to` or a fitting `absent`, which its release needs."""
+    LIMIT_PUBLIC: _Limit.ValueType  # 11
+    """The party's data set is `public`, and a run with hidden members takes no release without noise."""
 
 class Limit(_Limit, metaclass=_LimitEnumTypeWrapper):
     """A limit of a party. One that its configuration sets is named like its key."""
@@ -237,6 +247,16 @@ LIMIT_RELEASE_LOST: Limit.ValueType  # 5
 """The party has lost a release that it made in this run, and makes none anew."""
 LIMIT_ATTEMPTS: Limit.ValueType  # 6
 """The run has had all the attempts at a round that one acceptance allows."""
+LIMIT_HIDE_MEMBERS: Limit.ValueType  # 7
+"""The party takes part only in runs that hide its list."""
+LIMIT_SERVE_HIDDEN_PEERS: Limit.ValueType  # 8
+"""The party takes no part in runs that hide a peer's list."""
+LIMIT_HIDDEN_LIST: Limit.ValueType  # 9
+"""The party's list, or its `pad_to`, is too long for a run with hidden members."""
+LIMIT_HIDDEN_RELEASE: Limit.ValueType  # 10
+"""The hidden party lacks `pad_to` or a fitting `absent`, which its release needs."""
+LIMIT_PUBLIC: Limit.ValueType  # 11
+"""The party's data set is `public`, and a run with hidden members takes no release without noise."""
 Global___Limit: _TypeAlias = Limit  # noqa: Y015
 
 class _ErrorCode:
@@ -422,6 +442,7 @@ class RunSpec(_message.Message):
     BY_FIELD_NUMBER: _builtins.int
     ALSO_FIELD_NUMBER: _builtins.int
     NAME_FIELD_NUMBER: _builtins.int
+    HIDE_MEMBERS_FIELD_NUMBER: _builtins.int
     dataset: _builtins.str
     """The name under which the parties offer their files."""
     response: _builtins.str
@@ -468,6 +489,10 @@ class RunSpec(_message.Message):
     """For LOSS_COX: the column with the time after which each person is at risk."""
     name: _builtins.str
     """What a further analysis is called."""
+    hide_members: _builtins.str
+    """The party whose list of people no other may learn. The run then has two members, of which one
+    holds the response, and its rows are the other member's whole list.
+    """
     @_builtins.property
     def needs(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """The names of the fields and enum values in use here that the first release lacks. Every member
@@ -522,10 +547,11 @@ class RunSpec(_message.Message):
         by: _abc.Iterable[_builtins.str] | None = ...,
         also: _abc.Iterable[Global___RunSpec] | None = ...,
         name: _builtins.str = ...,
+        hide_members: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_epsilon", b"_epsilon", "_penalty", b"_penalty", "epsilon", b"epsilon", "penalty", b"penalty", "tau_subs", b"tau_subs", "tau_subs_columns", b"tau_subs_columns", "tau_subs_percent", b"tau_subs_percent"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_epsilon", b"_epsilon", "_penalty", b"_penalty", "also", b"also", "by", b"by", "cluster", b"cluster", "cross_validate", b"cross_validate", "dataset", b"dataset", "delta", b"delta", "effect", b"effect", "entry", b"entry", "epsilon", b"epsilon", "exposure", b"exposure", "loss", b"loss", "method", b"method", "method_with_needs", b"method_with_needs", "missing", b"missing", "name", b"name", "needs", b"needs", "penalty", b"penalty", "response", b"response", "solver", b"solver", "strata", b"strata", "tau_subs", b"tau_subs", "tau_subs_columns", b"tau_subs_columns", "tau_subs_percent", b"tau_subs_percent", "terms", b"terms", "time", b"time", "unit", b"unit", "weights", b"weights", "where", b"where"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_epsilon", b"_epsilon", "_penalty", b"_penalty", "also", b"also", "by", b"by", "cluster", b"cluster", "cross_validate", b"cross_validate", "dataset", b"dataset", "delta", b"delta", "effect", b"effect", "entry", b"entry", "epsilon", b"epsilon", "exposure", b"exposure", "hide_members", b"hide_members", "loss", b"loss", "method", b"method", "method_with_needs", b"method_with_needs", "missing", b"missing", "name", b"name", "needs", b"needs", "penalty", b"penalty", "response", b"response", "solver", b"solver", "strata", b"strata", "tau_subs", b"tau_subs", "tau_subs_columns", b"tau_subs_columns", "tau_subs_percent", b"tau_subs_percent", "terms", b"terms", "time", b"time", "unit", b"unit", "weights", b"weights", "where", b"where"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__epsilon: _TypeAlias = _typing.Literal["epsilon"]  # noqa: Y015
     _WhichOneofArgType__epsilon: _TypeAlias = _typing.Literal["_epsilon", b"_epsilon"]  # noqa: Y015
@@ -617,6 +643,34 @@ class Member(_message.Message):
 Global___Member: _TypeAlias = Member  # noqa: Y015
 
 @_typing.final
+class Progress(_message.Message):
+    """How far a party is in a long match or transfer. It follows from the sizes of messages alone."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    SHARE_FIELD_NUMBER: _builtins.int
+    SECONDS_LEFT_FIELD_NUMBER: _builtins.int
+    share: _builtins.float
+    """The share of the work that is done, from 0 to 1."""
+    seconds_left: _builtins.float
+    """How long the rest will take at the pace so far. Absent until that pace is known."""
+    def __init__(
+        self,
+        *,
+        share: _builtins.float = ...,
+        seconds_left: _builtins.float | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_seconds_left", b"_seconds_left", "seconds_left", b"seconds_left"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_seconds_left", b"_seconds_left", "seconds_left", b"seconds_left", "share", b"share"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__seconds_left: _TypeAlias = _typing.Literal["seconds_left"]  # noqa: Y015
+    _WhichOneofArgType__seconds_left: _TypeAlias = _typing.Literal["_seconds_left", b"_seconds_left"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__seconds_left) -> _WhichOneofReturnType__seconds_left | None: ...
+
+Global___Progress: _TypeAlias = Progress  # noqa: Y015
+
+@_typing.final
 class Failure(_message.Message):
     """Why a run failed. It has no free text, so it cannot quote a party's data."""
 
@@ -628,6 +682,7 @@ class Failure(_message.Message):
     LIMIT_FIELD_NUMBER: _builtins.int
     ANALYSIS_FIELD_NUMBER: _builtins.int
     OPTION_FIELD_NUMBER: _builtins.int
+    BYTES_FIELD_NUMBER: _builtins.int
     code: Global___ErrorCode.ValueType
     party: _builtins.str
     """The party at which the run failed. Empty if it failed at the coordinator."""
@@ -639,6 +694,8 @@ class Failure(_message.Message):
     """The number, from 1, of the analysis in `also` that the party refused. 0 is the main one."""
     option: _builtins.str
     """The field of `RunSpec` that does not suit the party's schema, if that is the cause."""
+    bytes: _builtins.float
+    """With LIMIT_HIDDEN_LIST: the bytes that the run would take, to two significant digits."""
     def __init__(
         self,
         *,
@@ -648,10 +705,11 @@ class Failure(_message.Message):
         limit: Global___Limit.ValueType = ...,
         analysis: _builtins.int = ...,
         option: _builtins.str = ...,
+        bytes: _builtins.float = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["analysis", b"analysis", "code", b"code", "limit", b"limit", "option", b"option", "party", b"party", "peer", b"peer"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["analysis", b"analysis", "bytes", b"bytes", "code", b"code", "limit", b"limit", "option", b"option", "party", b"party", "peer", b"peer"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -36,7 +36,7 @@ def build_table(scan: Scan, schema: Schema) -> Table:
             scan.numbers[:, place] = Cells(scan, place, name).as_numbers(kind.unit, kind.decimal)
         columns.append(Column(name, levels))
         kept.append(place)
-    if not columns:
+    if not (columns or source.may_lack_features):
         raise DataError(
             f"{source.file} has no feature: no column besides the ID and the responses is included "
             "and usable. See how it is read with: pride-party check"

@@ -1,7 +1,7 @@
 """What a method may use in the exchange round. It sees neither the network nor the ledger."""
 
 from collections.abc import Awaitable, Callable, Coroutine
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol
 
 from pride_party.config import Dataset
@@ -9,6 +9,7 @@ from pride_party.data.table import DataError, Table
 from pride_party.methods.interface.storage import RunStorage
 from pride_party.oblivious.multiplication import Multiplication
 from pride_protocol.plan import Member, Plan
+from pride_protocol.progress import Meter
 
 
 class PeerLink(Protocol):
@@ -35,6 +36,10 @@ class Exchange:
     dataset: Dataset
     shared: Table | None
     """The run's rows. A party that has released everything no longer loads them."""
+    padded_ids: int = 0
+    """With hidden members, the length to which the hidden list was padded."""
+    meter: Meter = field(default_factory=Meter)
+    """The count of the bytes of long transfers, from which their progress is told."""
     storage: RunStorage
     multiplication: Multiplication
     review: Callable[[], None]
@@ -54,3 +59,8 @@ class Exchange:
         if self.shared is None:
             raise DataError("The run's shared rows are not loaded. Ask for it to be resumed.")
         return self.shared
+
+    @property
+    def most_fitted_rows(self) -> int:
+        """The most rows that an honest holder can fit."""
+        return self.plan.most_fitted_rows(len(self.table), self.padded_ids)

@@ -52,6 +52,13 @@ class ReleaseJob:
     allowance: Allowance
     """The noise that the run's charge pays for. An unprotected method gets none."""
     cancelled: Cancelled
+    padded_ids: int = 0
+    """With hidden members, the length to which the hidden list was padded."""
+
+    @property
+    def most_fitted_rows(self) -> int:
+        """The most rows that an honest holder can fit."""
+        return self.plan.most_fitted_rows(len(self.shared), self.padded_ids)
 
     @property
     def spec(self) -> RunSpec:

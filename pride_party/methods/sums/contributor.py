@@ -11,6 +11,7 @@ bits, and leaves this party with the masks. This party then sends its noise less
 import asyncio
 import os
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -21,10 +22,13 @@ from pride_party.data.table import DataError
 from pride_party.methods.interface.exchange import Exchange, PeerLink
 from pride_party.methods.interface.storage import FollowUp
 from pride_party.methods.sums import messages
+from pride_party.methods.sums.metering import metered
 from pride_party.oblivious.base import ProtocolError
 from pride_party.oblivious.extension import CheckFailedError
 from pride_party.oblivious.multiplication import Words, receive_exactly
 from pride_party.privacy.charge import HolderAllowance
+from pride_party.privacy.cohort_counts import NO_BINS, CohortBins
+from pride_party.privacy.padded_time import padded_time, seconds_for_cells
 from pride_party.privacy.release import Unit
 from pride_party.privacy.scores import Integers
 from pride_party.privacy.sums import (
@@ -39,14 +43,22 @@ from pride_protocol.v1.owner_pb2 import ScoredColumn, SumsTerms
 from pride_protocol.v1.peer_pb2 import SumsRelease, SumsReply, SumsRequest
 
 
+@dataclass(frozen=True, repr=False)
+class _ScoredRows:
+    """Each row's cells as integer `scores`, and as the numbers of their `bins`."""
+
+    scores: NDArray[np.int16]
+    bins: NDArray[np.int16]
+
+
 class SumsContributor:
     """One party's answers to all its holders, in one attempt at the exchange."""
 
     def __init__(self, exchange: Exchange) -> None:
         self._exchange = exchange
         self._storage = exchange.storage
-        self._scores: dict[int, NDArray[np.int16]] = {}
-        """The rows' scores by their number, which is greater with those for missing values."""
+        self._scored: dict[int, _ScoredRows] = {}
+        """The rows by their number of scores, which is greater with those for missing values."""
         self._scoring_turn = asyncio.Lock()
 
     async def serve(self, link: PeerLink) -> None:
@@ -62,11 +74,13 @@ class SumsContributor:
                 reply = SumsReply(stored=SumsRelease.FromString(stored))
                 await link.send(reply.SerializeToString())
             else:
-                await self._transfer(link, request)
+                await self._transfer(
+                    link, request, messages.bins_of(sent.header, self._exchange.plan)
+                )
         finally:  # The coordinator must hear of a release even if the link then breaks.
             self._exchange.announce()
 
-    async def _transfer(self, link: PeerLink, request: SumsRequest) -> None:
+    async def _transfer(self, link: PeerLink, request: SumsRequest, bins: CohortBins) -> None:
         """Multiply with the holder's columns, store the noisy release, and only then send it."""
         plan = self._exchange.plan
         holder = link.peer.name
@@ -76,15 +90,17 @@ class SumsContributor:
         scorer = stored_scorer(self._columns)
         scorer = scorer if request.scores_missing else scorer.without_missing()
         query = SumsQuery(scorer, list(request.weights), Unit(plan.spec.unit))
-        scores = await self._scored_rows(query.scorer)
-        word_bytes = query.word_bytes(len(scores), allowance)
+        rows = await self._scored_rows(query.scorer, bins)
+        word_bytes = query.word_bytes(self._exchange.most_fitted_rows, allowance)
         reply = SumsReply(nonce=os.urandom(messages.NONCE_BYTES), word_bytes=word_bytes)
         await link.send(reply.SerializeToString())
 
         me = self._exchange.me.name
         context = messages.transfer_context(plan.run_id, holder, me, request, reply)
         try:
-            bit_masks, column_masks = await self._multiply(link, context, query, scores, word_bytes)
+            bit_masks, column_masks = await self._multiply(
+                link, context, query, bins, rows, word_bytes
+            )
         except CheckFailedError:
             self._storage.save_failed_check(holder)
             raise
@@ -95,7 +111,7 @@ class SumsContributor:
         def draw(allowance: HolderAllowance) -> FollowUp:
             with_bit = -bit_masks[0].astype(np.int64)
             with_columns = -column_masks.astype(np.int64)
-            release = noisy_release(query, with_bit, with_columns, allowance, word_bytes)
+            release = noisy_release(query, with_bit, with_columns, allowance, word_bytes, bins)
             release.context = context
             release.scores_missing = request.scores_missing
             return messages.as_follow_up(release)
@@ -107,20 +123,26 @@ class SumsContributor:
         link: PeerLink,
         context: bytes,
         query: SumsQuery,
-        scores: NDArray[np.int16],
+        bins: CohortBins,
+        scored: _ScoredRows,
         word_bytes: int,
     ) -> tuple[Words, Words]:
         """The masks of the sums over the holder's fitted rows, and of those with its columns."""
         bit_weight, *column_weights = query.weights
-        with_bit, with_columns = messages.transfer_shapes(
-            len(scores), query.scorer, query.weights, word_bytes
+        scores = scored.scores
+        with_bit, with_columns = shapes = messages.transfer_shapes(
+            len(scores), query.scorer, bins, query.weights, word_bytes
         )
-        side = await self._exchange.multiplication.contributor(link, context)
-        bit_masks = await side.multiply(
-            with_bit,
-            np.ones((1, 1), np.int64),
-            lambda rows: query.scorer.for_bit(scores[rows], bit_weight),
+
+        def for_bit(rows: slice) -> Integers:
+            of_scores = query.scorer.for_bit(scores[rows], bit_weight)
+            return np.hstack([of_scores, bins.for_bit(scored.bins[rows])])
+
+        exchange = self._exchange
+        side = await exchange.multiplication.contributor(
+            metered(link, exchange.meter, shapes), context
         )
+        bit_masks = await side.multiply(with_bit, np.ones((1, 1), np.int64), for_bit)
         column_masks = await side.multiply(
             with_columns, place_values(column_weights), lambda rows: scores[rows].astype(np.int64)
         )
@@ -131,23 +153,30 @@ class SumsContributor:
         """Each released column's levels or range, as stored when its histogram was released."""
         return SumsTerms.FromString(self._storage.method_state()).columns
 
-    async def _scored_rows(self, scorer: RowScorer) -> NDArray[np.int16]:
-        """Each row's cells as integer scores, which are computed once for all holders."""
+    async def _scored_rows(self, scorer: RowScorer, bins: CohortBins) -> _ScoredRows:
+        """The rows' scores and bins, which are computed once for all holders."""
         exchange = self._exchange
+        shape = len(exchange.table), len(scorer.column_of)
+        period = seconds_for_cells(*shape) * exchange.plan.is_hidden(exchange.me)
         async with self._scoring_turn:
-            if (width := len(scorer.column_of)) not in self._scores:
-                table = released_table(
-                    exchange.table, exchange.plan.spec, exchange.me.name, exchange.dataset
-                )
-                if [c.features for c in table.columns] != [list(c.features) for c in self._columns]:
-                    raise DataError(
-                        "The data set's columns are no longer those of the run's ranges. Put the "
-                        "settings back, or start a new run."
-                    )
-                scores = await asyncio.to_thread(scorer.of, table.blocks)
+            if (width := len(scorer.column_of)) not in self._scored:
+                async with padded_time(period, exchange.wait):
+                    scored = await asyncio.to_thread(self._score, scorer, bins)
                 await exchange.check_file()
-                self._scores[width] = scores
-            return self._scores[width]
+                self._scored[width] = scored
+            return self._scored[width]
+
+    def _score(self, scorer: RowScorer, bins: CohortBins) -> _ScoredRows:
+        exchange = self._exchange
+        table = released_table(
+            exchange.table, exchange.plan.spec, exchange.me.name, exchange.dataset
+        )
+        if [c.features for c in table.columns] != [list(c.features) for c in self._columns]:
+            raise DataError(
+                "The data set's columns are no longer those of the run's ranges. Put the "
+                "settings back, or start a new run."
+            )
+        return _ScoredRows(scorer.of(table.blocks), bins.of(table.blocks, scorer.scorings))
 
 
 def stored_scorer(columns: Sequence[ScoredColumn]) -> RowScorer:
@@ -168,16 +197,17 @@ def noisy_release(
     with_columns: Integers,
     allowance: HolderAllowance,
     word_bytes: int = 8,
+    bins: CohortBins = NO_BINS,
 ) -> SumsRelease:
     """Add the noise to the sums `with_bit` and `with_columns`, or to their negated masks.
 
-    `with_bit` has the sums over the fitted rows: of each score, and then of each product of two
-    scores. They are taken modulo 2⁶⁴ already. Those `with_columns` are reduced to their own word,
-    which may be shorter, because a carry beyond it would depend on the exact sums.
+    `with_bit` has the sums over the fitted rows: of each score, of each product of two scores,
+    and of each of the `bins`. They are taken modulo 2⁶⁴ already. Those `with_columns` are reduced
+    to their own word, which may be shorter, because a carry beyond it would depend on the sums.
     """
-    score_count = len(query.scorer.column_of)
-    stacked = np.vstack([with_bit[:score_count], with_columns])
-    noisy = query.add_noise(stacked, with_bit[score_count:], allowance)
+    of_scores, products, counts = messages.split_bit_sums(with_bit, query.scorer)
+    noisy = query.add_noise(np.vstack([of_scores, with_columns]), products, allowance)
+    counts, counts_sigma = bins.add_noise(counts, query.unit, allowance)
     noisy.sums[1:] = noisy.sums[1:].astype(f"i{word_bytes}")
     return SumsRelease(
         sums=noisy.sums.ravel().tolist(),
@@ -185,6 +215,8 @@ def noisy_release(
         sums_sigma=noisy.sums_sigma,
         products_sigma=noisy.products_sigma,
         weights=query.weights,
+        counts=counts.tolist(),
+        counts_sigma=counts_sigma,
     )
 
 

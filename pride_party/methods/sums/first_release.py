@@ -11,7 +11,7 @@ from pride_party.methods.envelope import Draft
 from pride_party.methods.interface.mechanism import ReleaseJob
 from pride_party.model.arrays import Floats
 from pride_party.privacy import release
-from pride_party.privacy.charge import PRODUCTS_PART, SUMS_PART
+from pride_party.privacy.charge import COUNTS_PART, PRODUCTS_PART, SUMS_PART
 from pride_party.privacy.marginals import NoisyMarginal, release_marginals
 from pride_party.privacy.release import Noisy, Unit
 from pride_party.privacy.sums import CategoricalScoring, NumericScoring, RowScorer, RowScoring
@@ -35,6 +35,7 @@ def release_first(job: ReleaseJob) -> Draft:
         job.allowance,
         Fraction(shares.histograms),
         _RANGE_ERROR_SHARE * shares.correlation_error,
+        job.most_fitted_rows if job.plan.hides_holder else None,
     )
     header = _header(len(job.shared), columns, marginals)
     sketch = None
@@ -47,6 +48,8 @@ def release_first(job: ReleaseJob) -> Draft:
         job.allowance.set_aside(Fraction(shares.sums), SUMS_PART, holder.name)
         if shares.products:
             job.allowance.set_aside(Fraction(shares.products), PRODUCTS_PART, holder.name)
+        if shares.counts and any(marginal.points for marginal in marginals):
+            job.allowance.set_aside(Fraction(shares.counts), COUNTS_PART, holder.name)
     scorings = [marginal.scoring for marginal in marginals]
     scored = [*map(_scored_column, columns, scorings)]
     terms = SumsTerms(columns=scored, sums_share=shares.sums, products_share=shares.products)
@@ -71,12 +74,13 @@ def _shares(job: ReleaseJob) -> SumsShares:
     holders = job.plan.receivers_of(job.me)
     changed_columns = len(columns) if Unit(job.spec.unit) is Unit.RECORD else 1
     return SumsShares.of(
-        len(job.shared),
+        job.most_fitted_rows,
         job.allowance.multiplier * math.sqrt(changed_columns),
         len(holders),
         has_numbers=any(not column.levels for column in columns),
         columns=len(columns),
         has_sketch=any(job.plan.senders_to(holder)[-1] != job.me for holder in holders),
+        hides_holder=job.plan.hides_holder,
     )
 
 

@@ -12,6 +12,7 @@ from pride_party.analysis.own_columns import OwnColumns, passes
 from pride_party.methods.envelope import printable
 from pride_party.methods.interface.receipts import Receipts
 from pride_party.methods.sketches.fit import SketchAdjustment
+from pride_party.methods.sums.cohort import in_cohort
 from pride_party.methods.sums.fingerprints import fingerprints_of
 from pride_party.methods.sums.imputing import ImputedTables
 from pride_party.methods.sums.kept_features import KeptFeatures, kept_features
@@ -40,6 +41,9 @@ def adjustment_from(receipts: Receipts, job: FitJob) -> Adjustment:
         return exact
     request = Request.load(receipts.folder)
     check_asked(request)
+    if job.members is not None:
+        request = request[job.members]
+        peers = {name: in_cohort(peer, request) for name, peer in peers.items()}
     return SumsAdjustment(HeldSums(receipts.spec, request, peers), exact, job)
 
 

@@ -10,7 +10,6 @@ contributor then sends its noise less those masks, and adding the two gives the 
 import asyncio
 import io
 import os
-import time
 from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Self
@@ -22,16 +21,21 @@ from pride_party.methods.interface.exchange import Exchange, PeerLink
 from pride_party.methods.interface.receipts import Receipts
 from pride_party.methods.sketches.header import as_received
 from pride_party.methods.sums import messages
+from pride_party.methods.sums.layout import Layout
+from pride_party.methods.sums.metering import metered
 from pride_party.methods.sums.request import (
     REQUEST_FILE,
     Request,
+    make_hidden_request,
     make_request,
     seconds_for_request,
 )
+from pride_party.model.received import Received
 from pride_party.oblivious.base import ProtocolError
+from pride_party.privacy.padded_time import padded_time, seconds_for_cells
 from pride_party.privacy.sums import RowScorer
 from pride_protocol.errors import RoundError
-from pride_protocol.v1.peer_pb2 import SumsRelease, SumsReply, SumsRequest
+from pride_protocol.v1.peer_pb2 import SketchHeader, SumsRelease, SumsReply, SumsRequest
 from pride_protocol.v1.run_pb2 import ERROR_CODE_STORAGE
 
 
@@ -64,7 +68,7 @@ class SumsHolder:
             await link.send(SumsRequest().SerializeToString())
             return
         request = await asyncio.to_thread(self._request_to, sender)
-        release = await self._transfer(link, request, messages.scorer_of(header, True))
+        release = await self._transfer(link, request, header)
         # A stored release may have been asked for by an earlier version of this site.
         scorer = messages.scorer_of(header, release.scores_missing)
         if not (masked := self._storage.file(_masked_file(sender))):
@@ -88,7 +92,9 @@ class SumsHolder:
             if messages.promises_sums(each.header)
         )
 
-    async def _transfer(self, link: PeerLink, request: Request, scorer: RowScorer) -> SumsRelease:
+    async def _transfer(
+        self, link: PeerLink, request: Request, header: SketchHeader
+    ) -> SumsRelease:
         """The contributor's release. The masked sums of its attempt are on disk before it comes."""
         asked = SumsRequest(
             nonce=os.urandom(messages.NONCE_BYTES), weights=request.weights, scores_missing=True
@@ -103,10 +109,11 @@ class SumsHolder:
         context = messages.transfer_context(
             exchange.plan.run_id, exchange.me.name, link.peer.name, asked, reply
         )
-        with_bit, with_columns = messages.transfer_shapes(
-            len(request.fitted), scorer, request.weights, reply.word_bytes
+        scorer, bins = messages.scorer_of(header, True), messages.bins_of(header, exchange.plan)
+        with_bit, with_columns = shapes = messages.transfer_shapes(
+            len(request.fitted), scorer, bins, request.weights, reply.word_bytes
         )
-        side = await exchange.multiplication.holder(link, context)
+        side = await exchange.multiplication.holder(metered(link, exchange.meter, shapes), context)
         masked = io.BytesIO()
         np.savez(
             masked,
@@ -133,13 +140,22 @@ async def _store_request(exchange: Exchange, releases: Mapping[str, StoredReleas
         for name, each in releases.items()
         if not messages.promises_sums(each.header)
     }
-    started = time.monotonic()
-    request = await asyncio.to_thread(
-        make_request, shared, exact, exchange.plan.spec, exchange.me.name, exchange.dataset
-    )
-    await exchange.wait((started - time.monotonic()) % seconds_for_request(*request.rounded.shape))
+    question = exchange.plan.spec, exchange.me.name, exchange.dataset
+    rows = exchange.most_fitted_rows
+    columns = len(Layout(question[0], shared.columns, *question[1:]).weights(_width(exact)))
+    period = seconds_for_request(rows, columns)
+    make = partial(make_request, shared, exact, *question)
+    if exchange.plan.hides_holder:
+        period += seconds_for_cells(len(shared), columns)
+        make = partial(make_hidden_request, shared, rows, *question)
+    async with padded_time(period, exchange.wait):
+        request = await asyncio.to_thread(make)
     # Only now, or a peer could break the link to skip the wait.
     exchange.storage.save_file(REQUEST_FILE, request.to_bytes())
+
+
+def _width(sketches: Mapping[str, Received]) -> int:
+    return sum(each.values.shape[1] for each in sketches.values())
 
 
 def _masked_file(sender: str) -> str:
@@ -154,11 +170,15 @@ def _unmasked(
     if stored["context"].tobytes() != release.context:
         raise ProtocolError("its sums are not from the transfer that this site has stored")
     score_count = len(scorer.column_of)
-    bit_sums, products = np.split(stored["of_bit"][0].astype(np.int64), [score_count])
+    bit_sums, products, counts = messages.split_bit_sums(
+        stored["of_bit"][0].astype(np.int64), scorer
+    )
     column_sums = stored["of_numbers"]
     if (
         len(release.sums) != bit_sums.size + column_sums.size
         or len(release.products) != products.size
+        or len(release.counts) != counts.size
+        or bool(release.counts_sigma) != bool(release.counts)
         or list(release.weights) != list(weights)
         or not (release.sums_sigma and bool(release.products_sigma) == bool(release.products))
     ):
@@ -169,4 +189,5 @@ def _unmasked(
     unmasked.CopyFrom(release)
     unmasked.sums[:] = np.vstack([sent[0] + bit_sums, with_columns]).ravel().tolist()
     unmasked.products[:] = (np.array(release.products, np.int64) + products).tolist()
+    unmasked.counts[:] = (np.array(release.counts, np.int64) + counts).tolist()
     return unmasked

@@ -68,7 +68,7 @@ class Sums(SumsDescription, Mechanism):
         if promises_sums(header):
             return are_valid_marginals(header)
         is_exact = has_each_feature(header) and not header.sigma  # A `public` data set's columns.
-        return is_exact and 1 <= header.features <= MOST_SUMS_FEATURES
+        return is_exact and not spec.hide_members and 1 <= header.features <= MOST_SUMS_FEATURES
 
     async def exchange(self, exchange: Exchange, links: Sequence[PeerLink]) -> None:
         """A transfer for each holder and contributor. The first failure stops them all."""

@@ -14,14 +14,18 @@ import hashlib
 from collections.abc import Sequence
 from typing import TypeVar
 
+import numpy as np
 from google.protobuf.message import DecodeError
 
 from pride_party.methods.interface.exchange import PeerLink
 from pride_party.methods.interface.storage import FollowUp
 from pride_party.oblivious.base import ProtocolError
 from pride_party.oblivious.multiplication import Shape
+from pride_party.privacy.cohort_counts import CohortBins
 from pride_party.privacy.marginals import FARTHEST_POINT
+from pride_party.privacy.scores import Integers
 from pride_party.privacy.sums import BITS, CategoricalScoring, NumericScoring, RowScorer
+from pride_protocol.plan import Plan
 from pride_protocol.shapes import MOST_SUMS_FEATURES
 from pride_protocol.v1.peer_pb2 import Marginal, SketchHeader, SumsRelease, SumsReply, SumsRequest
 
@@ -39,7 +43,7 @@ MOST_WEIGHT = 4
 _MOST_MESSAGE_BYTES = 2**24
 """The longest of the three messages. The sums of the widest run take well under this."""
 
-_MOST_HISTOGRAM_POINTS = 20
+_MOST_HISTOGRAM_POINTS = 32
 """The most points of one column's histogram. An honest contributor merges its bins to that."""
 
 _BOUND_MARGIN = 1 + 1e-9
@@ -64,6 +68,11 @@ def scorer_of(header: SketchHeader, scores_missing: bool) -> RowScorer:
             for m in header.marginals
         ]
     )
+
+
+def bins_of(header: SketchHeader, plan: Plan) -> CohortBins:
+    """The bins in which the holder's fitted rows are counted. Only a hidden holder has any."""
+    return CohortBins([list(m.points) for m in header.marginals] * plan.hides_holder)
 
 
 def feature_count(marginal: Marginal) -> int:
@@ -92,13 +101,18 @@ def are_valid_marginals(header: SketchHeader) -> bool:
 
 
 def transfer_shapes(
-    rows: int, scorer: RowScorer, weights: Sequence[int], word_bytes: int
+    rows: int, scorer: RowScorer, bins: CohortBins, weights: Sequence[int], word_bytes: int
 ) -> tuple[Shape, Shape]:
     """The shape of the multiplication with the holder's bit, and of that with its columns."""
     scores = len(scorer.column_of)
     products = len(scorer.pairs[0])
-    with_bit = Shape(rows, columns=1, bits=1, length=scores + products, word_bytes=8)
+    with_bit = Shape(rows, columns=1, bits=1, length=scores + products + bins.length, word_bytes=8)
     return with_bit, Shape(rows, len(weights) - 1, BITS, scores, word_bytes)
+
+
+def split_bit_sums(sums: Integers, scorer: RowScorer) -> list[Integers]:
+    """The `sums` with the holder's bit, as those of the scores, of their products, and of bins."""
+    return np.split(sums, np.cumsum([len(scorer.column_of), len(scorer.pairs[0])]))
 
 
 def transfer_context(
@@ -118,6 +132,7 @@ def transfer_context(
 def as_follow_up(release: SumsRelease) -> FollowUp:
     """A `release` as either side stores and logs it."""
     description = f"{len(release.sums)} sums and {len(release.products)} products"
+    description += f", and {len(release.counts)} counts" * bool(release.counts)
     return FollowUp(release.SerializeToString(), description)
 
 

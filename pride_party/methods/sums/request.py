@@ -10,21 +10,24 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Self
+from typing import Self, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pride_party.config import Dataset
+from pride_party.data.alignment import Alignment
 from pride_party.data.table import DataError, Table
 from pride_party.methods.sums.analysis_cells import AnalysisCells
 from pride_party.methods.sums.layout import BIT_WEIGHT, RESIDUAL_WEIGHT, Layout
 from pride_party.methods.sums.planned_columns import planned_table
 from pride_party.methods.sums.rounding import Excess, Rounded, rounded_columns, to_bits
-from pride_party.model.arrays import Floats, Mask
+from pride_party.model.arrays import Floats, Mask, Rows
 from pride_party.model.received import Received
 from pride_party.privacy.calibration import noise_multiplier
 from pride_protocol.spec import RunSpec
+
+_Cell = TypeVar("_Cell", bound=np.generic)
 
 REQUEST_FILE = "request.npz"
 """The name under which a holder stores its request among the run's files."""
@@ -97,6 +100,11 @@ class Request:
                 stored.get("is_curved", after_residual).tolist(),
             )
 
+    def __getitem__(self, rows: Rows) -> Self:
+        """The request in these `rows` alone."""
+        excess = None if self.excess is None else self.excess[rows]
+        return replace(self, fitted=self.fitted[rows], rounded=self.rounded[rows], excess=excess)
+
     def with_sketches(self, sketches: Iterable[tuple[NDArray[np.float32], float]]) -> Self:
         """The request with the columns of these `sketches` added. Each comes with its σ."""
         extra = [
@@ -139,6 +147,30 @@ def make_request(
         return _filled_request(blank, shared, layout, sketched, party, dataset)
     except Exception as error:
         return replace(blank, fault=type(error).__name__)
+
+
+def make_hidden_request(
+    shared: Table, rows: int, spec: RunSpec, party: str, dataset: Dataset
+) -> Request:
+    """The request of a hidden holder, which has at most so many of the `shared` table's `rows`.
+
+    It is made on that many rows: the holder's own people, and then absent ones. All others are 0.
+    """
+    is_absent = np.zeros(len(shared), bool) if shared.is_absent is None else shared.is_absent
+    chosen = np.argsort(is_absent, kind="stable")[:rows]
+    made = make_request(
+        replace(shared, ids=[]).aligned(Alignment.of(chosen)), {}, spec, party, dataset
+    )
+
+    def spread(values: NDArray[_Cell]) -> NDArray[_Cell]:
+        whole = np.zeros((len(shared), *values.shape[1:]), values.dtype)
+        whole[chosen] = values
+        return whole
+
+    excess = np.zeros(made.rounded.shape, np.float16) if made.excess is None else made.excess
+    return replace(
+        made, fitted=spread(made.fitted), rounded=spread(made.rounded), excess=spread(excess)
+    )
 
 
 @np.errstate(all="ignore")  # A warning in the log would depend on the cells.
