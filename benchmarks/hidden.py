@@ -1,4 +1,4 @@
-"""The tables of docs/accuracy.md on hidden members: a cohort in a registry, and a registry's list."""
+"""The tables of docs/accuracy.md on hidden members: a hidden cohort, and a hidden registry."""
 
 from dataclasses import replace
 

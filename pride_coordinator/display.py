@@ -8,16 +8,20 @@ from rich.console import Console
 from rich.live import Live
 from rich.text import Text
 
+from pride_coordinator.forecasting import forecast_json, forecast_text
 from pride_coordinator.schedule import finished_round
 from pride_protocol.choices import Method, Unit
 from pride_protocol.errors import code_name, explain
-from pride_protocol.forecast import MODERATE_CORRELATION, Forecast, forecasts, least_epsilon
 from pride_protocol.plan import ROUNDS, round_name, state_name
+from pride_protocol.progress import STEPS, progress_json, progress_text
 from pride_protocol.shapes import favours_kernel
 from pride_protocol.spec import RunSpec
 from pride_protocol.terminal import format_table, tell
 from pride_protocol.v1 import run_pb2 as wire
 from pride_protocol.v1.coordinator_pb2 import PartyStatus, Report, RunStatus
+
+_STEPS_PER_LINE = 5
+"""The steps of long work between two lines of a log, which cannot be redrawn as a terminal can."""
 
 
 def party_json(party: PartyStatus) -> dict[str, object]:
@@ -70,6 +74,8 @@ def run_json(status: RunStatus) -> dict[str, object]:
             "awaits_approval": member.name in _undecided(status),
             "columns": report.columns or None,
             "rows": report.rows or None,
+            "padded_ids": report.padded_ids or None,
+            "progress": progress_json(status.progress.get(member.name)),
         }
     error = None
     if status.HasField("failure"):
@@ -88,61 +94,6 @@ def run_json(status: RunStatus) -> dict[str, object]:
         "error": error,
         "forecast": forecast_json(status),
     }
-
-
-def _forecasts(status: RunStatus) -> list[tuple[Forecast, float | None]]:
-    """Each forecast, with the least ε that its method needs for the verdict "adjusted".
-
-    A finished run that released nothing has shown the shapes, at no cost.
-    """
-    spec, members = RunSpec.from_wire(status.plan.spec), status.plan.members
-    if status.state != wire.RUN_STATE_DONE or spec.method.rules.releases:
-        return []
-    senders = [
-        report
-        for name, report in status.reports.items()
-        if any(member.holds_response and member.name != name for member in members)
-    ]
-    rows = min(report.rows for report in senders)
-    features = [report.columns for report in senders]
-    found = forecasts(spec, rows, features) if rows else []
-    return [(each, least_epsilon(each.spec, rows, features)) for each in found]
-
-
-def forecast_json(status: RunStatus) -> list[dict[str, object]] | None:
-    """What each protected method would give, if the run was a local one."""
-    return [
-        {
-            "method": f.spec.method,
-            "epsilon": f.spec.epsilon,
-            "share": f.share,
-            "verdict": f.verdict,
-            "width": f.width,
-            "least_epsilon": least,
-        }
-        for f, least in _forecasts(status)
-    ] or None
-
-
-def forecast_text(status: RunStatus) -> str:
-    """The same as a table, after an empty line. It is empty for any other run."""
-    rows: dict[float | None, dict[str, Forecast]] = {}
-    needs: dict[str, str] = {}
-    for each, least in _forecasts(status):
-        needs[each.spec.method] = f"ε = {least:g}" if least else "no ε up to 20"
-        rows.setdefault(each.spec.epsilon, {})[each.spec.method] = each
-    if not rows:
-        return ""
-    table = format_table(
-        ["ε", *next(iter(rows.values()))], [[key, *row.values()] for key, row in rows.items()]
-    )
-    return (
-        "\n\nForecast from the shapes alone: the verdict, how much of the adjustment for a "
-        f"moderate\nconfounder (correlation {MODERATE_CORRELATION}) would come through the noise, "
-        "and how many times as wide as\npooling's an interval would be. Rare levels, long tails "
-        f"and collinear columns do worse.\n\n{table}\n\nLikely to give `adjusted`: "
-        f"{'; '.join(f'{method} at {need}' for method, need in needs.items())}."
-    )
 
 
 def runs_table(runs: Sequence[RunStatus]) -> str:
@@ -179,7 +130,8 @@ def rounds_table(status: RunStatus) -> str:
         report = status.reports.get(member.name, Report())
         marks = [mark(member.name, step).ljust(7) for step in ROUNDS]
         rows.append([member.name, *marks, report.columns or None, report.rows or None])
-    return format_table(["party", *map(round_name, ROUNDS), "features", "shared rows"], rows)
+    counted = "rows" if status.plan.spec.hide_members else "shared rows"
+    return format_table(["party", *map(round_name, ROUNDS), "features", counted], rows)
 
 
 def outcome(status: RunStatus) -> str:
@@ -198,7 +150,16 @@ def outcome(status: RunStatus) -> str:
     if status.state == wire.RUN_STATE_CANCELLED:
         spent = "Nothing was released." if status.round < wire.ROUND_RELEASE else _STAYS
         return f"Run {run_id} was cancelled in the {step} round. {spent}"
-    return "\n".join([f"Run {run_id} is in the {step} round.", *_waits(status)])
+    return "\n".join([f"Run {run_id} is in the {step} round.", *_waits(status), *_advances(status)])
+
+
+def _advances(status: RunStatus, every: int = 1) -> list[str]:
+    """A line for each party in the middle of long work, if it is at one of `every` few steps."""
+    return [
+        f"  {party}: {round_name(status.round)} {progress_text(progress)}"
+        for party, progress in sorted(status.progress.items())
+        if progress.share < 1 and round(progress.share * STEPS) % every == 0
+    ]
 
 
 def _undecided(status: RunStatus) -> list[str]:
@@ -231,7 +192,7 @@ def _advice(status: RunStatus) -> list[str]:
     ]
     if spec.method not in (Method.PRIDE, Method.LOCAL) or spec.unit != Unit.CELL or not favoured:
         return []
-    if spec.question.effect:  # A kernel gives no intervals.
+    if spec.question.effect or spec.hide_members:  # A kernel gives no intervals, and hides no row.
         return []
     return ["Note: at this shape, --method kernel is usually more accurate for the same ε."]
 
@@ -261,13 +222,14 @@ def progress() -> Iterator[Callable[[RunStatus], None]]:
                 for step in ROUNDS
                 for party in sorted(status.reports)
                 if step <= finished_round(status, party)
-            ] + _waits(status)
+            ]
+            lines += _waits(status) + _advances(status, _STEPS_PER_LINE)
         for line in lines + _advice(status):
             if line not in told:
                 told.add(line)
                 tell(line)
         if console.is_terminal:
-            table = "\n".join([rounds_table(status), *_waits(status)])
+            table = "\n".join([rounds_table(status), *_waits(status), *_advances(status)])
             since.setdefault(name := round_name(status.round), time.monotonic())
             running = name if status.state == wire.RUN_STATE_RUNNING else None
             live.start()

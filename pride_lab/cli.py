@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from pride_coordinator import display, options
+from pride_coordinator import options
+from pride_coordinator.forecasting import forecast_json, forecast_text
 from pride_lab.folder import DATASET
 from pride_lab.pooled import comparison, pooled_spec
 from pride_party.data.source import Source
@@ -65,6 +66,13 @@ def run(
     penalty: options.LambdaOption = None,
     solver: options.SolverOption = None,
     hide_members: options.HideOption = None,
+    absent: Annotated[
+        list[str] | None,
+        Option(
+            metavar="COLUMN=VALUE",
+            help="For a hidden party without the response: what a person has whom it lacks.",
+        ),
+    ] = None,
     repeat: Annotated[int, Option(min=1, metavar="N", help="How many independent runs.")] = 1,
     pooled: Annotated[
         bool, Option("--pooled", help="Also run without noise, and compare the --effect.")
@@ -102,11 +110,11 @@ def run(
         raise UsageError(f"--budget must be a positive ε, such as 10. It is {budget:g}.")
     from pride_lab.trial import party_files, run_trials  # Loads Polars.
 
-    specs = [spec] * repeat + ([pooled_spec(spec)] if pooled else [])
-    parties = party_files(party, id_columns, spec, exposure, folder)
+    exact = pooled_spec(spec) if pooled else None
+    parties = party_files(party, id_columns, spec, exposure, folder, absent or ())
     finished: list[Trial] = []
     try:
-        asyncio.run(run_trials(parties, specs, budget, folder, finished))
+        asyncio.run(run_trials(parties, [spec] * repeat, exact, budget, folder, finished))
     finally:
         if finished:
             _print_runs(finished[:repeat], finished[repeat:], as_json)
@@ -196,7 +204,7 @@ def _print_runs(trials: list["Trial"], pooled: list["Trial"], as_json: bool) -> 
             {
                 "run_id": trial.status.plan.run_id,
                 "parties": {name: result_json(result) for name, result in trial.results.items()},
-                "forecast": display.forecast_json(trial.status),
+                "forecast": forecast_json(trial.status),
             }
             for trial in trials
         ]
@@ -206,7 +214,7 @@ def _print_runs(trials: list["Trial"], pooled: list["Trial"], as_json: bool) -> 
     for trial in trials:
         for name, result in trial.results.items():
             print(f"\n{name}, run {trial.status.plan.run_id}\n{result_text(result)}")
-    if forecast := display.forecast_text(trials[-1].status):
+    if forecast := forecast_text(trials[-1].status):
         print(forecast.removeprefix("\n"))
     for name, result in exact.items():
         if table := comparison([trial.results[name] for trial in trials], result):

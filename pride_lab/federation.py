@@ -24,6 +24,7 @@ from pride_protocol.v1.owner_pb2 import GetCoefficientsResponse
 from pride_protocol.v1.run_pb2 import (
     ERROR_CODE_OFFLINE,
     ERROR_CODE_TOO_FEW_ROWS,
+    LIMIT_HIDDEN_RELEASE,
     RUN_STATE_DONE,
     RUN_STATE_RUNNING,
 )
@@ -101,6 +102,8 @@ class Federation:
             return display.outcome(status)
         if "`" in "".join(lines):
             lines.append("To change a setting, add --dir DIR, and edit DIR/NAME/party.toml.")
+        if status.failure.limit == LIMIT_HIDDEN_RELEASE:
+            lines.append("Here, --absent COLUMN=VALUE gives such a value too.")
         return "\n".join([f"Run {status.plan.run_id} failed.", *lines])
 
     async def _error_at(self, name: str, run_id: str) -> str:

@@ -36,6 +36,9 @@ class PartyFile:
     responses: tuple[str, ...] = ()
     """Those that the file has of the columns of the run's outcomes."""
     exposures: Mapping[str, str] = field(default_factory=dict)
+    pad_to: int | None = None
+    """Like `absent`, it is set for a hidden party without the response."""
+    absent: Mapping[str, float | str] = field(default_factory=dict)
 
 
 def coordinator_path(folder: Path) -> Path:
@@ -65,6 +68,11 @@ def prepare_party(folder: Path, party: PartyFile, budget: tuple[float, float] | 
             dataset["share_schema"] = True
     with edit_dataset(path) as dataset:
         dataset.setdefault("compare_responses", True)
+        dataset.setdefault("serve_hidden_peers", True)
+        if party.pad_to:
+            dataset.setdefault("pad_to", party.pad_to)
+        if party.absent:
+            dataset.setdefault("absent", tomlkit.inline_table()).update(party.absent)
         dataset.update(file=str(party.file.absolute()), id=id_setting(party.id_column))
         listed = dataset.setdefault("responses", [])
         listed.extend(name for name in party.responses if name not in listed)

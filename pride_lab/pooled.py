@@ -18,7 +18,14 @@ def pooled_spec(spec: RunSpec) -> RunSpec:
         raise UsageError("--pooled compares one effect. Name its column with --effect.")
     try:
         whole = Width(100, percent=True)
-        return replace(spec, method=Method.DUAL_LOCO, unit=Unit.CELL, epsilon=None, tau_subs=whole)
+        return replace(
+            spec,
+            method=Method.DUAL_LOCO,
+            unit=Unit.CELL,
+            epsilon=None,
+            tau_subs=whole,
+            hide_members="",
+        )
     except UsageError as error:
         raise UsageError(
             f"--pooled needs a run by dual-loco, which cannot do this. {error}"

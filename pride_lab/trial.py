@@ -1,5 +1,6 @@
 """Trial runs on a user's own files."""
 
+import asyncio
 import tempfile
 from collections.abc import Sequence
 from contextlib import ExitStack
@@ -9,6 +10,7 @@ from pathlib import Path
 from pride_coordinator.display import progress
 from pride_lab.federation import federation
 from pride_lab.folder import COORDINATOR, DATASET, PartyFile, party_path
+from pride_lab.hidden_contributor import hidden_contributor, pooled_results
 from pride_party.config import PartyConfig
 from pride_party.data.parsing import ids
 from pride_party.data.reader import read_header
@@ -32,8 +34,12 @@ def party_files(
     spec: RunSpec,
     exposure: str | None,
     folder: Path | None,
+    absent: Sequence[str] = (),
 ) -> list[PartyFile]:
-    """Parse each NAME=FILE, and find the files that hold the columns of the outcomes."""
+    """Parse each NAME=FILE, and find the files that hold the columns of the outcomes.
+
+    `absent` has a COLUMN=VALUE for each column of a hidden party without the response.
+    """
     response = spec.response
     options = {column: key for each in spec.analyses for key, column in each.outcome.items()}
     wanted = options | ({exposure: "exposure"} if exposure else {})
@@ -64,6 +70,10 @@ def party_files(
             names.one(column, f"--{wanted[column]}")
         exposures = {response: exposure} if exposure and response in held else {}
         parties.append(PartyFile(name, file, id_columns, held, exposures))
+        if name == spec.hide_members and response not in held:
+            parties[-1] = hidden_contributor(parties[-1], source, absent)
+    if absent and not any(party.pad_to for party in parties):
+        raise UsageError("--absent is for --hide-members with a party that lacks the response.")
     if not any(response in party.responses for party in parties):
         raise PrideError(f'No file has a column "{response}". Correct --response.')
     return parties
@@ -81,17 +91,26 @@ def _source(name: str, file: Path, id_columns: Sequence[str], folder: Path | Non
 async def run_trials(
     parties: Sequence[PartyFile],
     specs: Sequence[RunSpec],
+    pooled: RunSpec | None,
     budget: float | None,
     folder: Path | None,
     finished: list[Trial],
 ) -> None:
-    """Add each run to `finished` as it ends, so that a later failure loses none of them."""
+    """Add each run to `finished` as it ends, so that a later failure loses none of them.
+
+    The `pooled` one comes last. No daemon would send a hidden contributor's columns without noise,
+    so the lab then pools them itself.
+    """
     with ExitStack() as stack:
         folder = folder or Path(
             stack.enter_context(tempfile.TemporaryDirectory(prefix="pride-lab-"))
         )
         limit = None if budget is None else (budget, specs[0].delta)
         async with federation(folder, parties, limit) as running:
-            for spec in specs:
+            hidden = next((party.name for party in parties if party.pad_to), None)
+            for spec in [*specs, *([pooled] if pooled and not hidden else [])]:
                 with progress() as show:
                     finished.append(Trial(*await running.run(spec, show)))
+        if pooled and hidden:
+            results = await asyncio.to_thread(pooled_results, folder, parties, pooled)
+            finished.append(Trial(RunStatus(), results))

@@ -194,3 +194,13 @@ def on_drowned(received: Mapping[str, PeerColumns]) -> list[str]:
         f"What {' and '.join(drowned)} sent is mostly noise, so this result is hardly adjusted "
         "for it. More shared rows, a larger ε, or narrow declared ranges there would help."
     ] * bool(drowned)
+
+
+def on_lacking_levels(received: Mapping[str, PeerColumns]) -> list[str]:
+    """A warning for each peer some of whose levels a hidden holder's people seem not to have."""
+    return [
+        f"The sums of {name} show none of this site's people with {listing(each.lacking_levels)}, "
+        "so the fit leaves those levels out. Each category's first other level is its reference."
+        for name, each in received.items()
+        if each.lacking_levels
+    ]

@@ -85,6 +85,21 @@ class Membership:
         cells[:, -1] = ~is_absent
         return replace(aligned, columns=self.columns, cells=cells)
 
+    def warnings(self, whole_file: Table) -> list[str]:
+        """For the owner alone: each column of the `whole_file` that would repeat `present`."""
+        found = []
+        for place, (column, filled) in enumerate(
+            zip(self._file_columns, self._filled, strict=True)
+        ):
+            is_declared = column.levels and column == filled.column and not np.isnan(filled.value)
+            if is_declared and filled.value not in whole_file.blocks[:, place : place + 1]:
+                found.append(
+                    f"Nobody in the file has the level that `absent` gives {quoted(column.name)}, "
+                    'so its other levels add up to "present", which then has no estimate. Take '
+                    "that level out of `levels`, and keep it in `absent`."
+                )
+        return found
+
     def _fill(self, column: Column, has_present: bool) -> _Filled:
         """A level that the file lacks becomes the reference.
 

@@ -118,6 +118,7 @@ def describe_fit(
         shrunk + fit_warnings.on_drowned(fitted) + fit_warnings.on_unseen_missing(unseen)
     )
     fit.warnings.extend(fit_warnings.on_peers_logarithms(spec, unseen))
+    fit.warnings.extend(fit_warnings.on_lacking_levels(received))
     return fit
 
 

@@ -66,6 +66,8 @@ class PeerColumns(ABC):
     """The peer's columns with a long tail, as far as the release tells which they are."""
     at_edge: tuple[str, ...] = ()
     """The peer's columns whose range clips far more of the fitted rows than of all rows."""
+    lacking_levels: tuple[str, ...] = ()
+    """The peer's levels that are left out, as a hidden holder's people seem not to have them."""
 
     def __getitem__(self, rows: Rows) -> Self:
         return replace(self, values=self.values[rows])

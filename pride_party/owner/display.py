@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from pride_protocol.errors import UsageError
 from pride_protocol.plan import round_name, state_name
+from pride_protocol.progress import progress_json, progress_text
 from pride_protocol.spec import RunSpec
 from pride_protocol.terminal import format_table
 from pride_protocol.v1.owner_pb2 import Predictions, SiteRun
@@ -34,6 +35,7 @@ def run_json(run: SiteRun) -> dict[str, object]:
         "parameters": spec and spec.to_json(),
         "parties": [member.name for member in run.plan.members],
         "rows": run.rows or None,
+        "progress": progress_json(run.progress),
         "error": run.error or None,
     }
 
@@ -44,10 +46,16 @@ def runs_text(runs: Sequence[SiteRun]) -> str:
     for run in runs:
         spec = _spec(run)
         asked = [spec.dataset, spec.response, spec.method, spec.epsilon] if spec else [None] * 4
-        rows.append([run.plan.run_id, run.started, _state(run), *asked, run.rows or None])
+        shared = "hidden" if run.has_hidden_peer else run.rows or None
+        rows.append([run.plan.run_id, run.started, _state(run), *asked, shared])
     header = ["run", "started", "state", "data set", "response", "method", "ε", "shared rows"]
     errors = [f"\n{run.plan.run_id}: {run.error}" for run in runs if run.error]
-    return "\n".join([format_table(header, rows), *errors])
+    advances = [
+        f"\n{run.plan.run_id}: {round_name(run.round)} {progress_text(run.progress)}"
+        for run in runs
+        if run.HasField("progress")
+    ]
+    return "\n".join([format_table(header, rows), *errors, *advances])
 
 
 def prediction_rows(predictions: Predictions) -> list[dict[str, str | float | None]]:

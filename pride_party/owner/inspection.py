@@ -7,6 +7,7 @@ from dataclasses import asdict, dataclass, field, replace
 import numpy as np
 from numpy.typing import NDArray
 
+from pride_party.analysis.membership import Membership
 from pride_party.analysis.scoring import scorings_for
 from pride_party.config import Dataset
 from pride_party.data.columns.schema import Schema, differences, unaccepted, unsettled
@@ -16,6 +17,7 @@ from pride_party.data.source import FEW_ROWS, listing, quoted
 from pride_party.data.table import DataError, Table
 from pride_party.data.warnings.doubts import doubts_about
 from pride_party.privacy.scores import Declared, Scoring
+from pride_party.site.hiding import check_padding
 from pride_protocol.terminal import format_table
 
 _MOST_ROWS_SHOWN = 60
@@ -149,6 +151,7 @@ def _fill_report(
         if column.name not in scan.choice.levels:
             rare += _rare_levels(found[column.name])
     report.warnings[:0] = rare  # First, because they bear on privacy.
+    report.warnings += _on_hiding(table, dataset)
     for listed, name in scan.choice.responses.items():
         found[name] = _column(name, table.responses[listed], table.labels.get(listed), "response")
         values = table.responses[listed]
@@ -162,6 +165,19 @@ def _fill_report(
                 "or to `categories` if it is one."
             )
     report.columns = [found.get(n) or ColumnReport(n, "excluded", None, "") for n in schema.header]
+
+
+def _on_hiding(table: Table, dataset: Dataset) -> list[str]:
+    """Warnings on `pad_to` and `absent`, which only a run with hidden members would meet."""
+    try:
+        check_padding(dataset, len(table))
+        if not dataset.absent:
+            return []
+        membership = Membership(table.columns, None, dataset)
+        membership.check_released(table.columns)
+    except DataError as error:
+        return [f"A run that hides this site's members would be refused. {error}"]
+    return membership.warnings(table)
 
 
 def _column(

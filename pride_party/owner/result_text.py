@@ -40,6 +40,19 @@ def refit_text(fit: Fit) -> str:
     return changes and f"This is a refit, and differs from the run's own result: {changes}."
 
 
+def matched_text(result: GetCoefficientsResponse) -> str:
+    """A sentence on the run's rows, and on who knows them."""
+    run = result.run
+    if run.has_hidden_peer:
+        hidden = run.plan.spec.hide_members
+        return f"{run.rows:,} rows, the whole file. Only {hidden} knows which of them it has."
+    return (
+        f"{run.rows:,} shared rows"
+        + ", which no other party knows" * bool(run.plan.spec.hide_members)
+        + "."
+    )
+
+
 def release_text(result: GetCoefficientsResponse) -> str:
     """A sentence on what left the site in the run."""
     if not result.HasField("release"):

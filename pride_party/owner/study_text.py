@@ -14,6 +14,7 @@ from pride_party.owner.result_text import (
     effect_text,
     feature_text,
     fit_facts,
+    matched_text,
     p_text,
     peer_text,
     people,
@@ -102,7 +103,7 @@ def warnings_in(result: GetCoefficientsResponse) -> list[str]:
 
 def result_text(result: GetCoefficientsResponse) -> str:
     """The whole result, for a terminal."""
-    facts = [f"{result.run.rows:,} shared rows. {release_text(result)}", *result.run.notes]
+    facts = [f"{matched_text(result)} {release_text(result)}", *result.run.notes]
     if not result.HasField("fit"):
         return "\n".join([*facts, "It does not hold the response, so it has no coefficients."])
     fit = result.fit

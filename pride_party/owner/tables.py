@@ -94,7 +94,7 @@ def flow_of_people(result: Result) -> dict[str, int]:
     }
     rest = result.run.rows - sum(left_out.values()) - fit.fitted_rows
     return {
-        "shared": result.run.rows,
+        "in the file" if result.run.has_hidden_peer else "shared": result.run.rows,
         **left_out,
         "without a response": rest,
         "fitted": fit.fitted_rows,

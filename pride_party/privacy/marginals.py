@@ -161,17 +161,21 @@ def _numeric_marginals(
     fitted = cohort_rows or rows
     least_missing = max(_MISSING_SIGMAS * counts.sigma, _MISSING_PER_ROOT_ROWS * math.sqrt(fitted))
     marginals = []
-    for place, chosen in enumerate(declared):
+    for place, within in enumerate(declared):
+        values, shares = seen[place]
+        if cohort_rows:
+            values, shares = ranges.subdivided(medians[place], values, shares)
+        chosen = within
         if chosen is None or chosen.is_outer_bound:
             chosen, _ = ranges.choose_range(
-                medians[place], bins[place], counts.sigma, noise, chosen, fitted / rows
+                medians[place], bins[place], counts.sigma, noise, within, fitted / rows
             )
         missing = float(counts.values[place, -1])
         scoring = sums.NumericScoring(
             chosen.low, chosen.high, chosen.centre, missing > least_missing
         )
         marginal = replace(
-            _grouped(scoring, *seen[place], _COHORT_EDGES if cohort_rows else _EVEN_EDGES),
+            _grouped(scoring, values, shares, _COHORT_EDGES if cohort_rows else _EVEN_EDGES),
             missing_share=min(max(missing / rows, 0), 1),
             has_outliers=bool(outliers.values[place] > _OUTLIER_SIGMAS * outliers.sigma),
         )

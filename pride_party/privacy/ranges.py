@@ -20,6 +20,12 @@ WIDEST = Declared(0, 4 + 2**-20, 0, 1)
 _MIDDLES = (EDGES[1:] + EDGES[:-1]) / 2
 """Midpoints of a histogram's bins, as offsets from the median in the column's units."""
 
+_BIN_WIDTH = 2 ** (1 / 8) - 2 ** (-1 / 8)
+"""The width of a bin, as a share of its distance from the median."""
+
+_SUBDIVISIONS = np.array([-3, -1, 1, 3]) / 8
+"""The middles of a bin's quarters, in widths from its own middle."""
+
 _SURE_SDS = 5.7
 """Count above which a bin surely holds cells, in standard deviations of the noise.
 
@@ -59,6 +65,9 @@ _MOST_CLIPPED_BINS = 48
 
 Twelve doublings of the distance cover any tail that is worth clipping.
 """
+
+_COHORT_SHIFT = 1.5
+"""How far a hidden cohort is taken to lie from the other rows, in normal scores."""
 
 _FALLBACK_RANGE = Declared(-2, 2, 0, 1)
 """The range of a column whose histogram shows nothing. Any range keeps the guarantee."""
@@ -107,6 +116,9 @@ def choose_range(
     One standard error is `noise` for each standard deviation in the range's width.
 
     The range lies `within` the declared one, and is all of that if the counts show no spread.
+
+    A hidden holder has only a `cohort_share` of the rows, which may lie at either end. The choice
+    then minimizes the sum of that loss for a low, a typical and a high cohort.
     """
     bins, shares = _bin_shares(counts, sigma)
     fallback = _FALLBACK_RANGE
@@ -123,32 +135,59 @@ def choose_range(
         ), Clipping()
     size = np.abs(_MIDDLES[bins]).max()
     values = _MIDDLES[bins] / size
-    centred = values - shares @ values
     lows = EDGES[bins[:_MOST_CLIPPED_BINS], None] / size
     highs = EDGES[bins[-_MOST_CLIPPED_BINS:] + 1] / size
     if within:
         ends = (np.array([within.low, within.high]) - median) / size
         lows, highs = np.clip(lows, *ends), np.clip(highs, *ends)
-    clipped = np.clip(values, lows[..., None], highs[:, None])
-    means = clipped @ shares
-    covariances = clipped @ (shares * centred)
-    variances = np.square(clipped - means[..., None]) @ shares
-    r_squared = np.clip(
-        covariances**2 / (variances * (shares @ centred**2) + 1e-28 * (shares @ centred**2) ** 2),
-        1e-9,
-        1,
+    tables = [_clipping(values, each, lows, highs) for each in _cohorts(shares, cohort_share)]
+    loss = sum(
+        (1 - r_squared) ** 2 + (3 * noise * (highs - lows)) ** 2 / (r_squared * variances + 1e-100)
+        for _, variances, r_squared, _ in tables
     )
-    loss = (1 - r_squared) ** 2 + (3 * noise * (highs - lows)) ** 2 / (
-        r_squared * variances + 1e-100
-    )
-    i, j = np.unravel_index(np.argmin(np.where(highs > lows, loss, np.inf)), loss.shape)
+    means, _, r_squared, slopes = tables[0]
+    i, j = np.unravel_index(np.argmin(np.where(highs > lows, loss, np.inf)), means.shape)
     low, high, centre = (float(median + size * v) for v in (lows[i, 0], highs[j], means[i, j]))
     fidelity = np.sqrt(max(r_squared[i, j], 0.1))
-    slope = covariances[i, j] / (shares @ centred**2)
+    slope = slopes[i, j]
     try:
         return Declared(low, high, centre, (high - low) / 4), Clipping(fidelity, max(slope, 0.01))
     except ValueError:
         return fallback, Clipping()
+
+
+def _clipping(values: Floats, shares: Floats, lows: Floats, highs: Floats) -> tuple[Floats, ...]:
+    """What each range from `lows` to `highs` does to a distribution.
+
+    The tables are the clipped values' mean, their variance, their squared correlation with the
+    unclipped ones, and their slope on those.
+    """
+    centred = values - shares @ values
+    variance = shares @ centred**2
+    clipped = np.clip(values, lows[..., None], highs[:, None])
+    means = clipped @ shares
+    covariances = clipped @ (shares * centred)
+    variances = np.square(clipped - means[..., None]) @ shares
+    r_squared = np.clip(covariances**2 / (variances * variance + 1e-28 * variance**2), 1e-9, 1)
+    return means, variances, r_squared, covariances / variance
+
+
+def _cohorts(shares: Floats, cohort_share: float) -> list[Floats]:
+    """The `shares` of all rows, and those of a cohort that leans to either end of them.
+
+    A cohort that is this `cohort_share` of all rows has at most all rows of any bin.
+    """
+    if cohort_share >= 1:
+        return [shares]
+    from scipy.special import ndtri  # Slow to load.
+
+    quantiles = ndtri(np.clip(np.cumsum(shares) - shares / 2, 1e-9, 1 - 1e-9))
+    cohorts = [shares]
+    for shift in (-_COHORT_SHIFT, _COHORT_SHIFT):
+        odds = cohort_share / (1 - cohort_share) * np.exp(shift * quantiles - shift**2 / 2)
+        members = shares * odds / (1 + odds)
+        cohorts.append(members / members.sum())
+    return cohorts
 
 
 def tail(counts: NDArray[np.float32], sigma: float) -> float:
@@ -193,6 +232,17 @@ def distribution(median: float, counts: NDArray[np.float32], sigma: float) -> tu
     """The values that a histogram around this `median` shows, in their order, and their shares."""
     bins, shares = _bin_shares(counts, sigma)
     return median + _MIDDLES[bins], shares
+
+
+def subdivided(median: float, values: Floats, shares: Floats) -> tuple[Floats, Floats]:
+    """A `distribution` around this `median`, with each bin spread evenly over its width."""
+    if len(values) < 2:
+        return values, shares
+    offsets = np.outer(values - median, 1 + _BIN_WIDTH * _SUBDIVISIONS).ravel()
+    order = np.argsort(offsets)
+    return median + offsets[order], np.repeat(shares / len(_SUBDIVISIONS), len(_SUBDIVISIONS))[
+        order
+    ]
 
 
 def _bin_shares(counts: NDArray[np.float32], sigma: float) -> tuple[NDArray[np.intp], Floats]:

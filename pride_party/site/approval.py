@@ -9,10 +9,12 @@ from pride_party.data.table import Column
 from pride_party.methods.mechanisms import mechanism_of, sending_mechanism
 from pride_party.privacy.calibration import epsilon_of
 from pride_party.privacy.charge import Charge
+from pride_party.site.hiding import effort_at
 from pride_party.site.keys import pin
 from pride_party.site.ledger import Ledger
 from pride_party.site.policy import MOST_ATTEMPTS, compares_responses
 from pride_protocol.forecast import forecast
+from pride_protocol.hiding import TYPICAL_FEATURES, padded_length
 from pride_protocol.plan import Member, Plan
 from pride_protocol.v1.run_pb2 import ROUND_MATCH
 
@@ -49,6 +51,7 @@ def describe_request(
     if asked := spec.question.described() + spec.further_described():
         lines.insert(1, "Question:   " + "\n            ".join(asked))
     features = sum(len(column.features) for column in columns)
+    lines += _hiding_lines(plan, me, dataset, people, features)
     names = ", ".join(member.name for member in plan.receivers_of(me))
     if not names:
         lines += ["You send:   no sketch.", "Cost:       none of the budget, but see below."]
@@ -64,9 +67,10 @@ def describe_request(
         lines += [
             f"You send:   {mechanism.describe_offer(spec, features)}, to {names}.",
             f"Columns:    {_column_list(columns)}.",
-            f"Cost:       {_cost_text(plan, dataset, charge, ledger)}",
+            f"Cost:       {_cost_text(plan, me, dataset, charge, ledger)}",
         ]
-    if spec.method.rules.is_protected and people and not (names and dataset.public):
+    knows_rows = people and (me.holds_response or not spec.hide_members)
+    if spec.method.rules.is_protected and knows_rows and not (names and dataset.public):
         found = forecast(spec, people, [features if names else 1])
         whose = "your" if names else "a peer's few"
         lines.append(
@@ -74,8 +78,41 @@ def describe_request(
             f"{found.share:.0%} of the adjustment for {whose} features comes through the noise."
         )
     counts = ledger.matches(charge.dataset)
-    uncovered = (f"  - {fact}" for fact in _outside_budget(plan, me, dataset, counts))
+    uncovered = (f"  - {fact}" for fact in _outside_budget(plan, me, dataset, people, counts))
     return "\n".join([*lines, "Outside the budget, and without noise, others learn:", *uncovered])
+
+
+def _hiding_lines(
+    plan: Plan, me: Member, dataset: Dataset, people: int, features: int
+) -> list[str]:
+    """What a run with hidden members hides from whom, which people it covers, and what it takes."""
+    if not plan.spec.hide_members:
+        return []
+    [peer] = [member.name for member in plan.members if member != me]
+    whole_file = f"your whole file of {people:,} people" if people else "your whole file"
+    if plan.is_hidden(me):
+        hidden = (
+            f"which people you have, from {peer} and the coordinator. You learn which of yours "
+            f"{peer} has"
+        )
+        covered = (
+            f"The release covers {whole_file}, as far as {peer} lists them. Each other person on "
+            'its list gets your `absent` values, and "present" tells the two apart'
+        )
+    else:
+        hidden = (
+            f"which people {peer} has, from you and the coordinator. You will not learn which of "
+            "yours are in the study, or how many, so `min_rows` cannot be checked"
+        )
+        covered = (
+            f"The release covers {whole_file}. Everyone is in its histograms, and {peer} chooses "
+            "unseen who is in its sums, which may be one person"
+        )
+    lines = [f"Hidden:     {hidden}."] + [f"Covers:     {covered}."] * bool(plan.receivers_of(me))
+    if people and plan.spec.method.rules.has_links and not plan.is_hidden(me):
+        effort = effort_at(plan, me, people, features)
+        lines.append(f"It takes:   {effort}, if {peer} has {TYPICAL_FEATURES} features.")
+    return lines
 
 
 def _column_list(columns: Sequence[Column]) -> str:
@@ -89,7 +126,7 @@ def _column_list(columns: Sequence[Column]) -> str:
 
 
 def _outside_budget(
-    plan: Plan, me: Member, dataset: Dataset, counts: Mapping[str, int]
+    plan: Plan, me: Member, dataset: Dataset, people: int, counts: Mapping[str, int]
 ) -> list[str]:
     """A phrase for each thing that others learn without noise, which the budget does not cover.
 
@@ -103,6 +140,9 @@ def _outside_budget(
         f"that up to {MOST_ATTEMPTS[ROUND_MATCH]} times (matches so far: {so_far})",
         "how many people and how many features you have",
     ]
+    if plan.is_hidden(me):
+        padded = padded_length(people, dataset.pad_to)
+        facts = [f"that you have at most {padded:,} people, and how many features you have"]
     if any(
         me.name in {*each.terms, *each.where, *(column.party for column in each.by_columns)}
         or (each.effect and me.holds_response)
@@ -125,14 +165,16 @@ def _outside_budget(
             "each match can tell it a person's response"
         )
     if me.holds_response:
-        how = "by probing this machine's load, roughly " if dataset.hide_solve_time else ""
-        facts.append(
-            f"{how}how long your solve takes, which depends on the shared rows' cells and responses"
+        how = "by probing this machine's load, roughly " * (
+            dataset.hide_solve_time or plan.is_hidden(me)
         )
+        cause = "the shared rows' cells and responses"
+        cause += ", and on how many there are" * plan.is_hidden(me)
+        facts.append(f"{how}how long your solve takes, which depends on {cause}")
     return list(dict.fromkeys(facts))
 
 
-def _cost_text(plan: Plan, dataset: Dataset, charge: Charge, ledger: Ledger) -> str:
+def _cost_text(plan: Plan, me: Member, dataset: Dataset, charge: Charge, ledger: Ledger) -> str:
     spec = plan.spec
     budget = dataset.budget
     protection = sending_mechanism(spec, dataset).describe_protection(spec)
@@ -140,6 +182,11 @@ def _cost_text(plan: Plan, dataset: Dataset, charge: Charge, ledger: Ledger) -> 
         return f"UNPROTECTED. {protection}."
     limit = "no limit" if math.isinf(budget.epsilon) else f"a budget of {budget.epsilon:g}"
     spent, held = ledger.spent(charge.dataset), ledger.held(charge.dataset)
+    beside = (
+        ", and whether that person is in your file at all"
+        if plan.is_hidden(me)
+        else ". It hides no ID and no response"
+    )
     together = (
         "With the other runs that are waiting or under way, that" if held > charge.cost else "That"
     )
@@ -147,5 +194,5 @@ def _cost_text(plan: Plan, dataset: Dataset, charge: Charge, ledger: Ledger) -> 
         f"ε = {spec.epsilon:g} at δ = {spec.delta:g}. {together} takes the data set from "
         f"ε = {epsilon_of(spent, budget.delta):.3g} to {epsilon_of(spent + held, budget.delta):.3g}"
         f", with {limit} (δ = {budget.delta:g}). It cannot be taken back."
-        f"\nIt hides:   {protection}. It hides no ID and no response."
+        f"\nIt hides:   {protection}{beside}."
     )

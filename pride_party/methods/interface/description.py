@@ -60,11 +60,17 @@ class Description(ABC):
             Unit.CELL: "any one value of one person in those columns",
             Unit.RECORD: "all of one person's values in those columns",
         }[spec.unit]
+        uncovered = "the response, or the site's own columns in these estimates"
+        if spec.hide_members in peers:
+            hidden += f", and for whether {spec.hide_members} has that person at all"
+        else:
+            uncovered = (
+                f"who is in {'the other file' if spec.hide_members else 'the study'}, {uncovered}"
+            )
         return [
             f"The columns of {' and '.join(peers)} entered only through one release{each}, "
             f"which is (ε = {spec.epsilon:g}, δ = {spec.delta:g})-differentially private for "
-            f"{hidden}. That guarantee does not cover who is in the study, the "
-            "response, or the site's own columns in these estimates."
+            f"{hidden}. That guarantee does not cover {uncovered}."
         ]
 
     @abstractmethod

@@ -1,29 +1,130 @@
-"""What a hidden holder knows of a contributor's columns among its own people."""
+"""A contributor's release as it applies to a hidden holder's own people.
+
+The release describes the contributor's whole list, most of which may be unlike the cohort. So the
+cohort's own histograms take the place of the list's, and levels that the cohort lacks are left
+out. All that follows is then as in an open run on the cohort.
+"""
 
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
+from scipy.linalg import block_diag
 
-from pride_party.methods.sums.received import PeerSums
-from pride_party.methods.sums.request import Request
+from pride_party.methods.envelope import printable
+from pride_party.methods.sums.messages import feature_count, scorer_of
+from pride_party.methods.sums.received import PeerSums, WholeList
+from pride_party.model.arrays import Floats, Mask
 from pride_party.privacy.cohort_counts import COUNT_STEPS
-from pride_protocol.v1.peer_pb2 import SketchHeader
+from pride_party.privacy.sums import SCORE_STEPS, CategoricalScoring
+from pride_protocol.v1.peer_pb2 import Marginal, SketchHeader, SumsRelease
+
+_SURE_SDS = 3.0
+"""Count above which a bin or a level surely has people, in standard deviations of its noise."""
+
+_LIKELY_SDS = 0.5
+"""Count above which a bin likely has people, if the bin beside it has."""
 
 
-def in_cohort(peer: PeerSums, request: Request) -> PeerSums:
+def in_cohort(peer: PeerSums, rows: int) -> PeerSums:
+    """The `peer`'s release for a cohort of so many `rows`."""
     header = SketchHeader()
     header.CopyFrom(peer.header)
-    header.rows = len(request.fitted)
+    header.rows = rows
     counts = np.array(peer.release.counts) / COUNT_STEPS
     sigma = peer.release.counts_sigma / COUNT_STEPS
     for marginal in header.marginals:
         own, counts = np.split(counts, [len(marginal.points)])
-        if not len(own):
+        if len(own):
+            _use_counts(marginal, own, sigma)
+    whole = replace(peer, header=header)
+    kept = [_levels_seen(whole, place) for place in range(len(header.marginals))]
+    narrowed, lacking = _header_with(header, kept)
+    release = _release_with(peer, narrowed, kept)
+    return PeerSums(narrowed, peer.sketch, release, WholeList(peer.outside, lacking))
+
+
+def _use_counts(marginal: Marginal, counts: Floats, sigma: float) -> None:
+    """Make a numeric column's `marginal` that of the cohort, which has these noisy `counts`."""
+    is_kept = counts > _SURE_SDS * sigma
+    is_kept[counts.argmax()] = True
+    for _ in counts:
+        is_beside = np.convolve(is_kept, np.ones(3))[1:-1] > 0
+        is_kept |= is_beside & (counts > _LIKELY_SDS * sigma)
+    points = np.array(marginal.points)[is_kept]
+    shares = np.maximum(counts[is_kept], 1e-9)
+    marginal.points[:] = points.tolist()
+    marginal.shares[:] = (shares / shares.sum()).tolist()
+    # An outlier is counted at the first or the last point, and only at one beyond the range.
+    marginal.has_outliers &= bool(is_kept[0] or is_kept[-1])
+    moments = np.cov(points, np.clip(points, -1, 1), aweights=shares, ddof=0) + 1e-12
+    marginal.fidelity = np.clip(moments[0, 1] / np.sqrt(moments[0, 0] * moments[1, 1]), 0.1, 1)
+
+
+def _levels_seen(peer: PeerSums, place: int) -> Mask:
+    """Which levels of the column at this `place` the cohort has. A category keeps two at least."""
+    levels = peer.header.marginals[place].levels
+    if levels <= 2:
+        return np.ones(levels, bool)
+    sums = peer.sums[0, peer.scorer.column_of == place]
+    return np.asarray(
+        (sums > _SURE_SDS * peer.errors[0]) | (sums.argsort().argsort() >= levels - 2)
+    )
+
+
+def _header_with(header: SketchHeader, kept: list[Mask]) -> tuple[SketchHeader, list[str]]:
+    """The `header` with the `kept` levels of each column, and a name for each other level."""
+    narrowed = SketchHeader()
+    narrowed.CopyFrom(header)
+    is_feature_kept = list[bool]()
+    lacking = []
+    for place, (marginal, is_kept) in enumerate(zip(narrowed.marginals, kept, strict=True)):
+        if not marginal.levels:
+            is_feature_kept += [True] * feature_count(marginal)
             continue
-        kept = own > 2 * sigma
-        kept[own.argmax()] = True
-        points = np.array(marginal.points)[kept]
-        shares = np.maximum(own[kept], 1e-9)
-        marginal.points[:] = points.tolist()
-        marginal.shares[:] = (shares / shares.sum()).tolist()
-    return replace(peer, header=header)
+        is_feature_kept += (is_kept & (np.cumsum(is_kept) > 1))[1:].tolist()
+        name, levels = f"column {place + 1}", [f"level {n + 1}" for n in range(marginal.levels)]
+        marginal.levels = int(is_kept.sum())
+        if narrowed.shared_columns:
+            column = narrowed.shared_columns[place]
+            name, levels = column.name, list(column.levels)
+            column.levels[:] = compress(levels, is_kept)
+            del column.origins[marginal.levels - 1 :]
+        lacking += [printable(f"{name}={level}") for level in compress(levels, ~is_kept)]
+    narrowed.features = sum(is_feature_kept)
+    narrowed.names[:] = list(compress(header.names, is_feature_kept))
+    narrowed.scales[:] = list(compress(header.scales, is_feature_kept))
+    return narrowed, lacking
+
+
+def _release_with(peer: PeerSums, narrowed: SketchHeader, kept: list[Mask]) -> SumsRelease:
+    """The sums that the `peer` would have released, if it had only the `kept` levels."""
+    before = peer.scorer
+    after = scorer_of(narrowed, peer.release.scores_missing)
+    blocks = [
+        np.eye(scoring.width) if is_kept.all() else _recoding(is_kept)
+        for scoring, is_kept in zip(before.scorings, kept, strict=True)
+    ]
+    recoding = block_diag(*blocks)
+    products = np.zeros((len(recoding),) * 2)
+    products[before.pairs] = peer.release.products
+    sums = np.reshape(peer.release.sums, (-1, len(recoding))) @ recoding
+    release = SumsRelease()
+    release.CopyFrom(peer.release)
+    release.sums[:] = _integers(sums.ravel())
+    release.products[:] = _integers((recoding.T @ products @ recoding)[after.pairs])
+    return release
+
+
+def _recoding(is_kept: Mask) -> Floats:
+    """The matrix from a category's scores to those of a category of only its kept levels."""
+    before, after = (CategoricalScoring(int(n)) for n in (len(is_kept), is_kept.sum()))
+    places = np.where(is_kept, np.cumsum(is_kept) - 1, np.nan)
+    scores = before.score(np.arange(before.count, dtype=float)) / SCORE_STEPS
+    return np.asarray(np.linalg.solve(scores, after.score(places) / SCORE_STEPS), float)
+
+
+def _integers(values: Floats) -> list[int]:
+    """The `values` as a release holds them. Only a dishonest contributor's are ever clipped."""
+    integers: list[int] = np.rint(np.clip(values, -(2.0**62), 2.0**62)).astype(np.int64).tolist()
+    return integers

@@ -92,11 +92,12 @@ def categorical_column(
 
 
 def numeric_column(
-    marginal: Marginal, found: Floats, variances: Floats, fitted: Mask
+    marginal: Marginal, found: Floats, variances: Floats, fitted: Mask, is_cohort: bool = False
 ) -> ColumnSums:
     """What is known of a numeric column, from its histogram and the sums that were `found`.
 
-    The first covariate is 1. With three scores, the middle one marks a missing value.
+    The first covariate is 1. With three scores, the middle one marks a missing value. A histogram
+    that `is_cohort` is a hidden holder's own, and may fill only a part of the range.
     """
     rows = float(fitted.sum())
     error = float(np.sqrt(variances[0, 0]))
@@ -108,7 +109,12 @@ def numeric_column(
         variances = variances[:, ::2]
     even = min(max(_EVEN_ERRORS * error / rows, _LEAST_EVEN_SHARE), _MOST_EVEN_SHARE)
     # A missing value without a score of its own lies at the mean.
-    unseen = np.r_[_EVEN_POINTS, np.clip(found[0, 0] / rows, -1, 1)]
+    ends = (
+        np.clip([marginal.points[0], marginal.points[-1]], -1, 1)
+        if is_cohort and marginal.points
+        else (-1, 1)
+    )
+    unseen = np.r_[np.interp(_EVEN_POINTS, (-1, 1), ends), np.clip(found[0, 0] / rows, -1, 1)]
     points = np.r_[marginal.points, unseen]
     shares = np.r_[marginal.shares, np.full(len(unseen), even / len(_EVEN_POINTS))]
     order = np.argsort(points)  # A draw then changes by a small step as its weights do.

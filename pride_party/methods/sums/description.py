@@ -17,9 +17,8 @@ class SumsDescription(SketchDescription):
     def describe_offer(self, spec: RunSpec, features: int) -> str:
         return (
             f"noisy histograms of your {features} features, and noisy sums of their products with "
-            "each other and with a holder's columns (beside another contributor, perhaps also a "
-            "noisy sketch)"
-        )
+            "each other and with a holder's columns"
+        ) + " (beside another contributor, perhaps also a noisy sketch)" * (not spec.hide_members)
 
     def describe_stored(self, is_charged: bool) -> str:
         if not is_charged:

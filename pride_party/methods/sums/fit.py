@@ -43,7 +43,7 @@ def adjustment_from(receipts: Receipts, job: FitJob) -> Adjustment:
     check_asked(request)
     if job.members is not None:
         request = request[job.members]
-        peers = {name: in_cohort(peer, request) for name, peer in peers.items()}
+        peers = {name: in_cohort(peer, len(request.fitted)) for name, peer in peers.items()}
     return SumsAdjustment(HeldSums(receipts.spec, request, peers), exact, job)
 
 
@@ -139,8 +139,10 @@ class SumsAdjustment(Adjustment):
             if received.shows_missing
             else None,
             with_outliers=peer.labels_where(imputed.has_outliers),
+            lacking_levels=tuple(received.whole_list.lacking_levels if received.whole_list else ()),
         )
-        return drawn if self.held.request.fitted.all() else drawn.in_subgroup()
+        has_all_rows = self.held.request.fitted.all() and not received.whole_list
+        return drawn if has_all_rows else drawn.in_subgroup()
 
 
 def _as_slice(places: Sequence[int]) -> slice | list[int]:

@@ -63,7 +63,7 @@ class ImputedTables:
             drawn += each.clipped_shares / (2 * pairs)
             outside += each.is_outside
         del imputer
-        of_all_rows = np.array([np.dot(m.shares, np.abs(m.points) > 1) for m in marginals])
+        of_all_rows = np.concatenate([peer.outside for peer in held.peers.values()])
         self.outside = outside.astype(np.float16)
         self.outside /= 2 * pairs
         self.outside -= of_all_rows.astype(np.float16)

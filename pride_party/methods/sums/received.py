@@ -1,9 +1,9 @@
 """The sums that a holder has stored, sorted by the peers' columns."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,6 +26,16 @@ _LEAST_ERROR_PER_ROOT_ROWS = 0.003
 much even without noise, and a fit that tried to match the sums more closely would diverge."""
 
 
+@dataclass(frozen=True)
+class WholeList:
+    """How a contributor's whole list differs from the cohort of a hidden holder."""
+
+    outside: Sequence[float]
+    """For each column, the share of the list that lies beyond its range."""
+    lacking_levels: Sequence[str]
+    """The levels of which the sums show nobody in the cohort."""
+
+
 @dataclass(frozen=True, repr=False)
 class PeerSums:
     """One contributor's release to this holder."""
@@ -34,6 +44,15 @@ class PeerSums:
     sketch: NDArray[np.float32]
     release: SumsRelease
     """The noisy sums and products, with the transfer's masks taken off."""
+    whole_list: WholeList | None = None
+    """Present if the `header` and the `release` have been narrowed to a hidden holder's cohort."""
+
+    @property
+    def outside(self) -> Sequence[float]:
+        """For each column, the share of the rows for which its range was chosen that lie beyond."""
+        if self.whole_list:
+            return self.whole_list.outside
+        return [float(np.dot(m.shares, np.abs(m.points) > 1)) for m in self.header.marginals]
 
     @cached_property
     def scorer(self) -> sums.RowScorer:
@@ -120,7 +139,8 @@ def peer_columns(held: HeldSums) -> list[ColumnSums]:
             before = scorer.linear[scorer.column_of[scorer.linear] < place]
             its_sums = np.vstack([*found, products[before]])[:, mine]
             its_variances = np.vstack([*variances, variance[before]])[:, mine]
-            make = categorical_column if marginal.levels else numeric_column
+            of_numbers = partial(numeric_column, is_cohort=bool(peer.whole_list))
+            make = categorical_column if marginal.levels else of_numbers
             columns.append(make(marginal, its_sums, its_variances, held.request.fitted))
         earlier.append(peer)
     return columns

@@ -40,6 +40,7 @@ def render(found: RefitResponse, no_validation: str = "") -> str:
     page = {
         "run": result.run,
         "spec": spec,
+        "matched": result_text.matched_text(result),
         "release": result.release if result.HasField("release") else None,
         "released": result_text.release_text(result),
     }

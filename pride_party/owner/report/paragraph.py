@@ -27,8 +27,7 @@ def methods_text(result: GetCoefficientsResponse) -> str:
     question = spec.question
     penalty = f"with a ridge penalty of {fit.penalty:g}" if fit.penalty else "without a penalty"
     sentences = [
-        f"The {len(result.run.plan.members)} sites linked their records by private set "
-        f"intersection, and had {result.run.rows:,} people in common.",
+        _linkage(result),
         f"Using PrIDE, we fitted {_model_text(spec)} to {fit.fitted_rows:,} of them, {penalty}.",
         *_design(spec),
     ]
@@ -54,6 +53,19 @@ def methods_text(result: GetCoefficientsResponse) -> str:
     if verdict := verdict_of(fit):
         sentences.append(f"PrIDE rated the estimates as {verdict} for the other sites' columns.")
     return " ".join(sentences + _subgroups(result) + _further(result) + _baseline(result))
+
+
+def _linkage(result: GetCoefficientsResponse) -> str:
+    run = result.run
+    if not (hidden := run.plan.spec.hide_members):
+        return (
+            f"The {len(run.plan.members)} sites linked their records by private set intersection, "
+            f"and had {run.rows:,} people in common."
+        )
+    match = f"The sites linked their records by a match whose outcome only {hidden} learned."
+    if run.has_hidden_peer:
+        return f"{match} It gave fixed values to those of our {run.rows:,} people whom it lacked."
+    return f"{match} They had {run.rows:,} people in common."
 
 
 def _model_text(spec: RunSpec) -> str:
