@@ -89,7 +89,7 @@ def make_spec(dataset, response="y", **options):
         "solver": Solver,
         "tau_subs": Width.parse,
     }
-    if options.keys() & OPTIONS.keys():
+    if options.keys() & {*OPTIONS, "hide_members"}:
         return RunSpec.from_options(dataset, response, **options)
     parsed = {key: parsers.get(key, lambda same: same)(value) for key, value in options.items()}
     return RunSpec(dataset, response, **parsed)

@@ -98,19 +98,14 @@ async def rogue_coordinator(network):
 
 
 @asynccontextmanager
-async def hosted_parties(folder, **settings):
-    """A rogue with two parties in this process, and the clinic's owner.
-
-    The clinic has these `settings`, and can afford one run at ε = 1.
-    """
-    network, ((table,), response) = Network(folder), confounded(30, (2,))
-    study = {"file": write_csv(folder / "a.csv", range(30), table, y=response), "responses": ["y"]}
-    study["methods"] = ALL_METHODS
-    network.add("clinic", {"study": study | {"budget": {"epsilon": 1}} | settings})
-    network.add("lab", {"study": study})
-    network.processes = dict.fromkeys(("clinic", "lab"))
+async def hosted(folder, datasets):
+    """A rogue with a party in this process for each name in `datasets`."""
+    network = Network(folder)
+    for name, offered in datasets.items():
+        network.add(name, offered)
+    network.processes = dict.fromkeys(datasets)
     async with rogue_coordinator(network) as rogue, AsyncExitStack() as stack:
-        for name in ("clinic", "lab"):
+        for name in datasets:
             store = stack.enter_context(network.store(name))
             site = network.site(name, store)
             stack.push_async_callback(site.solves.close)
@@ -118,7 +113,24 @@ async def hosted_parties(folder, **settings):
             stack.push_async_callback(asyncio.wait, [task])
             stack.callback(task.cancel)
             await rogue.streams[name]
-        yield rogue, await stack.enter_async_context(own(network.config("clinic")))
+        yield rogue
+
+
+@asynccontextmanager
+async def hosted_parties(folder, **settings):
+    """A rogue with two parties in this process, and the clinic's owner.
+
+    The clinic has these `settings`, and can afford one run at ε = 1.
+    """
+    (table,), response = confounded(30, (2,))
+    study = {"file": write_csv(folder / "a.csv", range(30), table, y=response), "responses": ["y"]}
+    study["methods"] = ALL_METHODS
+    clinic = study | {"budget": {"epsilon": 1}} | settings
+    async with (
+        hosted(folder, {"clinic": {"study": clinic}, "lab": {"study": study}}) as rogue,
+        own(rogue.network.config("clinic")) as owner,
+    ):
+        yield rogue, owner
 
 
 async def until(condition):
