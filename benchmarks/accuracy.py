@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from benchmarks import effects, papers
+from benchmarks import effects, hidden, papers
 from benchmarks.confounder import SHAPES, confounded
 from benchmarks.panel import load_panel
 from benchmarks.studies import show
@@ -130,7 +130,16 @@ def regret(entry, epsilon, seed):
 def main(names: list[str]) -> None:
     tables = {
         table.__name__: table
-        for table in (*effects.TABLES, *papers.TABLES, panel, epsilons, rows, coverage, validation)
+        for table in (
+            *effects.TABLES,
+            *papers.TABLES,
+            *hidden.TABLES,
+            panel,
+            epsilons,
+            rows,
+            coverage,
+            validation,
+        )
     }
     if unknown := [name for name in names if name not in tables]:
         sys.exit(f'Error: There is no table "{unknown[0]}". Name any of: {", ".join(tables)}.')

@@ -1,15 +1,22 @@
 """The tables of docs/accuracy.md on hidden members: a hidden cohort, and a hidden registry."""
 
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
+import statsmodels.formula.api as smf
+from scipy.special import expit
 
 from benchmarks.effects import distance, judged, width
-from benchmarks.studies import load_studies, show
+from benchmarks.studies import Answer, load_studies, show
 from benchmarks.study_recipes import RECIPES
 from pride_lab.study import Study
+from pride_party.analysis.membership import Membership
+from pride_party.config import Dataset
 from pride_party.data.alignment import ABSENT, Alignment
-from pride_party.data.table import Table
+from pride_party.data.table import Column, Table
+from pride_protocol.spec import RunSpec
+from tests import hiding
 
 
 def other_people(cells, column, count, shift, random):
@@ -69,4 +76,48 @@ def hidden_cohorts(runs=12, recipes=RECIPES, epsilon=5, shifts=SHIFTS):
     show("Over the open run", "", *("{:.2f} ({:.2f})".format(*m / medians[0]) for m in medians))
 
 
-TABLES = (hidden_cohorts,)
+def register(columns, seed, loss):
+    """Everyone at a clinic, and a register with these `columns` of the frailest 5% of them."""
+    people = hiding.with_disease(hiding.population(20_000, seed), 0.05, seed)
+    terms = {"stage": "I(stage == 'II') + I(stage == 'III')", "admissions": "admissions"}
+    formula = "y ~ present + treated + bmi" + "".join(f" + {terms[name]}" for name in columns)
+    if loss == "logistic":
+        chances = expit((people.y - people.y.quantile(0.7)) / 3)
+        people["y"] = (np.random.default_rng(seed).random(len(people)) < chances) * 1.0
+    fit = (
+        smf.logit(formula, people).fit(disp=0)
+        if loss == "logistic"
+        else smf.ols(formula, people).fit(cov_type="HC0")
+    )
+    own = Table(
+        [],
+        (Column("treated"), Column("bmi")),
+        people[["treated", "bmi"]].to_numpy(float),
+        {"y": people.y.to_numpy()},
+    )
+    people["stage"] = people.stage.map({"I": 0, "II": 1, "III": 2})
+    kinds = {"stage": Column("stage", ("I", "II", "III")), "admissions": Column("admissions")}
+    theirs = Table([], tuple(map(kinds.get, columns)), people[columns].to_numpy(float), {})
+    rows = Alignment.of(np.where(people.present, range(len(people)), ABSENT))
+    dataset = Dataset(file="", id="", absent={name: hiding.ABSENT[name] for name in columns})
+    filled = Membership(theirs.columns, None, dataset).table(theirs.aligned(rows))
+    return Study([own, filled]), fit.params["present"], fit.bse["present"]
+
+
+def hidden_registers(runs=20):
+    """The effect of being in a register that has 5% of 20,000 people, under `record`."""
+    show("The register's columns", "Loss", "ε = 5", "ε = 2", "ε = 1")
+    for columns, loss in product(
+        ([], ["stage"], ["admissions"], ["stage", "admissions"]), ("squared", "logistic")
+    ):
+        cells = {epsilon: [] for epsilon in (5, 2, 1)}
+        for seed in range(runs):
+            study, pooled, error = register(columns, seed, loss)
+            for epsilon, answers in cells.items():
+                asked = {"effect": "present", "unit": "record", "hide_members": "1", "loss": loss}
+                fit = study.result(RunSpec.from_options("study", "y", epsilon=epsilon, **asked))
+                answers.append(Answer.of(fit, pooled, error))
+        show(" and ".join(columns) or "none", loss, *map(judged, cells.values()))
+
+
+TABLES = (hidden_cohorts, hidden_registers)

@@ -31,6 +31,8 @@ class Case:
     method: str = "pride"
     cap: int | None = None
     runs: int = 1
+    hidden: int = 0
+    """The number of people that the first party has, if its members are hidden."""
 
     def __str__(self):
         return f"{self.rows:,} × {self.columns:,}, {self.kind}{self.remark}"
@@ -40,6 +42,10 @@ TALL, WIDE = (1_000_000, 50), (2000, 100_000)
 CASES = {
     "sums-small": Case(100_000, 10, remark=", `sums`", penalty=0, method="sums"),
     "sums": Case(1_000_000, 10, remark=", `sums`", penalty=0, method="sums"),
+    **{
+        name: Case(rows, 10, remark=", 5,000 hidden", penalty=0, method="sums", hidden=5000)
+        for name, rows in {"hidden-small": 100_000, "hidden": 200_000, "hidden-tall": 10**6}.items()
+    },
     "tall-small": Case(100_000, 50),
     "tall": Case(*TALL, runs=2),
     "tall-cv": Case(*TALL, remark=", cv", penalty=None),
@@ -61,8 +67,11 @@ def write(path, case, is_first):
     if is_first or case.both_hold:
         first_column = np.random.default_rng(1).standard_normal(case.rows, "f4")
         frame["y"] = first_column + np.random.default_rng(2).standard_normal(case.rows)
-    getattr(pl.DataFrame(frame), f"write_{case.kind}")(path)
-    return {"file": path, "responses": ["y"] * ("y" in frame), "methods": [case.method]}
+    table = pl.DataFrame(frame)
+    table = table.sample(case.hidden, seed=0) if is_first and case.hidden else table
+    getattr(table, f"write_{case.kind}")(path)
+    study = {"file": path, "responses": ["y"] * ("y" in frame), "methods": [case.method]}
+    return study | ({"serve_hidden_peers": True} if case.hidden else {})
 
 
 def megabytes(daemon):
@@ -119,7 +128,9 @@ def measure(case, code):
         with watching_memory(network.processes[name] for name in names) as found:
             for _ in range(case.runs):
                 started = time.perf_counter()
-                status = network.run("study", method=case.method, epsilon=5, penalty=case.penalty)
+                asked = {"method": case.method, "epsilon": 5, "penalty": case.penalty}
+                asked |= {"hide_members": "first"} if case.hidden else {}
+                status = network.run("study", **asked)
                 assert status.state == RUN_STATE_DONE, status.failure
                 assert len(network.result("first", status).fit.coefficients) == case.columns
                 network.result("second", status)  # A solve outlasts its run.

@@ -31,7 +31,7 @@ class Answer:
 
     @classmethod
     def of(cls, fit, pooled, error):
-        [found] = [c for c in fit.coefficients if c.is_effect]
+        [found] = [c for each in (fit, *fit.peers) for c in each.coefficients if c.is_effect]
         return cls(
             (found.value - pooled) / error,
             found.standard_error / error if found.HasField("standard_error") else np.inf,

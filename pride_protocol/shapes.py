@@ -68,10 +68,13 @@ _LEAST_HISTOGRAM_SHARE = 0.25
 """The least share of the cost for ranges and histograms under `sums`. It is not small, because the
 tails that a histogram misses cost about as much accuracy as the noise in the sums."""
 
+_LEAST_HIDDEN_HISTOGRAM_SHARE = 0.12
+"""The least such share for a hidden holder, which gets its own histograms too."""
+
 _MOST_HISTOGRAM_SHARE = 0.45
 """The largest share of the cost for ranges and histograms under `sums`, however few the rows."""
 
-_COUNTS_SHARE = 0.15
+_COUNTS_SHARE = 0.1
 """The share for a hidden holder's own histograms, of the cost that those of all rows leave."""
 
 _SKETCH_SHARE = 0.6
@@ -162,7 +165,8 @@ class SumsShares:
         If the run `hides_holder`, the `rows` are the most that this holder can have.
         """
         wanted = _HISTOGRAM_ROWS * multiplier / rows
-        histograms = has_numbers * min(max(wanted, _LEAST_HISTOGRAM_SHARE), _MOST_HISTOGRAM_SHARE)
+        least = _LEAST_HIDDEN_HISTOGRAM_SHARE if hides_holder else _LEAST_HISTOGRAM_SHARE
+        histograms = has_numbers * min(max(wanted, least), _MOST_HISTOGRAM_SHARE)
         sketch = has_sketch * _SKETCH_SHARE * (1 - histograms)
         counts = (hides_holder and has_numbers) * _COUNTS_SHARE * (1 - histograms)
         per_holder = (1 - histograms - sketch - counts) / holders

@@ -69,6 +69,12 @@ Twelve doublings of the distance cover any tail that is worth clipping.
 _COHORT_SHIFT = 1.5
 """How far a hidden cohort is taken to lie from the other rows, in normal scores."""
 
+_CLIPPED_COHORT_SHARE = 0.01
+"""The share of a hidden cohort that a range may clip at one end, if all who lie there are in it."""
+
+_MOST_WIDENING = 0.15
+"""The most by which each end of a range moves out for a hidden cohort, as a share of its width."""
+
 _FALLBACK_RANGE = Declared(-2, 2, 0, 1)
 """The range of a column whose histogram shows nothing. Any range keeps the guarantee."""
 
@@ -148,6 +154,11 @@ def choose_range(
     means, _, r_squared, slopes = tables[0]
     i, j = np.unravel_index(np.argmin(np.where(highs > lows, loss, np.inf)), means.shape)
     low, high, centre = (float(median + size * v) for v in (lows[i, 0], highs[j], means[i, j]))
+    if cohort_share < 1:
+        low, high = _widened(
+            low, high, *subdivided(median, median + size * values, shares), cohort_share
+        )
+        low, high = (max(low, within.low), min(high, within.high)) if within else (low, high)
     fidelity = np.sqrt(max(r_squared[i, j], 0.1))
     slope = slopes[i, j]
     try:
@@ -170,6 +181,19 @@ def _clipping(values: Floats, shares: Floats, lows: Floats, highs: Floats) -> tu
     variances = np.square(clipped - means[..., None]) @ shares
     r_squared = np.clip(covariances**2 / (variances * variance + 1e-28 * variance**2), 1e-9, 1)
     return means, variances, r_squared, covariances / variance
+
+
+def _widened(
+    low: float, high: float, values: Floats, shares: Floats, cohort_share: float
+) -> tuple[float, float]:
+    """A range's ends, moved a little further out unless they clip hardly any of a cohort.
+
+    An end that costs next to no variance of all rows can still cut through such a cohort.
+    """
+    clipped = _CLIPPED_COHORT_SHARE * cohort_share
+    ends = values[np.searchsorted(np.cumsum(shares)[:-1], [clipped, 1 - clipped])]
+    most = _MOST_WIDENING * (high - low)
+    return float(np.clip(ends[0], low - most, low)), float(np.clip(ends[1], high, high + most))
 
 
 def _cohorts(shares: Floats, cohort_share: float) -> list[Floats]:

@@ -94,14 +94,20 @@ def release_sketch(
     allowance: Allowance,
     unit: Unit,
     on_cluster: Multiply | None = None,
+    keeps_far_rows: bool = False,
 ) -> Sketch:
     """Project the `scores` to `width` columns, and add the noise that the `allowance` pays for."""
     projection = draw_projection(scores.shape[1], width)
-    return Sketch(**vars(add_noise(project(scores, projection, unit, on_cluster), allowance)))
+    product = project(scores, projection, unit, on_cluster, keeps_far_rows)
+    return Sketch(**vars(add_noise(product, allowance)))
 
 
 def project(
-    scores: Scores, projection: Projection, unit: Unit, on_cluster: Multiply | None = None
+    scores: Scores,
+    projection: Projection,
+    unit: Unit,
+    on_cluster: Multiply | None = None,
+    keeps_far_rows: bool = False,
 ) -> Product:
     """Multiply the scores by the projection, and bound what one cell or one record can change."""
     if scores.max_value * scores.shape[1] > _MAX_PRODUCT:
@@ -115,7 +121,7 @@ def project(
         return Product(values, _cell_sensitivity(scores, projection), step)
     if not scores.rows_are_separate:
         raise ValueError("Under ranks, one record moves every row.")
-    norm = _clipping_norm(scores, projection)
+    norm = _clipping_norm(scores, projection, keeps_far_rows)
     return Product(_clip_rows(values, norm), 2 * norm, step)
 
 
@@ -134,13 +140,17 @@ def _cell_sensitivity(scores: Scores, projection: Projection) -> int:
     return ceil_sqrt(squared)
 
 
-def _clipping_norm(scores: Scores, projection: Projection) -> int:
+def _clipping_norm(scores: Scores, projection: Projection, keeps_far_rows: bool) -> int:
     """The norm to which `record` clips each projected row, in grid steps.
 
     Its square is one standard deviation above the mean squared norm of a row of standard normal
-    scores. Any norm that does not depend on the cells would keep the guarantee.
+    scores. One that `keeps_far_rows` is that of the largest scores, as for a hidden contributor,
+    whose own people are few and far from the rest. Any norm that does not depend on the cells would
+    keep the guarantee.
     """
     cells = scores.shape[1] - sum(len(columns) - 1 for columns in scores.categories)
+    if keeps_far_rows:
+        return math.ceil(scores.max_value * math.sqrt(cells * projection.gain))
     return math.ceil(GRID * math.sqrt((cells + math.sqrt(2 * cells)) * projection.gain))
 
 

@@ -80,7 +80,8 @@ def doubts_about(scan: Scan, schema: Schema, table: Table, from_disk: bool = Fal
     rows = len(table.ids)
     choice = scan.choice
     count = min(
-        rows, max(_LEAST_SAMPLE_ROWS, min(_MOST_SAMPLE_ROWS, _SAMPLE_CELLS // (len(table.columns) or 1)))
+        rows,
+        max(_LEAST_SAMPLE_ROWS, min(_MOST_SAMPLE_ROWS, _SAMPLE_CELLS // (len(table.columns) or 1))),
     )
     sample = np.sort(np.random.default_rng(0).choice(rows, count, replace=False))
     responses = {name: values[sample] for name, values in table.responses.items()}

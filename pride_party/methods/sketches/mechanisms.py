@@ -96,7 +96,8 @@ class Pride(description.SketchDescription, _Sketching):
                 multiply_on_cluster, scheduler, job.shared, job.scorings, job.cancelled
             )
         scores = score_table(job.shared.blocks, job.scorings)
-        sketch = release.release_sketch(scores, width, job.allowance, unit, on_cluster)
+        is_hidden = job.plan.is_hidden(job.me)
+        sketch = release.release_sketch(scores, width, job.allowance, unit, on_cluster, is_hidden)
         return replace(_with_attenuation(sketch, job.scorings), scales=scales_of(job.scorings))
 
 

@@ -14,11 +14,14 @@ The files, in the order of a run:
     holder          the holder's side of one transfer
     contributor     the contributor's side, which adds the noise
     messages        what both sides agree on
+    metering        the progress of a long transfer
     received        the sums that a holder has stored, and what they say of each column
+    cohort          those sums as they apply to a hidden holder's own people
     imputing        imputations of the peers' columns that have those sums
     fit             the holder's model beside the imputations
     refit           the other questions that the same sums can answer
     description     the method in words
 
-`privacy/sums.py` and `privacy/marginals.py` prove the bounds, and `oblivious` has the transfer.
+`privacy/sums.py`, `privacy/marginals.py` and `privacy/cohort_counts.py` prove the bounds, and
+`oblivious` has the transfer.
 """

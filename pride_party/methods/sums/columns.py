@@ -120,11 +120,10 @@ def numeric_column(
     order = np.argsort(points)  # A draw then changes by a small step as its weights do.
     points = points[order]
     scores = sums.NumericScoring().score(points) / sums.SCORE_STEPS
-    # The histogram is of all shared rows, and says less of a smaller subgroup.
-    counts = rows * _tilted(
-        shares[order], scores, found[0] / rows, error / np.sqrt(rows * len(fitted))
-    )
-    counts = np.maximum(counts, 1e-3)
+    shares = shares[order] / shares.sum()
+    if not is_cohort:  # The histogram is of all shared rows, and says less of a smaller subgroup.
+        shares = _tilted(shares, scores, found[0] / rows, error / np.sqrt(rows * len(fitted)))
+    counts = np.maximum(rows * shares, 1e-3)
     count_variances = (_COUNT_ERRORS * error) ** 2 + (_COUNT_SHARE * counts) ** 2
     count_variances += COUNT_PRIOR_VARIANCE * (counts * (1 / fitted.mean() - 1)) ** 2
     count_variances[order >= len(marginal.points)] = np.inf

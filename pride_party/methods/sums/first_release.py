@@ -22,6 +22,10 @@ from pride_protocol.v1.peer_pb2 import SketchHeader
 _RANGE_ERROR_SHARE = 1 / 3
 """The share of a correlation's error that each standard deviation in a range's width adds."""
 
+_PADDING = 2
+"""How many times as long as its cohort a hidden holder's padded list is taken to be. That is the
+most for a power of two, and the noise counts for as much more."""
+
 
 def release_first(job: ReleaseJob) -> Draft:
     """Release ranges, histograms and any sketch, and set aside the cost of each holder's sums."""
@@ -34,7 +38,7 @@ def release_first(job: ReleaseJob) -> Draft:
         unit,
         job.allowance,
         Fraction(shares.histograms),
-        _RANGE_ERROR_SHARE * shares.correlation_error,
+        _RANGE_ERROR_SHARE * shares.correlation_error * (_PADDING if job.plan.hides_holder else 1),
         job.most_fitted_rows if job.plan.hides_holder else None,
     )
     header = _header(len(job.shared), columns, marginals)
