@@ -92,6 +92,6 @@ def _hiding_text(status: RunStatus, effort: Effort | None) -> str:
     if Plan.from_wire(status.plan).hides_holder:
         best = (
             f"That is at best: it takes {hidden} to fill its padded list with shared people, who "
-            f"are\nlike the others. The owner of {hidden} has a closer forecast in its own result."
+            f"are\nlike the others. Only the owner of {hidden} sees how many are shared."
         )
     return f"\n{best}" + f"\nBy sums, the run takes {effort}." * bool(effort)

@@ -73,6 +73,10 @@ def run(
             help="For a hidden party without the response: what a person has whom it lacks.",
         ),
     ] = None,
+    settings: Annotated[
+        list[str] | None,
+        Option(metavar="NAME=FILE", help="TOML with settings of that party's data set."),
+    ] = None,
     repeat: Annotated[int, Option(min=1, metavar="N", help="How many independent runs.")] = 1,
     pooled: Annotated[
         bool, Option("--pooled", help="Also run without noise, and compare the --effect.")
@@ -111,7 +115,7 @@ def run(
     from pride_lab.trial import party_files, run_trials  # Loads Polars.
 
     exact = pooled_spec(spec) if pooled else None
-    parties = party_files(party, id_columns, spec, exposure, folder, absent or ())
+    parties = party_files(party, id_columns, spec, exposure, folder, absent or (), settings or ())
     finished: list[Trial] = []
     try:
         asyncio.run(run_trials(parties, [spec] * repeat, exact, budget, folder, finished))

@@ -36,6 +36,8 @@ class PartyFile:
     responses: tuple[str, ...] = ()
     """Those that the file has of the columns of the run's outcomes."""
     exposures: Mapping[str, str] = field(default_factory=dict)
+    settings: Mapping[str, Any] = field(default_factory=dict)
+    """Further keys of the data set's section."""
     pad_to: int | None = None
     """Like `absent`, it is set for a hidden party without the response."""
     absent: Mapping[str, float | str] = field(default_factory=dict)
@@ -67,6 +69,7 @@ def prepare_party(folder: Path, party: PartyFile, budget: tuple[float, float] | 
             dataset.setdefault("budget", tomlkit.inline_table())["epsilon"] = math.inf
             dataset["share_schema"] = True
     with edit_dataset(path) as dataset:
+        dataset.update(party.settings)
         dataset.setdefault("compare_responses", True)
         dataset.setdefault("serve_hidden_peers", True)
         if party.pad_to:

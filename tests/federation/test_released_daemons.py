@@ -124,3 +124,15 @@ def test_released_daemons_refuse_a_run_that_needs_more(tmp_path, released, monke
             codes = [runner.run(offer()), runner.run(offer(penalty=1))]
             runner.run(context.__aexit__(None, None, None))
     assert codes == [wire.ERROR_CODE_UNSPECIFIED, wire.ERROR_CODE_INVALID_PLAN]
+
+
+@pytest.mark.parametrize("hidden", ["a", "b"])
+def test_a_run_with_hidden_members_is_refused_beside_an_older_daemon(tmp_path, released, hidden):
+    with Network(tmp_path, code={"b": released}) as network:
+        own = write_csv(tmp_path / "a.csv", range(60), BLOCKS[0], y=RESPONSE)
+        network.add("a", {"study": {"file": own, "responses": ["y"], "serve_hidden_peers": True}})
+        network.add("b", {"study": {"file": write_csv(tmp_path / "b.csv", range(60), BLOCKS[1])}})
+        network.start("coordinator", *SPANS)
+        with pytest.raises(PrideError, match="b has an older PrIDE, which lacks 'hide_members'"):
+            network.run("study", method="local", hide_members=hidden)
+        assert not network.operator("runs")
