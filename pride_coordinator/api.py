@@ -6,10 +6,16 @@ from typing import Any, Literal
 
 from pride_coordinator.client import operate
 from pride_coordinator.config import CoordinatorConfig
-from pride_coordinator.display import outcome
-from pride_protocol.analysis_plan import PlanSource, planned_options, spec_for
+from pride_protocol.analysis_plan import (
+    PlanSource,
+    asking_for,
+    parties_in,
+    planned_options,
+    spec_for,
+)
 from pride_protocol.blocking import wait_for
 from pride_protocol.errors import PrideError
+from pride_protocol.run_status import outcome
 from pride_protocol.signatures import question_keywords
 from pride_protocol.v1.run_pb2 import RUN_STATE_DONE
 
@@ -38,6 +44,8 @@ class Coordinator:
         penalty: float | Literal["cv"] | None = None,
         solver: str | None = None,
         hide_members: str | None = None,
+        purpose: str | None = None,
+        reference: str | None = None,
         **question: Any,
     ) -> str:
         """Start a run, wait for it, and give its ID. If it does not finish, raise `PrideError`.
@@ -59,6 +67,8 @@ class Coordinator:
                 is "cv", or 0 with an `effect`.
             solver: "auto", "newton" or "sdca".
             hide_members: The party whose list of people nobody else may learn.
+            purpose: Why the run is wanted, for those who approve it.
+            reference: The ethics approval or protocol that covers the run.
         """
         asked = planned_options(
             plan,
@@ -73,13 +83,17 @@ class Coordinator:
             penalty=penalty,
             solver=solver,
             hide_members=hide_members,
+            purpose=purpose,
+            reference=reference,
             **question,
         )
         spec = spec_for(asked)
 
         async def call() -> str:
             async with operate(self._config) as operator:
-                status = await operator.run(spec, parties or asked.get("parties", ()))
+                status = await operator.run(
+                    spec, parties or parties_in(asked), asking=asking_for(asked)
+                )
             if status.state != RUN_STATE_DONE:
                 raise PrideError(outcome(status))
             return status.plan.run_id

@@ -8,14 +8,16 @@ from typing import Annotated, Any, TypeVar
 
 from typer import Argument, Option
 
-from pride_coordinator import daemon, display, options
+from pride_coordinator import daemon, display
 from pride_coordinator.client import Operator, operate
 from pride_coordinator.config import CoordinatorConfig, create_federation
 from pride_coordinator.registry import Registry
-from pride_protocol.analysis_plan import planned_options, spec_for
+from pride_protocol import run_status
+from pride_protocol.analysis_plan import asking_for, parties_in, planned_options, spec_for
 from pride_protocol.errors import PrideError, UsageError
 from pride_protocol.invitation import INVITATION_LIFETIME
 from pride_protocol.names import Address
+from pride_protocol.run_flags import FEDERATION_FLAGS, RELEASE_FLAGS, PlanOption, ResponseOption
 from pride_protocol.signatures import question_flags
 from pride_protocol.terminal import (
     JsonFlag,
@@ -55,10 +57,13 @@ def init(
     relay: Annotated[
         bool, Option("--relay", help="Pass on the traffic of sites that only dial out.")
     ] = False,
+    members_may_ask: Annotated[
+        bool, Option("--members-may-ask", help="Let a site start the runs that it is in.")
+    ] = False,
 ) -> None:
     """Make a federation: a configuration and a certificate authority."""
     public = Address.parse(advertise) if advertise else None
-    made = create_federation(config, Address.parse(listen), public, relay)
+    made = create_federation(config, Address.parse(listen), public, relay, members_may_ask)
     print(f"Wrote {config}. The federation's keys are in {made.state}.")
     print(
         "Next: start `pride-coordinator serve`, and run `pride-coordinator enroll NAME` per site."
@@ -108,70 +113,38 @@ def parties(config: Config = _CONFIG, as_json: JsonFlag = False) -> None:
 
 
 @app.command()
-@question_flags(before="loss")
+@question_flags(before="config", further=RELEASE_FLAGS | FEDERATION_FLAGS)
 def run(
-    dataset: Annotated[
-        str | None, Option(metavar="NAME", help="The data set, as the parties name it.")
-    ] = None,
-    response: options.ResponseOption = None,
-    plan: options.PlanOption = None,
-    names: Annotated[
-        list[str] | None,
-        Option("--parties", metavar="A,B", help="By default, all that offer the data set."),
-    ] = None,
-    loss: options.LossOption = None,
-    method: options.MethodOption = None,
-    unit: options.UnitOption = None,
-    epsilon: options.EpsilonOption = None,
-    delta: options.DeltaOption = None,
-    tau_subs: options.TauOption = None,
-    penalty: options.LambdaOption = None,
-    solver: options.SolverOption = None,
-    hide_members: options.HideOption = None,
+    response: ResponseOption = None,
+    plan: PlanOption = None,
     config: Config = _CONFIG,
     as_json: JsonFlag = False,
-    **question: Any,
+    **options: Any,
 ) -> None:
     """Start a run and follow it. Ctrl-C cancels it."""
-    asked = planned_options(
-        plan,
-        dataset=dataset,
-        response=response,
-        loss=loss,
-        method=method,
-        unit=unit,
-        epsilon=epsilon,
-        delta=delta,
-        tau_subs=tau_subs,
-        penalty=penalty,
-        solver=solver,
-        hide_members=hide_members,
-        **question,
-    )
-    spec = spec_for(asked)
-    names = names or asked.get("parties")
-    chosen = [name.strip() for group in names or [] for name in group.split(",") if name.strip()]
-    if names and len(set(chosen)) < 2:
+    asked = planned_options(plan, response=response, **options)
+    spec, names, asking = spec_for(asked), parties_in(asked), asking_for(asked)
+    if asked.get("parties") and len(names) < 2:
         raise UsageError("--parties needs at least two names, such as --parties clinic,lab")
-    with display.progress() as show:
-        ended = _ask(config, lambda operator: operator.run(spec, chosen, show))
+    with run_status.progress() as show:
+        ended = _ask(config, lambda operator: operator.run(spec, names, show, asking))
     _conclude(ended, as_json)
 
 
 @app.command()
 def resume(run_id: RunId, config: Config = _CONFIG, as_json: JsonFlag = False) -> None:
     """Take up a run that failed after its release, from the stored sketches and at no new cost."""
-    with display.progress() as show:
+    with run_status.progress() as show:
         ended = _ask(config, lambda operator: operator.resume(run_id, show))
     _conclude(ended, as_json)
 
 
 def _conclude(ended: RunStatus, as_json: bool) -> None:
     if as_json:
-        print_json(display.run_json(ended))
+        print_json(run_status.run_json(ended))
     if ended.state != RUN_STATE_DONE:
-        raise PrideError(display.outcome(ended))
-    (tell if as_json else print)(display.outcome(ended))
+        raise PrideError(run_status.outcome(ended))
+    (tell if as_json else print)(run_status.outcome(ended))
 
 
 @app.command()
@@ -179,7 +152,7 @@ def runs(config: Config = _CONFIG, as_json: JsonFlag = False) -> None:
     """List the runs, oldest first."""
     found = _ask(config, Operator.runs)
     if as_json:
-        print_json({"runs": [display.run_json(each) for each in found]})
+        print_json({"runs": [run_status.run_json(each) for each in found]})
     else:
         print(display.runs_table(found) if found else "No run has been started.")
 
@@ -189,15 +162,20 @@ def status(run_id: RunId, config: Config = _CONFIG, as_json: JsonFlag = False) -
     """Show how far each party is in a run."""
     found = _ask(config, lambda operator: operator.status(run_id))
     if as_json:
-        print_json(display.run_json(found))
+        print_json(run_status.run_json(found))
     else:
-        print(display.heading(found), display.rounds_table(found), display.outcome(found), sep="\n")
+        print(
+            run_status.heading(found),
+            run_status.rounds_table(found),
+            run_status.outcome(found),
+            sep="\n",
+        )
 
 
 @app.command()
 def cancel(run_id: RunId, config: Config = _CONFIG) -> None:
     """Stop a run."""
-    print(display.outcome(_ask(config, lambda operator: operator.cancel(run_id))))
+    print(run_status.outcome(_ask(config, lambda operator: operator.cancel(run_id))))
 
 
 def main() -> None:

@@ -8,6 +8,7 @@ from contextlib import asynccontextmanager, suppress
 import grpc
 
 from pride_coordinator.config import CoordinatorConfig
+from pride_protocol.asking import Asking
 from pride_protocol.certificates import COORDINATOR, Role
 from pride_protocol.spec import RunSpec
 from pride_protocol.transport import CALL_SECONDS, call_failed, dial
@@ -44,9 +45,12 @@ class Operator:
         spec: RunSpec,
         parties: Sequence[str] = (),
         on_change: Callable[[wire.RunStatus], None] = lambda status: None,
+        asking: Asking | None = None,
     ) -> wire.RunStatus:
         """Start a run and follow it to its end. Cancelling this call cancels the run."""
-        request = wire.StartRunRequest(spec=spec.to_wire(), parties=parties)
+        request = wire.StartRunRequest(
+            spec=spec.to_wire(), parties=parties, asking=asking.to_wire() if asking else None
+        )
         return await self._follow(
             (await self._stub.StartRun(request, timeout=CALL_SECONDS)).run, on_change
         )

@@ -38,6 +38,9 @@ listen = "{listen}"
 # Whether two sites that only dial out may talk through this machine. It cannot read what they say.
 {relay}relay = true
 
+# Whether a site may start runs that it is in, with `pride-party ask`. Each member still decides.
+{members_may_ask}members_may_ask = true
+
 # The federation's authority, the registry and the runs. It is relative to this file.
 state = "{state}"
 """
@@ -47,6 +50,7 @@ class CoordinatorConfig(Settings):
     listen: AddressSetting
     advertise: AddressSetting | None = None
     relay: StrictBool = False
+    members_may_ask: StrictBool = False
     metrics_listen: FixedAddressSetting | None = None
     state: PathSetting = Path(_STATE)
 
@@ -95,7 +99,11 @@ def _address_problem(listen: Address, advertise: Address | None) -> str | None:
 
 
 def create_federation(
-    path: Path, listen: Address, advertise: Address | None, relay: bool = False
+    path: Path,
+    listen: Address,
+    advertise: Address | None,
+    relay: bool = False,
+    members_may_ask: bool = False,
 ) -> CoordinatorConfig:
     """Write a configuration, and make the authority that will certify the parties."""
     if problem := _address_problem(listen, advertise):
@@ -115,7 +123,11 @@ def create_federation(
     example = f'# advertise = "coordinator.example.org:{listen.port}"'
     line = f'advertise = "{advertise}"' if advertise else example
     text = _TEMPLATE.format(
-        listen=listen, advertise=line, relay="" if relay else "# ", state=_STATE
+        listen=listen,
+        advertise=line,
+        relay="" if relay else "# ",
+        members_may_ask="" if members_may_ask else "# ",
+        state=_STATE,
     )
     path.write_text(text, encoding="utf-8")
     return CoordinatorConfig.read(path)

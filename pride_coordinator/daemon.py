@@ -29,7 +29,7 @@ async def _serve_until_renewal(config: CoordinatorConfig, registry: Registry) ->
     credentials, server = config.credentials(Role.COORDINATOR), new_server()
     schedule = Schedule(registry)
     relay = Relay(schedule, config.relay)
-    servicer = CoordinatorServicer(registry, schedule, relay)
+    servicer = CoordinatorServicer(registry, schedule, relay, config.members_may_ask)
     add_CoordinatorServiceServicer_to_server(servicer, server)
     async with (
         serving_metrics(config.metrics_listen, lambda: measures(registry, schedule, relay)),

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from datetime import UTC, datetime
 
 from pride_coordinator.registry import Party
+from pride_protocol.asking import Asking
 from pride_protocol.capabilities import KEPT_MATCHES, OPTIONAL_COMPARISON, RELAY, describe_lack
 from pride_protocol.certificates import fingerprint
 from pride_protocol.errors import PrideError, in_analysis
@@ -13,7 +14,9 @@ from pride_protocol.spec import RunSpec
 from pride_protocol.v1 import run_pb2 as wire
 
 
-def draw_plan(spec: RunSpec, names: Sequence[str], registered: Sequence[Party]) -> wire.Plan:
+def draw_plan(
+    spec: RunSpec, names: Sequence[str], registered: Sequence[Party], asking: Asking | None = None
+) -> wire.Plan:
     """Plan a run of the named parties, or else of all that offer the data set, online or not."""
     parties = _named(names, registered) if names else _offering(spec.dataset, registered)
     for party in parties:
@@ -66,6 +69,7 @@ def draw_plan(spec: RunSpec, names: Sequence[str], registered: Sequence[Party]) 
             )
             for party in parties
         ],
+        asking=asking.to_wire() if asking else None,
     )
     for party in parties:
         _check_capable(party, plan.spec)

@@ -19,6 +19,7 @@ from pride_coordinator.releases import note_exchange, note_release
 from pride_protocol.errors import PrideError, explain
 from pride_protocol.plan import OFFER_SECONDS, ROUND_SECONDS, ROUNDS, round_name, state_name
 from pride_protocol.progress import STEPS, Pace
+from pride_protocol.run_status import finished_round
 from pride_protocol.state import now
 from pride_protocol.transport import RefusalError
 from pride_protocol.v1 import run_pb2 as wire
@@ -45,12 +46,6 @@ _BLAME_SECONDS = 1
 
 Outbox = asyncio.Queue[ConnectResponse | RefusalError | None]
 """None ends the stream, and a refusal ends it with that reason."""
-
-
-def finished_round(status: RunStatus, party: str) -> wire.Round.ValueType:
-    """The last round that the `party` has reported as done."""
-    report = status.reports.get(party, Report())
-    return wire.ROUND_UNSPECIFIED if report.awaits_approval else report.round
 
 
 def _lacks_effect(status: RunStatus) -> bool:
@@ -246,10 +241,14 @@ class Schedule:
         changes = asyncio.Queue[RunStatus]()
         if run := self._running.get(status.plan.run_id):
             run.watchers.append(changes)
-        yield status
-        while run and status.state == wire.RUN_STATE_RUNNING:
-            status = await changes.get()
+        try:
             yield status
+            while run and status.state == wire.RUN_STATE_RUNNING:
+                status = await changes.get()
+                yield status
+        finally:
+            if run:
+                run.watchers.remove(changes)
 
     def _take_acceptance(self, run: RunUnderWay, party: str, report: Report) -> None:
         was_absent = party in run.absent

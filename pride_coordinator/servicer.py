@@ -4,15 +4,18 @@ import asyncio
 import time
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
+from dataclasses import replace
 from urllib.parse import unquote
 
 import grpc
 
+from pride_coordinator import askers
 from pride_coordinator.planning import draw_plan, refresh_plan
 from pride_coordinator.registry import Registry
 from pride_coordinator.relay import End, Relay
 from pride_coordinator.releases import past_releases
 from pride_coordinator.schedule import Outbox, Schedule
+from pride_protocol.asking import Asking
 from pride_protocol.certificates import Role, expiry
 from pride_protocol.errors import PrideError
 from pride_protocol.names import Address, check_name
@@ -25,10 +28,13 @@ from pride_protocol.v1.run_pb2 import ROUND_RELEASE, RUN_STATE_DONE, RUN_STATE_R
 
 
 class CoordinatorServicer(CoordinatorServiceServicer):
-    def __init__(self, registry: Registry, schedule: Schedule, relay: Relay) -> None:
+    def __init__(
+        self, registry: Registry, schedule: Schedule, relay: Relay, members_may_ask: bool = False
+    ) -> None:
         self._registry = registry
         self._schedule = schedule
         self._relay = relay
+        self._members_may_ask = members_may_ask
 
     async def Join(self, request: wire.JoinRequest, context: Context) -> wire.JoinResponse:
         async with _only(Role.INVITEE, context) as caller:
@@ -109,14 +115,20 @@ class CoordinatorServicer(CoordinatorServiceServicer):
     async def StartRun(
         self, request: wire.StartRunRequest, context: Context
     ) -> wire.StartRunResponse:
-        async with _only(Role.OPERATOR, context):
+        async with _only(Role.OPERATOR, context, or_party=True) as caller:
+            if asker := self._asker(caller):
+                askers.check_may_ask(self._members_may_ask)
+                askers.check_not_flooding(asker, self._registry.runs())
+            if request.asking.party not in ("", asker):
+                raise RefusalError("A run cannot be asked for in another party's name.")
+            asking = replace(Asking.from_wire(request.asking), party=asker)
             spec = RunSpec.from_wire(request.spec)
-            plan = draw_plan(spec, request.parties, self._registry.parties())
+            plan = draw_plan(spec, request.parties, self._registry.parties(), asking)
             return wire.StartRunResponse(run=self._schedule.start(plan))
 
     async def WatchRun(self, request: wire.WatchRunRequest, context: Context) -> None:
-        async with _only(Role.OPERATOR, context):
-            async for status in self._schedule.watch(self._run(request.run_id)):
+        async with _only(Role.OPERATOR, context, or_party=True) as caller:
+            async for status in self._schedule.watch(self._run_of(caller, request.run_id)):
                 await context.write(wire.WatchRunResponse(run=status))
 
     async def ListRuns(
@@ -128,8 +140,8 @@ class CoordinatorServicer(CoordinatorServiceServicer):
     async def CancelRun(
         self, request: wire.CancelRunRequest, context: Context
     ) -> wire.CancelRunResponse:
-        async with _only(Role.OPERATOR, context):
-            if (state := self._run(request.run_id).state) != RUN_STATE_RUNNING:
+        async with _only(Role.OPERATOR, context, or_party=True) as caller:
+            if (state := self._run_of(caller, request.run_id).state) != RUN_STATE_RUNNING:
                 raise RefusalError(
                     f"Run {request.run_id} has already ended ({state_name(state)}), so there is "
                     "nothing to cancel.",
@@ -161,6 +173,23 @@ class CoordinatorServicer(CoordinatorServiceServicer):
             self._schedule.expel(party.name if party else request.name)
             return wire.RemovePartyResponse()
 
+    def _asker(self, caller: Caller) -> str:
+        """The name of the party that calls, or "" for the operator."""
+        if caller.identity.role == Role.OPERATOR:
+            return ""
+        self._registry.check(caller)
+        return caller.identity.name
+
+    def _run_of(self, caller: Caller, run_id: str) -> wire.RunStatus:
+        """The run with this ID. A party gets only one that it has asked for."""
+        status = self._registry.run(run_id)
+        if (asker := self._asker(caller)) and (not status or status.plan.asking.party != asker):
+            raise RefusalError(
+                f"{asker} has not asked for a run {run_id[:64]!r}. Only its asker and the role "
+                "operator can follow or stop a run."
+            )
+        return status or self._run(run_id)
+
     def _run(self, run_id: str) -> wire.RunStatus:
         if (status := self._registry.run(run_id)) is None:
             raise RefusalError(
@@ -171,10 +200,10 @@ class CoordinatorServicer(CoordinatorServiceServicer):
 
 
 @asynccontextmanager
-async def _only(role: Role, context: Context) -> AsyncIterator[Caller]:
+async def _only(role: Role, context: Context, or_party: bool = False) -> AsyncIterator[Caller]:
     """The coordinator knows nothing private, so all of its own errors may go to the caller."""
     async with answering(context) as caller:
-        if caller.identity.role != role:
+        if caller.identity.role not in (role, Role.PARTY if or_party else role):
             raise RefusalError(
                 f"This call needs the role {role}, and your certificate gives the role "
                 f"{caller.identity.role}."

@@ -9,8 +9,6 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from pride_coordinator import options
-from pride_coordinator.forecasting import forecast_json, forecast_text
 from pride_lab.folder import DATASET
 from pride_lab.pooled import comparison, pooled_spec
 from pride_party.data.source import Source
@@ -18,10 +16,12 @@ from pride_party.data.table import DataError
 from pride_party.machine import ensure_cache, explain_old_processor
 from pride_party.owner.result_data import result_json
 from pride_party.owner.study_text import result_text, study_table
+from pride_protocol import run_flags
 from pride_protocol.analysis_plan import planned_options, spec_for
 from pride_protocol.choices import Loss, Method
 from pride_protocol.errors import UsageError
 from pride_protocol.question import OUTCOME_OPTIONS
+from pride_protocol.run_forecast import forecast_json, forecast_text
 from pride_protocol.signatures import question_flags
 from pride_protocol.spec import MAX_EPSILON, MIN_EPSILON
 from pride_protocol.terminal import JsonFlag, format_table, new_app, print_json, run_app
@@ -48,24 +48,15 @@ def demo(as_json: JsonFlag = False) -> None:
 
 
 @app.command()
-@question_flags(before="loss")
+@question_flags(before="absent", further=run_flags.RELEASE_FLAGS)
 def run(
     party: Annotated[list[str], Option(metavar="NAME=FILE", help="Once for each party.")],
     id_columns: Annotated[
         list[str],
         Option("--id", metavar="COLUMN", help="The ID column of all files. Repeat it for several."),
     ],
-    response: options.ResponseOption = None,
-    plan: options.PlanOption = None,
-    loss: options.LossOption = None,
-    method: options.MethodOption = None,
-    unit: options.UnitOption = None,
-    epsilon: options.EpsilonOption = None,
-    delta: options.DeltaOption = None,
-    tau_subs: options.TauOption = None,
-    penalty: options.LambdaOption = None,
-    solver: options.SolverOption = None,
-    hide_members: options.HideOption = None,
+    response: run_flags.ResponseOption = None,
+    plan: run_flags.PlanOption = None,
     absent: Annotated[
         list[str] | None,
         Option(
@@ -89,24 +80,10 @@ def run(
         Option("--dir", metavar="DIR", help="Keep configurations and state here, and reuse them."),
     ] = None,
     as_json: JsonFlag = False,
-    **question: Any,
+    **options: Any,
 ) -> None:
     """Start a coordinator and a daemon for each file, run, and print every party's result."""
-    asked = planned_options(
-        plan,
-        dataset=DATASET,
-        response=response,
-        loss=loss,
-        method=method,
-        unit=unit,
-        epsilon=epsilon,
-        delta=delta,
-        tau_subs=tau_subs,
-        penalty=penalty,
-        solver=solver,
-        hide_members=hide_members,
-        **question,
-    )
+    asked = planned_options(plan, dataset=DATASET, response=response, **options)
     # Under another loss, an exposure is only kept in the configuration, for later fits.
     exposure = asked.get("exposure")
     spec = spec_for(asked if asked.get("loss") == Loss.POISSON else asked | {"exposure": None})
@@ -129,16 +106,16 @@ def run(
 def sweep(
     file: Annotated[Path, Argument(metavar="FILE", help="A pooled or stand-in table.")],
     id_column: Annotated[str, Option("--id", metavar="COLUMN", help="Its ID column.")],
-    response: options.ResponseOption,
+    response: run_flags.ResponseOption,
     parties: Annotated[int, Option(min=2, metavar="K", help="Blocks of adjacent columns.")] = 2,
     effect: Annotated[
         str | None, Option(metavar="NAME", help="Plot this coefficient, with the pooled interval.")
     ] = None,
-    loss: options.LossOption = None,
+    loss: run_flags.LossOption = None,
     epsilons: Annotated[str, Option("--epsilon", metavar="E,E,…")] = "0.5,1,2,5,10,20",
-    delta: options.DeltaOption = None,
-    tau_subs: options.TauOption = None,
-    penalty: options.LambdaOption = None,
+    delta: run_flags.DeltaOption = None,
+    tau_subs: run_flags.TauOption = None,
+    penalty: run_flags.LambdaOption = None,
     repeat: Annotated[int, Option(min=1, metavar="N", help="Runs for each point.")] = 5,
     out: Annotated[Path, Option(metavar="FILE", help="PNG, SVG or PDF.")] = Path("sweep.png"),
     as_json: JsonFlag = False,

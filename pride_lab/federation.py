@@ -8,13 +8,13 @@ from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import ExitStack, asynccontextmanager, closing, suppress
 from pathlib import Path
 
-from pride_coordinator import display
 from pride_coordinator.client import operate
 from pride_coordinator.config import CoordinatorConfig
 from pride_coordinator.registry import Registry
 from pride_lab import folder as layout
 from pride_party.config import PartyConfig
 from pride_party.owner.client import own
+from pride_protocol import run_status
 from pride_protocol.certificates import is_due
 from pride_protocol.errors import PrideError, explain
 from pride_protocol.spec import RunSpec
@@ -99,7 +99,7 @@ class Federation:
                 details[name] = error
         lines = [f"At {name}: {detail}" for name, detail in details.items() if detail]
         if not lines:
-            return display.outcome(status)
+            return run_status.outcome(status)
         if "`" in "".join(lines):
             lines.append("To change a setting, add --dir DIR, and edit DIR/NAME/party.toml.")
         if status.failure.limit == LIMIT_HIDDEN_RELEASE:

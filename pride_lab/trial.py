@@ -11,7 +11,6 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from pride_coordinator.display import progress
 from pride_lab.federation import federation
 from pride_lab.folder import COORDINATOR, DATASET, PartyFile, party_path
 from pride_lab.hidden_contributor import hidden_contributor, pooled_results
@@ -21,6 +20,7 @@ from pride_party.data.reader import read_header
 from pride_party.data.source import Names, Source
 from pride_protocol.errors import PrideError, UsageError
 from pride_protocol.names import check_name
+from pride_protocol.run_status import progress
 from pride_protocol.settings import problem_text, settings_text
 from pride_protocol.spec import RunSpec
 from pride_protocol.v1.coordinator_pb2 import RunStatus

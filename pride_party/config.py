@@ -271,6 +271,7 @@ class PartyConfig(Settings):
     metrics_listen: FixedAddressSetting | None = None
     owner_listen: AddressSetting = Address("127.0.0.1", 0)
     allow_remote_owner: StrictBool = False
+    notify: tuple[Annotated[str, Field(pattern=r"^[^\x00]*$")], ...] = ()
     state: PathSetting = Path("party-state")
     policy: PolicySettings | None = None
     datasets: dict[NameSetting, Dataset] = Field(default_factory=dict)

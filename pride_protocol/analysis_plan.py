@@ -8,6 +8,7 @@ from typing import Any
 
 from pydantic import Field, StrictFloat, StrictInt, ValidationError, create_model
 
+from pride_protocol.asking import Asking
 from pride_protocol.choices import Loss, Method, Solver, Unit
 from pride_protocol.errors import UsageError
 from pride_protocol.option_kinds import ChoiceOption, PartyOption
@@ -42,6 +43,8 @@ _RUN_KEYS: Options = {
     "tau_subs": StrictInt | str,
     "solver": Solver,
     "hide_members": str,
+    "purpose": str,
+    "reference": str,
     "also": list[dict[str, Any]],
 }
 """The type of each key that holds for all analyses."""
@@ -87,7 +90,19 @@ def spec_for(options: Options) -> RunSpec:
     for name in ("dataset", "response"):
         if name not in options:
             raise UsageError(f"A run needs --{name}. Give it, or a --plan that has it.")
-    return RunSpec.from_options(**{key: options[key] for key in options.keys() - {"parties"}})
+    parameters = options.keys() - {"parties", "purpose", "reference"}
+    return RunSpec.from_options(**{key: options[key] for key in parameters})
+
+
+def asking_for(options: Options, person: str = "") -> Asking:
+    """Why this `person` asks for a run with these `planned_options`."""
+    return Asking("", person, options.get("purpose", ""), options.get("reference", ""))
+
+
+def parties_in(options: Options) -> list[str]:
+    """The names of the parties that the `planned_options` list, each once."""
+    names = (name.strip() for group in options.get("parties", ()) for name in group.split(","))
+    return [*dict.fromkeys(filter(None, names))]
 
 
 def _changed(options: Options, changes: Options) -> Options:

@@ -115,6 +115,9 @@ _MESSAGES_BY_LIMIT = {
     "backup is restored, and never releases twice for one run. Start a new run.",
     wire.LIMIT_ATTEMPTS: "{party} has tried this round as often as it allows. Have the owners run "
     "`pride-party check`. Any further attempt needs the approval of the owner of {party}.",
+    wire.LIMIT_OWNER: "The owner of {party} declined the run. Ask them what they would accept.",
+    wire.LIMIT_NO_ANSWER: "Nobody at {party} answered the request in time. It was not declined. "
+    "Remind its owner, and ask again.",
     wire.LIMIT_HIDE_MEMBERS: "{party} takes part only in runs that hide which people it has. Add "
     "--hide-members {party}.",
     wire.LIMIT_SERVE_HIDDEN_PEERS: "{party} takes no part in runs that hide a peer's members. Ask "
@@ -134,6 +137,12 @@ def code_name(code: wire.ErrorCode.ValueType) -> str:
     """An error code as the docs spell it. An unknown code, from a newer party, is "internal"."""
     known = code if code in wire.ErrorCode.values() else wire.ERROR_CODE_INTERNAL
     return wire.ErrorCode.Name(known).removeprefix("ERROR_CODE_").lower()
+
+
+def limit_name(limit: wire.Limit.ValueType) -> str | None:
+    """A limit as the docs spell it, or None if there is none or it is from a newer party."""
+    is_known = limit and limit in wire.Limit.values()
+    return wire.Limit.Name(limit).removeprefix("LIMIT_").lower() if is_known else None
 
 
 def _method_name(number: wire.Method.ValueType) -> str:

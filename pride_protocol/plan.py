@@ -1,9 +1,10 @@
 """A run's plan: its parameters, its members, and who talks to whom."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Self
 
+from pride_protocol.asking import Asking
 from pride_protocol.certificates import Identity, Role, fingerprint, single
 from pride_protocol.choices import Unit
 from pride_protocol.errors import UsageError
@@ -101,6 +102,7 @@ class Plan:
     run_id: str
     spec: RunSpec
     members: tuple[Member, ...]
+    asking: Asking = field(default_factory=Asking)
 
     def __post_init__(self) -> None:
         if not is_run_id(self.run_id):
@@ -109,6 +111,8 @@ class Plan:
             raise UsageError(f"A run needs from 2 to {MAX_MEMBERS} different parties.")
         if not self.holders:
             raise UsageError(f'No party in the run holds the response "{self.spec.response}".')
+        if self.asking.party not in ("", *self.names):
+            raise UsageError(f"{self.asking.party} can ask only for a run that it is in.")
         if self.spec.hide_members:
             self._check_can_hide(self.spec.hide_members)
         for first, second in reversed(self._pairs()):
@@ -240,7 +244,12 @@ class Plan:
     def from_wire(cls, message: wire.Plan) -> Self:
         """Check a received `message`. Raise `UsageError` unless it is valid."""
         members = tuple(Member.from_wire(member) for member in message.members)
-        return cls(message.run_id, RunSpec.from_wire(message.spec), members)
+        return cls(
+            message.run_id,
+            RunSpec.from_wire(message.spec),
+            members,
+            Asking.from_wire(message.asking),
+        )
 
     @property
     def terms(self) -> object:
@@ -249,7 +258,7 @@ class Plan:
         Addresses may change, and so may certificates as long as their keys do not.
         """
         keys = [(m.name, m.holds_response, fingerprint(m.certificate)) for m in self.members]
-        return self.run_id, self.spec, keys
+        return self.run_id, self.spec, keys, self.asking
 
     @property
     def names(self) -> list[str]:

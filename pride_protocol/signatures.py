@@ -18,9 +18,15 @@ _Decorated = TypeVar("_Decorated", bound=Callable[..., Any])
 
 
 def question_flags(
-    before: str, is_refit: bool = False, only: Collection[str] = OPTIONS
+    before: str,
+    is_refit: bool = False,
+    only: Collection[str] = OPTIONS,
+    further: Mapping[str, object] | None = None,
 ) -> Callable[[_Decorated], _Decorated]:
-    """Add a flag for each option, or `only` for some. The help has them `before` that parameter."""
+    """Add a flag for each option, or `only` for some, and then the `further` flags.
+
+    The help has them `before` that parameter.
+    """
 
     def annotation(option: Option) -> object:
         kind: Any = option.choices if isinstance(option, ChoiceOption) else str
@@ -34,7 +40,7 @@ def question_flags(
         flag = typer.Option(metavar=metavar, help=_help_text(option, example, is_refit))
         return Annotated[kind | None, flag]
 
-    annotations = {name: annotation(OPTIONS[name]) for name in only}
+    annotations = {name: annotation(OPTIONS[name]) for name in only} | dict(further or {})
     return lambda command: _with_keywords(command, annotations, before)
 
 

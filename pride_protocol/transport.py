@@ -6,7 +6,7 @@ import re
 import signal
 import socket
 import traceback
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -175,6 +175,7 @@ async def listening(
     setting: str,
     service: str,
     health: Health | None = None,
+    further_services: Sequence[str] = (),
 ) -> AsyncIterator[int]:
     """Serve callers that `credentials.authority` has certified, and yield the port."""
     tls = grpc.ssl_server_credentials(
@@ -182,12 +183,13 @@ async def listening(
         credentials.authority,
         require_client_auth=True,
     )
-    service = f"pride.v1.{service}"
+    services = [f"pride.v1.{name}" for name in (service, *further_services)]
     health = health or Health()
-    await health.add(service)
+    for name in services:
+        await health.add(name)
     add_HealthServicer_to_server(health.servicer, server)
     reflection.enable_server_reflection(
-        [service, "grpc.health.v1.Health", reflection.SERVICE_NAME], server
+        [*services, "grpc.health.v1.Health", reflection.SERVICE_NAME], server
     )
     try:
         port = server.add_secure_port(str(address), tls)

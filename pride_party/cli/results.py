@@ -62,7 +62,7 @@ def coefficients(
 ) -> None:
     """Show this party's coefficients from a run, before and after the adjustment."""
     result = ask_after_solve(config, run_id, lambda owner: owner.result(run_id))
-    if not _show_result(result, as_json, as_csv, out, table):
+    if not show_result(result, as_json, as_csv, out, table):
         print(f"Another question costs no privacy: pride-party refit {run_id} --help")
 
 
@@ -84,7 +84,7 @@ def refit(
     """Fit again on a run's sketches, at no cost in privacy. The run's own result is kept."""
     request = refit_request(run_id, penalty, loss, response, solver, plan=plan, **question)
     found = ask_after_solve(config, run_id, lambda owner: owner.refit(request))
-    _show_result(found.result, as_json, as_csv, out, table)
+    show_result(found.result, as_json, as_csv, out, table)
     tell(_REFIT_IS_FREE)
 
 
@@ -149,14 +149,18 @@ def report(
     print(f"Wrote {out}. Its coefficients are not differentially private, so share it with care.")
 
 
-def _show_result(
+def show_result(
     result: GetCoefficientsResponse,
     as_json: bool,
     as_csv: bool,
     out: Path | None,
     table: TableName | None,
+    further: Mapping[str, object] | None = None,
 ) -> bool:
-    """Print or export the `result` or one `table`. Say whether no whole fit was printed."""
+    """Print or export the `result` or one `table`. Say whether no whole fit was printed.
+
+    The JSON of a whole result gets the `further` fields too.
+    """
     rows = table_of(result, table or TableName.COEFFICIENTS)
     if (table or as_csv or (out and out.suffix != ".json")) and not result.HasField("fit"):
         raise PrideError("This party does not hold the response, so it has no coefficients.")
@@ -165,7 +169,7 @@ def _show_result(
             f"This result has no table of {table}. Effects and the baseline need --effect, "
             "subgroups need --by, and further analyses a --plan."
         )
-    whole = {str(table): rows} if table else result_json(result)
+    whole = {str(table): rows} if table else result_json(result) | dict(further or {})
     if (is_exported := _export(whole, rows, as_json, as_csv, out)) or table:
         if not is_exported:
             cells = [

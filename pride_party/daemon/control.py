@@ -6,6 +6,7 @@ import time
 from collections.abc import AsyncIterator
 from contextlib import suppress
 from datetime import datetime
+from typing import TYPE_CHECKING
 
 import grpc
 
@@ -22,6 +23,9 @@ from pride_protocol.transport import Health, call_failed, dial
 from pride_protocol.v1 import coordinator_pb2 as wire
 from pride_protocol.v1 import run_pb2
 from pride_protocol.v1.coordinator_pb2_grpc import CoordinatorServiceStub
+
+if TYPE_CHECKING:
+    from pride_protocol.v1.coordinator_pb2_grpc import CoordinatorServiceAsyncStub
 
 _log = logging.getLogger("pride")
 
@@ -57,6 +61,8 @@ class Control:
         self._latest_failure = ""
         self._tunnels: set[asyncio.Task[None]] = set()
         self.runs: dict[str, Run] = {}
+        self.coordinator: CoordinatorServiceAsyncStub | None = None
+        """The connection to the coordinator, while there is one."""
         self.peer_service: Address | None = None
         """Where this machine reaches the party's own service for peers, if it has one."""
 
@@ -115,7 +121,8 @@ class Control:
 
         try:
             async with dial(address, COORDINATOR, site.credentials, proxy) as channel:
-                async for instruction in CoordinatorServiceStub(channel).Connect(requests()):
+                self.coordinator = CoordinatorServiceStub(channel)
+                async for instruction in self.coordinator.Connect(requests()):
                     await self._obey(instruction)
         except grpc.aio.AioRpcError as error:
             reason = call_failed(error, address, "pride-coordinator serve", proxy)
@@ -130,6 +137,8 @@ class Control:
             elif str(reason) != self._latest_failure:
                 _log.warning("%s This party keeps trying.", reason)
             self._latest_failure = str(reason)
+        finally:
+            self.coordinator = None
 
     async def _obey(self, instruction: wire.ConnectResponse) -> None:
         match instruction.WhichOneof("body"):

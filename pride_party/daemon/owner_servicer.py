@@ -9,10 +9,12 @@ from pride_party.data.table import DataError
 from pride_party.runs.record import Record
 from pride_party.runs.refitting import prepare_refit, solve_again
 from pride_party.runs.run import Run
+from pride_party.site.approval import request_text
 from pride_party.site.audit import Event
-from pride_party.site.decisions import Decision
+from pride_party.site.decisions import Answer, Decision
 from pride_party.site.site import Site
-from pride_protocol.errors import PrideError
+from pride_protocol.asking import LONGEST_PERSON, LONGEST_PURPOSE, one_line
+from pride_protocol.errors import PrideError, UsageError
 from pride_protocol.plan import round_name
 from pride_protocol.transport import Context, RefusalError, answering
 from pride_protocol.v1 import owner_pb2 as wire
@@ -43,7 +45,12 @@ class OwnerServicer(OwnerServiceServicer):
             records = self._store.runs()
             for record in records:
                 if run := self._runs.get(record.plan.run_id):
-                    record.MergeFrom(wire.SiteRun(request=run.request, progress=run.progress))
+                    parts = run.request
+                    record.MergeFrom(
+                        wire.SiteRun(
+                            request=request_text(parts), request_parts=parts, progress=run.progress
+                        )
+                    )
             return wire.ListSiteRunsResponse(runs=records)
 
     async def GetCoefficients(
@@ -77,8 +84,8 @@ class OwnerServicer(OwnerServiceServicer):
             run_id = request.run_id
             record = self._run(run_id)
             run = self._runs.get(run_id)
-            decision = Decision.APPROVED if request.approve else Decision.DECLINED
-            if run and run.decide(decision):
+            answer = _answer_in(request)
+            if run and run.decide(answer):
                 return wire.DecideRunResponse()
             is_approved = self._store.decisions.latest(run_id) == Decision.APPROVED
             if request.approve or not is_approved or record.round == run_pb2.ROUND_SOLVE:
@@ -86,8 +93,9 @@ class OwnerServicer(OwnerServiceServicer):
                     f"Run {run_id} is not waiting for approval. See: pride-party runs",
                     grpc.StatusCode.FAILED_PRECONDITION,
                 )
-            self._store.decisions.save(run_id, decision)
-            Record(self._store, record.plan).audit(Event.DECISION, "the owner withdrew approval")
+            self._store.decisions.save(run_id, answer.decision)
+            withdrawal = f"{answer.decider} withdrew approval"
+            Record(self._store, record.plan).audit(Event.DECISION, withdrawal, answer)
             if run:
                 await run.withdraw()
             return wire.DecideRunResponse()
@@ -126,3 +134,14 @@ class OwnerServicer(OwnerServiceServicer):
                 grpc.StatusCode.NOT_FOUND,
             )
         return run
+
+
+def _answer_in(request: wire.DecideRunRequest) -> Answer:
+    try:
+        return Answer(
+            Decision.APPROVED if request.approve else Decision.DECLINED,
+            one_line(request.person, "--user", LONGEST_PERSON),
+            one_line(request.reason, "--reason", LONGEST_PURPOSE),
+        )
+    except UsageError as error:
+        raise RefusalError(str(error), grpc.StatusCode.INVALID_ARGUMENT) from None

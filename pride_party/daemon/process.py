@@ -6,7 +6,10 @@ from collections.abc import Callable
 from contextlib import AsyncExitStack, closing
 from dataclasses import replace
 
+from pride_protocol.v1.asking_pb2_grpc import add_AskingServiceServicer_to_server
+
 from pride_party.config import PartyConfig
+from pride_party.daemon.asking_servicer import AskingServicer
 from pride_party.daemon.control import Control
 from pride_party.daemon.metrics import measures
 from pride_party.daemon.owner_servicer import OwnerServicer
@@ -74,6 +77,7 @@ async def _serve_with(policy: PolicyFile, worker: Worker) -> None:
             await until_signalled(lambda: _serve_until_renewal(site))
         finally:
             await site.solves.close()
+            await site.notifier.close()
 
 
 async def _serve_until_renewal(site: Site) -> None:
@@ -141,7 +145,7 @@ async def _watch_configuration(site: Site, announce: Callable[[], None]) -> None
             continue
         if config != seen:
             _log.info("The edited data sets and their policies are in force")
-            at_start = {"policy": site.config.policy, "datasets": site.config.datasets}
+            at_start = {key: getattr(site.config, key) for key in ("policy", "datasets", "notify")}
             if config.model_copy(update=at_start) != site.config:
                 _log.warning("The settings above the first table need a restart of this daemon")
             _log_loose_settings(seen := config)
@@ -152,6 +156,7 @@ async def _serve_owner(site: Site, control: Control, health: Health, stack: Asyn
     config = site.config
     server = new_server()
     add_OwnerServiceServicer_to_server(OwnerServicer(site, control.runs), server)
+    add_AskingServiceServicer_to_server(AskingServicer(control), server)
     port = await stack.enter_async_context(
         listening(
             server,
@@ -160,6 +165,7 @@ async def _serve_owner(site: Site, control: Control, health: Health, stack: Asyn
             "owner_listen",
             "OwnerService",
             health,
+            ["AskingService"],
         )
     )
     address = Address(config.owner_listen.host, port).from_this_machine

@@ -1,10 +1,12 @@
 """The owner's side of the owner service."""
 
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncGenerator, AsyncIterator, Sequence
 from contextlib import asynccontextmanager
+from pathlib import Path
 from typing import Any
 
 import grpc
+from pride_protocol.v1.asking_pb2_grpc import AskingServiceStub
 
 from pride_party.config import PartyConfig
 from pride_party.site.keys import ADDRESS_FILE, OWNER, owner_credentials
@@ -17,10 +19,19 @@ from pride_protocol.spec import parse_penalty
 from pride_protocol.transport import CALL_SECONDS, call_failed, dial
 from pride_protocol.v1 import owner_pb2 as wire
 from pride_protocol.v1 import run_pb2
+from pride_protocol.v1.asking_pb2 import AskRequest, CancelAskedRequest, WatchAskedRequest
+from pride_protocol.v1.coordinator_pb2 import RunStatus
 from pride_protocol.v1.owner_pb2_grpc import OwnerServiceStub
 
 _LAST_FIRST_RELEASE_FIELD = 7
 """The highest field number of `RefitRequest` that a daemon of PrIDE's first release reads."""
+
+_PASSING = (grpc.StatusCode.UNAVAILABLE, grpc.StatusCode.ABORTED, grpc.StatusCode.CANCELLED)
+"""The statuses of a call for which the daemon or the coordinator was away."""
+
+
+class UnreachableError(PrideError):
+    """The daemon or the coordinator is away, and may come back."""
 
 
 class Owner:
@@ -28,6 +39,7 @@ class Owner:
 
     def __init__(self, channel: grpc.aio.Channel) -> None:
         self._stub = OwnerServiceStub(channel)
+        self._asking = AskingServiceStub(channel)
 
     async def runs(self) -> Sequence[wire.SiteRun]:
         """All runs that the party was offered, oldest first."""
@@ -49,14 +61,42 @@ class Owner:
             )
         return reply
 
-    async def decide(self, run_id: str, approve: bool) -> None:
-        """Approve or decline the waiting run with this ID."""
-        request = wire.DecideRunRequest(run_id=run_id, approve=approve)
+    async def decide(self, run_id: str, approve: bool, person: str = "", reason: str = "") -> None:
+        """Approve or decline the waiting run with this ID, as this `person`."""
+        request = wire.DecideRunRequest(
+            run_id=run_id, approve=approve, person=person, reason=reason
+        )
         await self._stub.DecideRun(request, timeout=CALL_SECONDS)
 
     async def cancel_solve(self, run_id: str) -> None:
         """Stop the solve of the run with this ID."""
         await self._stub.CancelSolve(wire.CancelSolveRequest(run_id=run_id), timeout=CALL_SECONDS)
+
+    async def ask(self, request: AskRequest) -> RunStatus:
+        """Have the daemon ask the coordinator for a run."""
+        return (await self._asking.Ask(request, timeout=2 * CALL_SECONDS)).run
+
+    async def watch(self, run_id: str) -> AsyncGenerator[RunStatus, None]:
+        """The status of a run that this site has asked for: now, and after each change."""
+        call = self._asking.WatchAsked(WatchAskedRequest(run_id=run_id))
+        try:
+            async for reply in call:
+                yield reply.run
+        finally:
+            call.cancel()
+
+    async def status(self, run_id: str) -> RunStatus:
+        """Where a run that this site has asked for stands now."""
+        call = self._asking.WatchAsked(WatchAskedRequest(run_id=run_id), timeout=CALL_SECONDS)
+        try:
+            return (await anext(aiter(call))).run
+        finally:
+            call.cancel()
+
+    async def cancel_asked(self, run_id: str) -> RunStatus:
+        """Stop a run that this site has asked for."""
+        request = CancelAskedRequest(run_id=run_id)
+        return (await self._asking.CancelAsked(request, timeout=2 * CALL_SECONDS)).run
 
 
 def refit_request(
@@ -67,6 +107,7 @@ def refit_request(
     solver: str | None = None,
     predict: bool = False,
     plan: PlanSource | None = None,
+    file: str | Path | None = None,
     **question: Any,
 ) -> wire.RefitRequest:
     """The request for a refit with these options. One that is None is the `plan`'s, or the run's.
@@ -87,6 +128,7 @@ def refit_request(
     request.MergeFrom(
         wire.RefitRequest(run_id=run_id, predict=predict, replaces_also=plan is not None, also=also)
     )
+    request.file = str(Path(file).absolute()) if file else ""
     return request
 
 
@@ -121,9 +163,16 @@ async def own(config: PartyConfig) -> AsyncIterator[Owner]:
     try:
         address = Address.parse((config.state / ADDRESS_FILE).read_text())
     except FileNotFoundError:
-        raise PrideError("The daemon is not running. Start it with: pride-party serve") from None
+        raise UnreachableError(
+            "The daemon is not running. Start it with: pride-party serve"
+        ) from None
     async with dial(address, OWNER, credentials, large_replies=True) as channel:
         try:
             yield Owner(channel)
         except grpc.aio.AioRpcError as error:
-            raise call_failed(error, address, "pride-party serve") from None
+            reason = str(call_failed(error, address, "pride-party serve"))
+            if error.code() == grpc.StatusCode.UNIMPLEMENTED and "Method not found" in reason:
+                reason = (
+                    "The running daemon is older than this command. Restart it: pride-party serve"
+                )
+            raise (UnreachableError if error.code() in _PASSING else PrideError)(reason) from None

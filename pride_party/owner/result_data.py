@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from google.protobuf.message import Message
 
 from pride_party.methods.descriptions import description_of
+from pride_protocol.asking import Asking
 from pride_protocol.choices import Loss, Verdict
 from pride_protocol.spec import RunSpec
 from pride_protocol.v1 import owner_pb2 as wire
@@ -135,6 +136,7 @@ def result_json(result: wire.GetCoefficientsResponse) -> dict[str, object]:
             "baseline": baseline_rows(result),
             "analyses": [_analysis_json(*each) for each in further],
         }
+    shown |= {"run_id": result.run.plan.run_id, **Asking.stored_in(result.run.plan).to_json()}
     shown |= {"parameters": spec_of(result).to_json(), "notes": list(result.run.notes)}
     released = result.HasField("release")
     return shown | {"release": _release_json(result) if released else None}

@@ -58,3 +58,11 @@ def epsilon_of(cost: Fraction, delta: float) -> float:
     if cost <= 0 or _delta(0, multiplier := 1 / math.sqrt(cost)) <= delta:
         return 0.0
     return _smallest(lambda epsilon: _delta(epsilon, multiplier) <= delta)
+
+
+def guess_rate(cost: Fraction) -> float:
+    """How often at most releases of this `cost` let a peer tell two equally likely tables apart.
+
+    That is Φ(μ/2) for the cost μ², rounded up to a whole percent.
+    """
+    return math.ceil(50 * math.erfc(-math.sqrt(cost / 8))) / 100

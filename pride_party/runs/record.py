@@ -6,6 +6,7 @@ import sqlite3
 from copy import deepcopy
 
 from pride_party.site.audit import Event
+from pride_party.site.decisions import Answer
 from pride_party.site.failures import as_round_error
 from pride_party.site.store import Store
 from pride_protocol.errors import RoundError, explain
@@ -69,7 +70,9 @@ class Record:
             )
         # The audit log may be exported, and the details of a fault in a file can quote a cell.
         reason = "not ready" if error.code == wire.ERROR_CODE_NOT_READY else str(error)
-        if step == wire.ROUND_OFFER:
+        if error.limit == wire.LIMIT_OWNER:  # The decision has an entry of its own.
+            self._try_to_save()
+        elif step == wire.ROUND_OFFER:
             self._try_to_save(Event.DECISION, f"refused: {reason}")
         else:
             self._try_to_save(Event.FAILURE, f"{round_name(step)}: {reason}")
@@ -91,10 +94,13 @@ class Record:
                 run.error = explain(failure, run.plan.spec) + hints
         self._try_to_save()
 
-    def audit(self, event: Event, detail: str) -> None:
-        """Add an entry that concerns the coordinator's plan."""
+    def audit(self, event: Event, detail: str, answer: Answer | None = None) -> None:
+        """Add an entry that concerns the coordinator's plan, or the owner's `answer` to it."""
         digest = hashlib.sha256(self.run.plan.SerializeToString(deterministic=True)).digest()
-        self._store.audit.record(self.run.plan.run_id, event, "coordinator", detail, digest)
+        signed = (answer.person, answer.reason) if answer else ()
+        self._store.audit.record(
+            self.run.plan.run_id, event, "coordinator", detail, digest, *signed
+        )
 
     def _try_to_save(self, event: Event | None = None, detail: str = "") -> None:
         """Save the record and any audit entry, and only log a failure to do so.

@@ -48,7 +48,7 @@ from pride_protocol.plan import ROUND_SECONDS, Member, Plan, round_name
 from pride_protocol.progress import Meter, Pace
 from pride_protocol.v1 import run_pb2 as wire
 from pride_protocol.v1.coordinator_pb2 import Advanced, Released, Report
-from pride_protocol.v1.owner_pb2 import Fit
+from pride_protocol.v1.owner_pb2 import Fit, RequestPart
 
 
 class Rounds:
@@ -161,7 +161,7 @@ class Rounds:
         self._stopped.set()
         self.links.close()
 
-    def request(self) -> str:
+    def request(self) -> list[RequestPart]:
         """What the owner is asked to approve."""
         with suppress(RoundError):  # A run that the policy now refuses fails in its next round.
             self.review()

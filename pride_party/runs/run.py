@@ -9,7 +9,7 @@ from pride_party.runs.phases import reading_in, shared_rows_in
 from pride_party.runs.record import Record
 from pride_party.runs.rounds import Rounds
 from pride_party.site.audit import Event
-from pride_party.site.decisions import Decision
+from pride_party.site.decisions import Answer, Decision
 from pride_party.site.failures import as_round_error
 from pride_party.site.site import Site
 from pride_protocol.certificates import fingerprint
@@ -17,6 +17,7 @@ from pride_protocol.errors import RoundError, UsageError
 from pride_protocol.plan import APPROVAL_DAYS, OFFER_SECONDS, ROUNDS, Plan
 from pride_protocol.v1 import run_pb2 as wire
 from pride_protocol.v1.coordinator_pb2 import Advanced, Proceed, Released, Report
+from pride_protocol.v1.owner_pb2 import RequestPart
 
 _log = logging.getLogger("pride")
 
@@ -36,7 +37,7 @@ class _PendingApproval:
     """An offer that has passed the policy, and waits for the owner's answer."""
 
     rounds: Rounds
-    answer: asyncio.Future[Decision]
+    answer: asyncio.Future[Answer]
 
 
 class Run:
@@ -72,10 +73,10 @@ class Run:
         return isinstance(self._standing, _PendingApproval)
 
     @property
-    def request(self) -> str:
+    def request(self) -> list[RequestPart]:
         """What the owner is asked to approve, as things stand. Empty if nothing is asked."""
         return (
-            self._standing.rounds.request() if isinstance(self._standing, _PendingApproval) else ""
+            self._standing.rounds.request() if isinstance(self._standing, _PendingApproval) else []
         )
 
     @property
@@ -83,18 +84,24 @@ class Run:
         """How far the round under way is, if it is a long one."""
         return self.rounds.long_work if self.rounds else None
 
-    def decide(self, decision: Decision) -> bool:
-        """Take the owner's `decision`, and say whether the run was waiting for one."""
+    def decide(self, answer: Answer) -> bool:
+        """Take the owner's `answer`, and say whether the run was waiting for one."""
         if not isinstance(self._standing, _PendingApproval) or self._standing.answer.done():
             return False
-        self._standing.answer.set_result(decision)
+        self._standing.answer.set_result(answer)
         return True
 
     async def withdraw(self) -> None:
         """End an accepted run, because its owner has taken the approval back."""
         if self.rounds:
             await self._stop_task()
-            self._fail(RoundError(wire.ERROR_CODE_DECLINED, "The owner withdrew the approval."))
+            self._fail(
+                RoundError(
+                    wire.ERROR_CODE_DECLINED,
+                    "The owner withdrew the approval.",
+                    limit=wire.LIMIT_OWNER,
+                )
+            )
 
     def repeat_offer(self) -> None:
         """Say again where the run stands, for a coordinator that may have missed it."""
@@ -182,7 +189,7 @@ class Run:
         except UsageError:
             record.audit(Event.OFFER, "an invalid plan")
             raise
-        record.audit(Event.OFFER, f"{plan.spec}; {', '.join(m.name for m in plan.members)}")
+        record.audit(Event.OFFER, f"{plan.spec}; {', '.join(plan.names)}; {plan.asking}")
         me = plan.member(site.name)
         if me is None or fingerprint(me.certificate) != fingerprint(site.credentials.certificate):
             raise UsageError("The plan does not name this party with its key.")
@@ -216,16 +223,27 @@ class Run:
             run_id=self.run_id, round=wire.ROUND_OFFER, awaits_approval=True
         )
         self._send(self._latest_report)
+        self._notify(rounds)
         await asyncio.wait([question.answer], timeout=APPROVAL_DAYS * 24 * 3600)
         if not question.answer.done():
             detail = f"The owner did not approve it within {APPROVAL_DAYS} days."
-            raise RoundError(wire.ERROR_CODE_DECLINED, detail)
-        if is_approved := question.answer.result() == Decision.APPROVED:
-            self.record.audit(Event.DECISION, "approved by the owner")
-        scope = rounds.permit.scope(rounds.phase)
-        self._site.store.decisions.save(self.run_id, question.answer.result(), scope)
-        if not is_approved:
-            raise RoundError(wire.ERROR_CODE_DECLINED, "The owner declined the run.")
+            raise RoundError(wire.ERROR_CODE_TIMED_OUT, detail, limit=wire.LIMIT_NO_ANSWER)
+        answer = question.answer.result()
+        self.record.audit(Event.DECISION, f"{answer.decision} by {answer.decider}", answer)
+        self._site.store.decisions.save(
+            self.run_id, answer.decision, rounds.permit.scope(rounds.phase)
+        )
+        if answer.decision != Decision.APPROVED:
+            detail = f"The owner declined the run. {answer.reason}".strip()
+            raise RoundError(wire.ERROR_CODE_DECLINED, detail, limit=wire.LIMIT_OWNER)
+
+    def _notify(self, rounds: Rounds) -> None:
+        """Give the site's `notify` program the plan. It has nothing of the file, and no link."""
+        site = self._site
+        plan = rounds.plan
+        notice = {"run_id": plan.run_id, "site": site.name, **plan.asking.to_json()}
+        shared = {"parties": plan.names, "parameters": plan.spec.to_json()}
+        site.notifier.tell(site.policy.last_read.notify, site.policy.folder, notice | shared)
 
     async def _take(self, rounds: Rounds, step: wire.Round.ValueType) -> None:
         rounds.check_order(step)

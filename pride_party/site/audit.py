@@ -12,6 +12,11 @@ CREATE TABLE IF NOT EXISTS audit (
     detail TEXT NOT NULL, sha256 TEXT NOT NULL);
 """
 
+DECIDERS_SCHEMA = """
+ALTER TABLE audit ADD COLUMN person TEXT NOT NULL DEFAULT '';
+ALTER TABLE audit ADD COLUMN reason TEXT NOT NULL DEFAULT '';
+"""
+
 
 class Event(StrEnum):
     """The kind of an audit entry, which also decides what the entry's checksum is of.
@@ -36,11 +41,11 @@ class Event(StrEnum):
     TRANSFER = "transfer"
     """A link for sums opened or closed. The checksums are as for a link of the match."""
     RELEASE = "release"
-    """This site stored a release. The checksum is that of the sketch or of the sums."""
+    """This site stored a release. The checksum is that of the sketch, histograms or sums."""
     DOWNLOAD = "download"
     """This site began to send its release to a peer. The checksum is that of the release."""
     RECEIPT = "receipt"
-    """A peer's release arrived whole. The checksum is that of the sketch or of the sums."""
+    """A peer's release arrived whole. The checksum is that of the release."""
     REFUSAL = "refusal"
     """A peer's call was turned down. The checksum is the fingerprint of the caller's key."""
     RECOVERY = "recovery"
@@ -57,6 +62,9 @@ class Entry:
     peer: str
     detail: str
     sha256: str
+    person: str = ""
+    """For an owner's decision: who made it, as the terminal or the console was told."""
+    reason: str = ""
 
 
 class AuditLog:
@@ -65,11 +73,20 @@ class AuditLog:
     def __init__(self, database: sqlite3.Connection) -> None:
         self._database = database
 
-    def record(self, run_id: str, event: Event, peer: str, detail: str, sha256: bytes) -> None:
+    def record(
+        self,
+        run_id: str,
+        event: Event,
+        peer: str,
+        detail: str,
+        sha256: bytes,
+        person: str = "",
+        reason: str = "",
+    ) -> None:
         """Append an entry, which is on disk when this returns. `Event` says what `sha256` is of."""
         self._database.execute(
-            "INSERT INTO audit VALUES (?, ?, ?, ?, ?, ?)",
-            (now(), run_id, event, peer, detail, sha256.hex()),
+            "INSERT INTO audit VALUES (?, ?, ?, ?, ?, ?, ?, ?)",
+            (now(), run_id, event, peer, detail, sha256.hex(), person, reason),
         )
 
     def entries(self, run_id: str | None = None) -> list[Entry]:

@@ -1,6 +1,7 @@
 """What a site has allowed each run: its owner's decision, and the attempts used since."""
 
 import sqlite3
+from dataclasses import dataclass
 from datetime import UTC, datetime
 from enum import StrEnum
 
@@ -27,6 +28,19 @@ class Decision(StrEnum):
 
     APPROVED = "approved"
     DECLINED = "declined"
+
+
+@dataclass(frozen=True)
+class Answer:
+    """A `decision`, with the `person` who made it and their `reason`, which stay at the site."""
+
+    decision: Decision
+    person: str = ""
+    reason: str = ""
+
+    @property
+    def decider(self) -> str:
+        return self.person or "the owner"
 
 
 class Decisions:

@@ -61,6 +61,7 @@ MIGRATIONS: tuple[Migration, ...] = (
     follow_ups.SCHEMA,
     decisions.SCHEMA + lost_releases.SCHEMA,
     _add_charge_parts,
+    audit.DECIDERS_SCHEMA,
 )
 """The step to each stored format, in order. Never change one that has been released: add
 another."""

@@ -12,6 +12,7 @@ class PolicyFile:
 
     def __init__(self, path: Path) -> None:
         self._path = path.absolute()
+        self.folder = self._path.parent
         self._content = b""
         self.last_read = PartyConfig.read(path)
         """The latest valid configuration. It is for display, and no decision may rest on it."""

@@ -5,6 +5,7 @@ from functools import cached_property
 
 from pride_party.config import PartyConfig
 from pride_party.site.loading import Loader
+from pride_party.site.notifier import Notifier
 from pride_party.site.policy_file import PolicyFile
 from pride_party.site.shared_tasks import SharedTasks
 from pride_party.site.solves import Solves
@@ -25,6 +26,7 @@ class Site:
     preparations: SharedTasks = field(default_factory=SharedTasks)
     """The work that methods are doing once for a run. It outlasts its attempt and the run's end,
     or a coordinator could have it repeated and time it."""
+    notifier: Notifier = field(default_factory=Notifier)
 
     @cached_property
     def loader(self) -> Loader:

@@ -737,21 +737,27 @@ class StartRunRequest(_message.Message):
 
     SPEC_FIELD_NUMBER: _builtins.int
     PARTIES_FIELD_NUMBER: _builtins.int
+    ASKING_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def spec(self) -> _run_pb2.RunSpec: ...
     @_builtins.property
     def parties(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """The names of the members. Empty means every party that offers the data set, online or not."""
 
+    @_builtins.property
+    def asking(self) -> _run_pb2.Asking:
+        """Its `party` is taken from the caller's certificate, and must not name another."""
+
     def __init__(
         self,
         *,
         spec: _run_pb2.RunSpec | None = ...,
         parties: _abc.Iterable[_builtins.str] | None = ...,
+        asking: _run_pb2.Asking | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["spec", b"spec"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["asking", b"asking", "spec", b"spec"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["parties", b"parties", "spec", b"spec"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["asking", b"asking", "parties", b"parties", "spec", b"spec"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -152,14 +152,16 @@ class CoordinatorServiceServicer:
         raise NotImplementedError('Method not implemented!')
 
     def StartRun(self, request, context):
-        """Starts a run and returns at once. Role: operator.
+        """Starts a run and returns at once. Role: operator, or with `members_may_ask` a party that is in
+        the run.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
     def WatchRun(self, request, context):
-        """Sends a run's status now and after each change, until it ends. Role: operator.
+        """Sends a run's status now and after each change, until it ends. Role: operator, or the party
+        that asked for it.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -173,7 +175,8 @@ class CoordinatorServiceServicer:
         raise NotImplementedError('Method not implemented!')
 
     def CancelRun(self, request, context):
-        """Stops a run. What has been released stays charged. Role: operator.
+        """Stops a run. What has been released stays charged. Role: operator, or the party that asked for
+        it.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')

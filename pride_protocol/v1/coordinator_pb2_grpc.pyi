@@ -54,13 +54,19 @@ class CoordinatorServiceStub:
     ListParties: _grpc.UnaryUnaryMultiCallable[_coordinator_pb2.ListPartiesRequest, _coordinator_pb2.ListPartiesResponse]
     """Lists the parties that have joined. Role: operator."""
     StartRun: _grpc.UnaryUnaryMultiCallable[_coordinator_pb2.StartRunRequest, _coordinator_pb2.StartRunResponse]
-    """Starts a run and returns at once. Role: operator."""
+    """Starts a run and returns at once. Role: operator, or with `members_may_ask` a party that is in
+    the run.
+    """
     WatchRun: _grpc.UnaryStreamMultiCallable[_coordinator_pb2.WatchRunRequest, _coordinator_pb2.WatchRunResponse]
-    """Sends a run's status now and after each change, until it ends. Role: operator."""
+    """Sends a run's status now and after each change, until it ends. Role: operator, or the party
+    that asked for it.
+    """
     ListRuns: _grpc.UnaryUnaryMultiCallable[_coordinator_pb2.ListRunsRequest, _coordinator_pb2.ListRunsResponse]
     """Lists all runs, oldest first. Role: operator."""
     CancelRun: _grpc.UnaryUnaryMultiCallable[_coordinator_pb2.CancelRunRequest, _coordinator_pb2.CancelRunResponse]
-    """Stops a run. What has been released stays charged. Role: operator."""
+    """Stops a run. What has been released stays charged. Role: operator, or the party that asked for
+    it.
+    """
     ResumeRun: _grpc.UnaryUnaryMultiCallable[_coordinator_pb2.ResumeRunRequest, _coordinator_pb2.ResumeRunResponse]
     """Takes up a failed or cancelled run that was past its match. Role: operator."""
     RemoveParty: _grpc.UnaryUnaryMultiCallable[_coordinator_pb2.RemovePartyRequest, _coordinator_pb2.RemovePartyResponse]
@@ -89,13 +95,19 @@ class CoordinatorServiceAsyncStub(CoordinatorServiceStub):
     ListParties: _aio.UnaryUnaryMultiCallable[_coordinator_pb2.ListPartiesRequest, _coordinator_pb2.ListPartiesResponse]  # type: ignore[assignment]
     """Lists the parties that have joined. Role: operator."""
     StartRun: _aio.UnaryUnaryMultiCallable[_coordinator_pb2.StartRunRequest, _coordinator_pb2.StartRunResponse]  # type: ignore[assignment]
-    """Starts a run and returns at once. Role: operator."""
+    """Starts a run and returns at once. Role: operator, or with `members_may_ask` a party that is in
+    the run.
+    """
     WatchRun: _aio.UnaryStreamMultiCallable[_coordinator_pb2.WatchRunRequest, _coordinator_pb2.WatchRunResponse]  # type: ignore[assignment]
-    """Sends a run's status now and after each change, until it ends. Role: operator."""
+    """Sends a run's status now and after each change, until it ends. Role: operator, or the party
+    that asked for it.
+    """
     ListRuns: _aio.UnaryUnaryMultiCallable[_coordinator_pb2.ListRunsRequest, _coordinator_pb2.ListRunsResponse]  # type: ignore[assignment]
     """Lists all runs, oldest first. Role: operator."""
     CancelRun: _aio.UnaryUnaryMultiCallable[_coordinator_pb2.CancelRunRequest, _coordinator_pb2.CancelRunResponse]  # type: ignore[assignment]
-    """Stops a run. What has been released stays charged. Role: operator."""
+    """Stops a run. What has been released stays charged. Role: operator, or the party that asked for
+    it.
+    """
     ResumeRun: _aio.UnaryUnaryMultiCallable[_coordinator_pb2.ResumeRunRequest, _coordinator_pb2.ResumeRunResponse]  # type: ignore[assignment]
     """Takes up a failed or cancelled run that was past its match. Role: operator."""
     RemoveParty: _aio.UnaryUnaryMultiCallable[_coordinator_pb2.RemovePartyRequest, _coordinator_pb2.RemovePartyResponse]  # type: ignore[assignment]
@@ -163,7 +175,9 @@ class CoordinatorServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _coordinator_pb2.StartRunRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_coordinator_pb2.StartRunResponse, _abc.Awaitable[_coordinator_pb2.StartRunResponse]]:
-        """Starts a run and returns at once. Role: operator."""
+        """Starts a run and returns at once. Role: operator, or with `members_may_ask` a party that is in
+        the run.
+        """
 
     @_abc_1.abstractmethod
     def WatchRun(
@@ -171,7 +185,9 @@ class CoordinatorServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _coordinator_pb2.WatchRunRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_abc.Iterator[_coordinator_pb2.WatchRunResponse], _abc.AsyncIterator[_coordinator_pb2.WatchRunResponse]]:
-        """Sends a run's status now and after each change, until it ends. Role: operator."""
+        """Sends a run's status now and after each change, until it ends. Role: operator, or the party
+        that asked for it.
+        """
 
     @_abc_1.abstractmethod
     def ListRuns(
@@ -187,7 +203,9 @@ class CoordinatorServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _coordinator_pb2.CancelRunRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_coordinator_pb2.CancelRunResponse, _abc.Awaitable[_coordinator_pb2.CancelRunResponse]]:
-        """Stops a run. What has been released stays charged. Role: operator."""
+        """Stops a run. What has been released stays charged. Role: operator, or the party that asked for
+        it.
+        """
 
     @_abc_1.abstractmethod
     def ResumeRun(

@@ -163,6 +163,7 @@ class RefitRequest(_message.Message):
     REPLACES_ALSO_FIELD_NUMBER: _builtins.int
     ALSO_FIELD_NUMBER: _builtins.int
     NAME_FIELD_NUMBER: _builtins.int
+    FILE_FIELD_NUMBER: _builtins.int
     run_id: _builtins.str
     penalty: _builtins.float
     cross_validate: _builtins.bool
@@ -186,6 +187,8 @@ class RefitRequest(_message.Message):
     replaces_also: _builtins.bool
     """Whether `also` takes the place of the run's further analyses. Otherwise those stay as they are."""
     name: _builtins.str
+    file: _builtins.str
+    """The absolute path of a kept extract, which is read in place of the data set's present file."""
     @_builtins.property
     def terms(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """This party's terms. They may start with its name and "="."""
@@ -228,10 +231,11 @@ class RefitRequest(_message.Message):
         replaces_also: _builtins.bool = ...,
         also: _abc.Iterable[Global___RefitRequest] | None = ...,
         name: _builtins.str = ...,
+        file: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_cluster", b"_cluster", "_effect", b"_effect", "_entry", b"_entry", "_exposure", b"_exposure", "_strata", b"_strata", "_time", b"_time", "_weights", b"_weights", "choice", b"choice", "cluster", b"cluster", "cross_validate", b"cross_validate", "effect", b"effect", "entry", b"entry", "exposure", b"exposure", "penalty", b"penalty", "strata", b"strata", "time", b"time", "weights", b"weights"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_cluster", b"_cluster", "_effect", b"_effect", "_entry", b"_entry", "_exposure", b"_exposure", "_strata", b"_strata", "_time", b"_time", "_weights", b"_weights", "also", b"also", "by", b"by", "choice", b"choice", "cluster", b"cluster", "cross_validate", b"cross_validate", "effect", b"effect", "entry", b"entry", "exposure", b"exposure", "loss", b"loss", "missing", b"missing", "name", b"name", "penalty", b"penalty", "predict", b"predict", "replaces_also", b"replaces_also", "response", b"response", "run_id", b"run_id", "solver", b"solver", "strata", b"strata", "terms", b"terms", "time", b"time", "weights", b"weights", "where", b"where"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_cluster", b"_cluster", "_effect", b"_effect", "_entry", b"_entry", "_exposure", b"_exposure", "_strata", b"_strata", "_time", b"_time", "_weights", b"_weights", "also", b"also", "by", b"by", "choice", b"choice", "cluster", b"cluster", "cross_validate", b"cross_validate", "effect", b"effect", "entry", b"entry", "exposure", b"exposure", "file", b"file", "loss", b"loss", "missing", b"missing", "name", b"name", "penalty", b"penalty", "predict", b"predict", "replaces_also", b"replaces_also", "response", b"response", "run_id", b"run_id", "solver", b"solver", "strata", b"strata", "terms", b"terms", "time", b"time", "weights", b"weights", "where", b"where"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__cluster: _TypeAlias = _typing.Literal["cluster"]  # noqa: Y015
     _WhichOneofArgType__cluster: _TypeAlias = _typing.Literal["_cluster", b"_cluster"]  # noqa: Y015
@@ -354,17 +358,24 @@ class DecideRunRequest(_message.Message):
 
     RUN_ID_FIELD_NUMBER: _builtins.int
     APPROVE_FIELD_NUMBER: _builtins.int
+    PERSON_FIELD_NUMBER: _builtins.int
+    REASON_FIELD_NUMBER: _builtins.int
     run_id: _builtins.str
     approve: _builtins.bool
+    person: _builtins.str
+    """Who decides, in up to 60 characters, and why, in up to 1,000. Both stay at the site."""
+    reason: _builtins.str
     def __init__(
         self,
         *,
         run_id: _builtins.str = ...,
         approve: _builtins.bool = ...,
+        person: _builtins.str = ...,
+        reason: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["approve", b"approve", "run_id", b"run_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["approve", b"approve", "person", b"person", "reason", b"reason", "run_id", b"run_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -442,6 +453,7 @@ class SiteRun(_message.Message):
     SECTION_FIELD_NUMBER: _builtins.int
     PROGRESS_FIELD_NUMBER: _builtins.int
     HAS_HIDDEN_PEER_FIELD_NUMBER: _builtins.int
+    REQUEST_PARTS_FIELD_NUMBER: _builtins.int
     started: _builtins.str
     """When the run was first offered to this party: RFC 3339, in UTC."""
     state: _run_pb2.RunState.ValueType
@@ -469,6 +481,10 @@ class SiteRun(_message.Message):
     def progress(self) -> _run_pb2.Progress:
         """Present while a long match or transfer is under way."""
 
+    @_builtins.property
+    def request_parts(self) -> _containers.RepeatedCompositeFieldContainer[Global___RequestPart]:
+        """The `request`, as its labelled parts."""
+
     def __init__(
         self,
         *,
@@ -483,14 +499,41 @@ class SiteRun(_message.Message):
         section: _builtins.str = ...,
         progress: _run_pb2.Progress | None = ...,
         has_hidden_peer: _builtins.bool = ...,
+        request_parts: _abc.Iterable[Global___RequestPart] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["plan", b"plan", "progress", b"progress"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["error", b"error", "has_hidden_peer", b"has_hidden_peer", "notes", b"notes", "plan", b"plan", "progress", b"progress", "request", b"request", "round", b"round", "rows", b"rows", "section", b"section", "started", b"started", "state", b"state"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["error", b"error", "has_hidden_peer", b"has_hidden_peer", "notes", b"notes", "plan", b"plan", "progress", b"progress", "request", b"request", "request_parts", b"request_parts", "round", b"round", "rows", b"rows", "section", b"section", "started", b"started", "state", b"state"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___SiteRun: _TypeAlias = SiteRun  # noqa: Y015
+
+@_typing.final
+class RequestPart(_message.Message):
+    """One part of what an owner is asked to approve."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    LABEL_FIELD_NUMBER: _builtins.int
+    LINES_FIELD_NUMBER: _builtins.int
+    label: _builtins.str
+    """Such as "Cost". The opening sentence has none."""
+    @_builtins.property
+    def lines(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
+    def __init__(
+        self,
+        *,
+        label: _builtins.str = ...,
+        lines: _abc.Iterable[_builtins.str] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["label", b"label", "lines", b"lines"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___RequestPart: _TypeAlias = RequestPart  # noqa: Y015
 
 @_typing.final
 class Fit(_message.Message):
@@ -1020,6 +1063,8 @@ class Release(_message.Message):
     IS_KERNEL_FIELD_NUMBER: _builtins.int
     HAS_CORRELATIONS_FIELD_NUMBER: _builtins.int
     SUMS_FIELD_NUMBER: _builtins.int
+    COLUMN_NAMES_FIELD_NUMBER: _builtins.int
+    COLUMN_COUNT_FIELD_NUMBER: _builtins.int
     epsilon: _builtins.float
     """The release's epsilon. Absent, like delta, unit and sensitivity, if the release has no noise."""
     delta: _builtins.float
@@ -1032,9 +1077,14 @@ class Release(_message.Message):
     is_kernel: _builtins.bool
     has_correlations: _builtins.bool
     """Whether noisy correlations went with the sketch, within the same cost."""
+    column_count: _builtins.int
     @_builtins.property
     def sums(self) -> Global___SumsTerms:
         """Present if the party released sums. `columns` then counts those of its sketch, if it sent one."""
+
+    @_builtins.property
+    def column_names(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The first 200 of the released columns, each as its name or log(NAME), and the number of all."""
 
     def __init__(
         self,
@@ -1049,10 +1099,12 @@ class Release(_message.Message):
         is_kernel: _builtins.bool = ...,
         has_correlations: _builtins.bool = ...,
         sums: Global___SumsTerms | None = ...,
+        column_names: _abc.Iterable[_builtins.str] | None = ...,
+        column_count: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_delta", b"_delta", "_epsilon", b"_epsilon", "_sensitivity", b"_sensitivity", "_unit", b"_unit", "delta", b"delta", "epsilon", b"epsilon", "sensitivity", b"sensitivity", "sums", b"sums", "unit", b"unit"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_delta", b"_delta", "_epsilon", b"_epsilon", "_sensitivity", b"_sensitivity", "_unit", b"_unit", "bytes", b"bytes", "columns", b"columns", "delta", b"delta", "epsilon", b"epsilon", "has_correlations", b"has_correlations", "is_kernel", b"is_kernel", "sensitivity", b"sensitivity", "sigma", b"sigma", "sums", b"sums", "unit", b"unit"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_delta", b"_delta", "_epsilon", b"_epsilon", "_sensitivity", b"_sensitivity", "_unit", b"_unit", "bytes", b"bytes", "column_count", b"column_count", "column_names", b"column_names", "columns", b"columns", "delta", b"delta", "epsilon", b"epsilon", "has_correlations", b"has_correlations", "is_kernel", b"is_kernel", "sensitivity", b"sensitivity", "sigma", b"sigma", "sums", b"sums", "unit", b"unit"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__delta: _TypeAlias = _typing.Literal["delta"]  # noqa: Y015
     _WhichOneofArgType__delta: _TypeAlias = _typing.Literal["_delta", b"_delta"]  # noqa: Y015

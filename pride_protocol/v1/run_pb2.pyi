@@ -233,6 +233,10 @@ class _LimitEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Limit.ValueType
     """The hidden party lacks `pad_to` or a fitting `absent`, which its release needs."""
     LIMIT_PUBLIC: _Limit.ValueType  # 11
     """The party's data set is `public`, and a run with hidden members takes no release without noise."""
+    LIMIT_OWNER: _Limit.ValueType  # 12
+    """The party's owner has declined the run, or has withdrawn an approval."""
+    LIMIT_NO_ANSWER: _Limit.ValueType  # 13
+    """With ERROR_CODE_TIMED_OUT: the party's owner gave no answer in the time allowed."""
 
 class Limit(_Limit, metaclass=_LimitEnumTypeWrapper):
     """A limit of a party. One that its configuration sets is named like its key."""
@@ -257,6 +261,10 @@ LIMIT_HIDDEN_RELEASE: Limit.ValueType  # 10
 """The hidden party lacks `pad_to` or a fitting `absent`, which its release needs."""
 LIMIT_PUBLIC: Limit.ValueType  # 11
 """The party's data set is `public`, and a run with hidden members takes no release without noise."""
+LIMIT_OWNER: Limit.ValueType  # 12
+"""The party's owner has declined the run, or has withdrawn an approval."""
+LIMIT_NO_ANSWER: Limit.ValueType  # 13
+"""With ERROR_CODE_TIMED_OUT: the party's owner gave no answer in the time allowed."""
 Global___Limit: _TypeAlias = Limit  # noqa: Y015
 
 class _ErrorCode:
@@ -294,7 +302,9 @@ class _ErrorCodeEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_ErrorCode.V
     ERROR_CODE_RANGES_NOT_DECLARED: _ErrorCode.ValueType  # 17
     """The unit `record` needs a declared range for every numeric feature."""
     ERROR_CODE_DECLINED: _ErrorCode.ValueType  # 18
-    """The party's owner declined the run, did not approve it in time, or set a limit that it exceeds."""
+    """The party's owner declined the run, or set a limit that it exceeds. Without a `limit`, it can
+    also mean that the owner did not answer in time.
+    """
     ERROR_CODE_ID_RULES_DIFFER: _ErrorCode.ValueType  # 19
     """The parties disagree on whether to ignore the case or the leading zeros of IDs."""
     ERROR_CODE_STORAGE: _ErrorCode.ValueType  # 20
@@ -347,7 +357,9 @@ ERROR_CODE_PEER_NOT_ALLOWED: ErrorCode.ValueType  # 16
 ERROR_CODE_RANGES_NOT_DECLARED: ErrorCode.ValueType  # 17
 """The unit `record` needs a declared range for every numeric feature."""
 ERROR_CODE_DECLINED: ErrorCode.ValueType  # 18
-"""The party's owner declined the run, did not approve it in time, or set a limit that it exceeds."""
+"""The party's owner declined the run, or set a limit that it exceeds. Without a `limit`, it can
+also mean that the owner did not answer in time.
+"""
 ERROR_CODE_ID_RULES_DIFFER: ErrorCode.ValueType  # 19
 """The parties disagree on whether to ignore the case or the leading zeros of IDs."""
 ERROR_CODE_STORAGE: ErrorCode.ValueType  # 20
@@ -577,6 +589,7 @@ class Plan(_message.Message):
     RUN_ID_FIELD_NUMBER: _builtins.int
     SPEC_FIELD_NUMBER: _builtins.int
     MEMBERS_FIELD_NUMBER: _builtins.int
+    ASKING_FIELD_NUMBER: _builtins.int
     run_id: _builtins.str
     """The run's ID: up to 64 lowercase letters, digits and hyphens."""
     @_builtins.property
@@ -587,20 +600,59 @@ class Plan(_message.Message):
         one, it is the first member.
         """
 
+    @_builtins.property
+    def asking(self) -> Global___Asking: ...
     def __init__(
         self,
         *,
         run_id: _builtins.str = ...,
         spec: Global___RunSpec | None = ...,
         members: _abc.Iterable[Global___Member] | None = ...,
+        asking: Global___Asking | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["spec", b"spec"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["asking", b"asking", "spec", b"spec"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["members", b"members", "run_id", b"run_id", "spec", b"spec"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["asking", b"asking", "members", b"members", "run_id", b"run_id", "spec", b"spec"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Plan: _TypeAlias = Plan  # noqa: Y015
+
+@_typing.final
+class Asking(_message.Message):
+    """Who asks for a run, and why. A party has only the coordinator's word for it. Each text is one
+    line of printable characters.
+    """
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    PARTY_FIELD_NUMBER: _builtins.int
+    PERSON_FIELD_NUMBER: _builtins.int
+    PURPOSE_FIELD_NUMBER: _builtins.int
+    REFERENCE_FIELD_NUMBER: _builtins.int
+    party: _builtins.str
+    """The member that asks. Empty if the coordinator's operator does."""
+    person: _builtins.str
+    """The person who asks, as that site names them, in up to 60 characters."""
+    purpose: _builtins.str
+    """Up to 1,000 characters."""
+    reference: _builtins.str
+    """An ethics approval or a protocol, in up to 200 characters."""
+    def __init__(
+        self,
+        *,
+        party: _builtins.str = ...,
+        person: _builtins.str = ...,
+        purpose: _builtins.str = ...,
+        reference: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["party", b"party", "person", b"person", "purpose", b"purpose", "reference", b"reference"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Asking: _TypeAlias = Asking  # noqa: Y015
 
 @_typing.final
 class Member(_message.Message):

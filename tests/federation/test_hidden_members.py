@@ -7,9 +7,9 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from pride_coordinator.api import Coordinator
-from pride_coordinator.display import outcome, run_json
 from pride_party.owner.result_data import result_json
 from pride_protocol.errors import PrideError, explain
+from pride_protocol.run_status import outcome, run_json
 from pride_protocol.v1 import run_pb2 as wire
 from tests import hiding
 from tests.harness import Network, assert_one_error, make_spec, output_json, wait_until

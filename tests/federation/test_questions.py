@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 from statsmodels.duration.hazard_regression import PHReg
 
-from pride_coordinator import display
 from pride_coordinator.api import Coordinator
 from pride_lab.folder import edit_dataset
 from pride_party.api import Party, PrideError
+from pride_protocol import run_status
 from pride_protocol.errors import code_name
 from pride_protocol.v1 import run_pb2 as wire
 from tests.harness import ALL_METHODS, EXACT, Network, output_json, wait_until, write_csv
@@ -103,7 +103,7 @@ def test_a_bad_question_gets_one_message_and_costs_nothing(
     before = charges(network)
     status = network.run(dataset, **COX | options, epsilon=1)
     assert (status.round, code_name(status.failure.code)) == (wire.ROUND_OFFER, code)
-    assert told in display.outcome(status)
+    assert told in run_status.outcome(status)
     assert details is None or details in network.site_error(status.failure.party, status)
     assert charges(network) == before
 
@@ -194,15 +194,15 @@ def test_a_new_column_can_be_fitted_and_every_second_answer_says_why(network, ru
 
 def test_a_local_run_ends_with_a_forecast_and_an_approval_has_its_own_line(network):
     status = network.run("study", **COX, method="local")
-    [line] = [line for line in display.outcome(status).splitlines() if line.startswith("10 ")]
+    [line] = [line for line in run_status.outcome(status).splitlines() if line.startswith("10 ")]
     [entry] = [
         f
-        for f in display.run_json(status)["forecast"]
+        for f in run_status.run_json(status)["forecast"]
         if (f["method"], f["epsilon"]) == ("pride", 10)
     ]
     assert f"{entry['verdict']} ({entry['share']:.0%}, width {entry['width']:.1f})" in line
-    least = {f["method"]: f["least_epsilon"] for f in display.run_json(status)["forecast"]}
-    assert f"ε = {least['sums']:g}" in display.outcome(status)
+    least = {f["method"]: f["least_epsilon"] for f in run_status.run_json(status)["forecast"]}
+    assert f"ε = {least['sums']:g}" in run_status.outcome(status)
 
     network.configure("lab", lab_settings(network, approval="manual"))
     with ThreadPoolExecutor() as pool:

@@ -33,6 +33,10 @@ class Description(ABC):
             Unit.RECORD: "all of any one person's values in those columns",
         }[spec.unit]
 
+    def describe_traffic(self) -> str:
+        """What a party sends that is no release, and shows none of its values."""
+        return "blinded IDs for the match"
+
     @abstractmethod
     def describe_stored(self, is_charged: bool) -> str:
         """What a resumed run still sends, once its release is stored."""

@@ -20,6 +20,9 @@ class SumsDescription(SketchDescription):
             "each other and with a holder's columns"
         ) + " (beside another contributor, perhaps also a noisy sketch)" * (not spec.hide_members)
 
+    def describe_traffic(self) -> str:
+        return f"{super().describe_traffic()} and masked messages for the oblivious transfer"
+
     def describe_stored(self, is_charged: bool) -> str:
         if not is_charged:
             return super().describe_stored(is_charged)

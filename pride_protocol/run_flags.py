@@ -1,10 +1,10 @@
-"""The flags of a run beside its question, for `pride-coordinator run` and `pride-lab run`.
+"""The flags of a run beside its question, for each command that starts one.
 
 A flag that is not given is None, so that a plan can give the option in its place.
 """
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Option
 
@@ -64,3 +64,36 @@ HideOption = Annotated[
         help="Let nobody else learn which people this party has. The run then has two parties.",
     ),
 ]
+DatasetOption = Annotated[
+    str | None, Option(metavar="NAME", help="The data set, as the parties name it.")
+]
+PartiesOption = Annotated[
+    list[str] | None, Option(metavar="A,B", help="By default, all that offer the data set.")
+]
+PurposeOption = Annotated[
+    str | None, Option(metavar="TEXT", help="Why the run is wanted, for those who approve it.")
+]
+ReferenceOption = Annotated[
+    str | None, Option(metavar="TEXT", help="The ethics approval or protocol that covers the run.")
+]
+
+RELEASE_FLAGS: dict[str, Any] = {
+    "loss": LossOption,
+    "method": MethodOption,
+    "unit": UnitOption,
+    "epsilon": EpsilonOption,
+    "delta": DeltaOption,
+    "tau_subs": TauOption,
+    "penalty": LambdaOption,
+    "solver": SolverOption,
+    "hide_members": HideOption,
+}
+"""The flags for a run's model and its release, by their keywords."""
+
+FEDERATION_FLAGS: dict[str, Any] = {
+    "dataset": DatasetOption,
+    "parties": PartiesOption,
+    "purpose": PurposeOption,
+    "reference": ReferenceOption,
+}
+"""The flags that only a run between real sites has, by their keywords."""
