@@ -1,0 +1,4 @@
+library(testthat)
+library(pride)
+
+test_check("pride")
