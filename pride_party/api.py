@@ -1,6 +1,6 @@
 """The owner's Python client. It talks to the site's own running daemon."""
 
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal, TypeVar
@@ -10,7 +10,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from pride_party.config import PartyConfig
-from pride_party.owner import display, result_data
+from pride_party.owner import asking, display, result_data
 from pride_party.owner.client import Owner, own, refit_request
 from pride_party.owner.study_text import warnings_in
 from pride_party.owner.tables import TableName, table_of
@@ -55,6 +55,7 @@ class Coefficients:
     """Each feature's mean and standard deviation, overall and at each level of the effect."""
     people: pl.DataFrame = field(default_factory=pl.DataFrame)
     """Each analysis's counts of people, from the shared rows to the fitted ones."""
+    run_id: str = ""
 
 
 @dataclass(frozen=True)
@@ -73,7 +74,7 @@ class Predictions:
 
 
 class Party:
-    """A site's results. No call costs privacy, and each waits for a solve that is under way.
+    """A site's results. Only `ask` costs privacy. Each call waits for a solve that is under way.
 
     Every failure raises `PrideError`, whose message names the cause and the next step.
     """
@@ -81,6 +82,59 @@ class Party:
     def __init__(self, config: str | Path = "party.toml") -> None:
         """`config` is the path of the party's configuration. Its daemon must be running."""
         self._config = PartyConfig.read(Path(config))
+
+    @question_keywords()
+    def ask(
+        self,
+        response: str | None = None,
+        *,
+        plan: PlanSource | None = None,
+        dataset: str | None = None,
+        parties: Sequence[str] | None = None,
+        loss: str | None = None,
+        method: str | None = None,
+        unit: str | None = None,
+        epsilon: float | None = None,
+        delta: float | None = None,
+        tau_subs: int | str | None = None,
+        penalty: float | Literal["cv"] | None = None,
+        solver: str | None = None,
+        hide_members: str | None = None,
+        purpose: str | None = None,
+        reference: str | None = None,
+        user: str | None = None,
+        **question: Any,
+    ) -> Coefficients:
+        """Ask for a run, wait for it, and give this site's result. Each member may decline.
+
+        The coordinator must have `members_may_ask`. The options are those of `Coordinator.run`.
+
+        Args:
+            response: The column to explain, which this site must hold.
+            dataset: The data set's name, if this site offers several.
+            user: Who asks. The default is the login name.
+        """
+        request = asking.ask_request(
+            self._config,
+            user,
+            plan,
+            response=response,
+            dataset=dataset,
+            parties=parties,
+            loss=loss,
+            method=method,
+            unit=unit,
+            epsilon=epsilon,
+            delta=delta,
+            tau_subs=tau_subs,
+            penalty=penalty,
+            solver=solver,
+            hide_members=hide_members,
+            purpose=purpose,
+            reference=reference,
+            **question,
+        )
+        return _coefficients(wait_for(asking.ask(self._config, request))[1])
 
     def coefficients(self, run_id: str) -> Coefficients:
         """The stored result of the run with this ID, for the site's own features."""
@@ -96,6 +150,7 @@ class Party:
         response: str | None = None,
         solver: str | None = None,
         plan: PlanSource | None = None,
+        file: str | Path | None = None,
         **question: Any,
     ) -> Coefficients:
         """Fit again on a run's releases. The run's stored result stays as it is.
@@ -103,15 +158,18 @@ class Party:
         An option that is None stays as in the run.
 
         Args:
-            run_id: The run's ID. The site's file must still have every shared ID.
+            run_id: The run's ID.
             penalty: The ridge penalty λ, which may be 0, or "cv" to cross-validate it.
             loss: "squared", "logistic", "poisson", "cox" or "smooth-hinge".
             response: Another of the data set's `responses`.
             solver: "auto", "newton" or "sdca".
             plan: The path of a plan's TOML file, or a mapping with its keys. Its options apply
                 unless they are given here, and its further analyses replace the run's.
+            file: A kept copy of the file that the run read, if the site's own has changed since.
         """
-        request = refit_request(run_id, penalty, loss, response, solver, plan=plan, **question)
+        request = refit_request(
+            run_id, penalty, loss, response, solver, plan=plan, file=file, **question
+        )
         return _coefficients(self._ask(lambda owner: owner.refit(request)).result)
 
     @question_keywords(is_refit=True)
@@ -122,6 +180,7 @@ class Party:
         penalty: float | Literal["cv"] | None = None,
         loss: str | None = None,
         response: str | None = None,
+        file: str | Path | None = None,
         **question: Any,
     ) -> Predictions:
         """A prediction for each shared ID, and their cross-validated error.
@@ -130,9 +189,11 @@ class Party:
         is None stays as in the run.
 
         Args:
-            run_id, penalty, loss, response: As for `refit`.
+            run_id, penalty, loss, response, file: As for `refit`.
         """
-        request = refit_request(run_id, penalty, loss, response, predict=True, **question)
+        request = refit_request(
+            run_id, penalty, loss, response, predict=True, file=file, **question
+        )
         found = self._ask(lambda owner: owner.refit(request)).predictions
         frame = pl.DataFrame(display.prediction_rows(found), infer_schema_length=None)
         error = found.error if found.HasField("error") else None
@@ -164,6 +225,7 @@ def _coefficients(result: GetCoefficientsResponse) -> Coefficients:
         fit.verdict_reason,
         {peer.name: list(peer.features) or None for peer in fit.peers},
         pl.DataFrame(result_data.peer_rows(result), infer_schema_length=None),
+        run_id=result.run.plan.run_id,
         **{
             str(name): pl.DataFrame(table_of(result, name), infer_schema_length=None)
             for name in TableName

@@ -116,6 +116,11 @@ def format_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str
     return "\n".join("  ".join(map(pad, line, widths, numeric)).rstrip() for line in lines)
 
 
+def rows_text(rows: Sequence[Mapping[str, object]]) -> str:
+    """A table of some `rows`, with the first row's keys as the header."""
+    return format_table([*rows[0]], [[*row.values()] for row in rows])
+
+
 def _cell(value: object) -> str:
     text = f"{value:.6g}" if isinstance(value, float) else "" if value is None else str(value)
     return "".join(character if character.isprintable() else " " for character in text)
@@ -137,12 +142,12 @@ def csv_text(rows: Sequence[Mapping[str, object]]) -> str:
     return text.getvalue()
 
 
-def write_output(path: Path, text: str) -> None:
-    """Write a command's output to `path`. A new file is readable by its owner only.
+def csv_bytes(text: str) -> bytes:
+    """A CSV file. One that is not ASCII gets the byte order mark by which Excel knows UTF-8."""
+    return text.encode("utf-8" if text.isascii() else "utf-8-sig")
 
-    A CSV file that is not ASCII gets the byte order mark by which Excel knows UTF-8.
-    """
+
+def write_output(path: Path, text: str) -> None:
+    """Write a command's output to `path`. A new file is readable by its owner only."""
     with open_private(path, "wb") as file:
-        file.write(
-            text.encode("utf-8-sig" if path.suffix == ".csv" and not text.isascii() else "utf-8")
-        )
+        file.write(csv_bytes(text) if path.suffix == ".csv" else text.encode())

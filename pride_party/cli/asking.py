@@ -37,8 +37,7 @@ def ask(
     if as_json and as_csv:
         raise UsageError("Give one of --json and --csv.")
     settings = PartyConfig.read(config)
-    person = asking.login_name() if user is None else user
-    request = asking.ask_request(settings, person, plan, response=response, **options)
+    request = asking.ask_request(settings, user, plan, response=response, **options)
     with run_status.progress() as show:
         status, result = asyncio.run(asking.ask(settings, request, show))
     show_result(result, as_json, as_csv, out, table, {"forecast": forecast_json(status)})

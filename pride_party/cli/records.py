@@ -1,13 +1,10 @@
 """The commands that read the state folder, whether or not the daemon runs."""
 
 import csv
-import hashlib
 import io
 import json
 import sys
 from collections.abc import Callable
-from contextlib import closing
-from dataclasses import asdict
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Annotated
@@ -17,14 +14,11 @@ from typer import Argument, Option
 
 from pride_party.cli.options import CONFIG, Config
 from pride_party.config import PartyConfig
-from pride_party.methods.descriptions import description_of
-from pride_party.owner.spending import Spending
-from pride_party.site.audit import Event
-from pride_party.site.keys import owner_credentials
+from pride_party.owner.records import audit_rows, budgets, detail_text, open_store, stored_run
+from pride_party.owner.sent import Sent
 from pride_party.site.lost_releases import RECOVER
 from pride_party.site.store import Store
 from pride_protocol.errors import PrideError, UsageError
-from pride_protocol.spec import RunSpec
 from pride_protocol.state import open_private
 from pride_protocol.terminal import (
     JsonFlag,
@@ -32,15 +26,14 @@ from pride_protocol.terminal import (
     csv_text,
     format_table,
     print_json,
+    rows_text,
     tell,
     write_output,
 )
 from pride_protocol.v1.run_pb2 import ROUND_SOLVE, RUN_STATE_RUNNING
 
-
-def _open_store(config: PartyConfig) -> closing[Store]:
-    owner_credentials(config.state)  # A mistyped `state` must not pass for an empty ledger.
-    return closing(Store(config.state))
+_MOST_SHOWN_ROWS = 40
+"""The most rows of one table of a release that a terminal gets."""
 
 
 def budget(
@@ -55,28 +48,17 @@ def budget(
     if yes and not recover:
         raise UsageError("--yes answers --recover. Give both, or neither.")
     settings = PartyConfig.read(config)
-    with _open_store(settings) as store:
+    with open_store(settings) as store:
         if recover:
             _recover(store, settings, yes, tell if as_json else print)
-        lack = store.lost.describe()
-        unrecovered = [release.released.run_id for release in store.lost.uncharged()]
-        names = [*settings.datasets, *(charge.dataset for charge in store.ledger.charges())]
-        found = [
-            Spending(
-                name,
-                settings.datasets.get(name),
-                store.ledger.charges(name),
-                store.ledger.matches(name),
-            )
-            for name in dict.fromkeys(names)
-        ]
+        found = budgets(store, settings)
     if as_json:
-        datasets = {spending.name: spending.to_json() for spending in found}
-        print_json({"datasets": datasets, "unrecovered_runs": unrecovered})
+        datasets = {spending.name: spending.to_json() for spending in found.datasets}
+        print_json({"datasets": datasets, "unrecovered_runs": found.unrecovered_runs})
     else:
-        print("\n\n".join(map(str, found)) or "The configuration names no data set.")
-        if lack:
-            print(f"\nTHESE FIGURES ARE TOO LOW. {lack}")
+        print("\n\n".join(map(str, found.datasets)) or "The configuration names no data set.")
+        if found.warning:
+            print(f"\nTHESE FIGURES ARE TOO LOW. {found.warning}")
 
 
 def _recover(store: Store, config: PartyConfig, yes: bool, say: Callable[[str], None]) -> None:
@@ -103,30 +85,37 @@ def _recover(store: Store, config: PartyConfig, yes: bool, say: Callable[[str], 
 
 def sent(
     run_id: RunId,
-    out: Annotated[Path, Option(metavar="FILE.npy", help="Where to write the sketch.")],
+    out: Annotated[
+        Path | None, Option(metavar="FILE.npy", help="Also write the values to this file.")
+    ] = None,
     config: Config = CONFIG,
+    as_json: JsonFlag = False,
 ) -> None:
-    """Write out exactly the sketch that the peers received."""
-    with _open_store(PartyConfig.read(config)) as store:
-        if (run := store.run(run_id)) is None:
-            raise PrideError(f"This party has no run {run_id!r}. See its runs: pride-party audit")
-        if (release := store.sent(run_id)) is None:
-            raise PrideError(f"This party released nothing in run {run_id}, so there is no sketch.")
-        follow_ups = store.follow_ups.released(run_id)
-        receivers = {e.peer for e in store.audit.entries(run_id) if e.event == Event.DOWNLOAD}
-    if not release.path.exists():
-        raise PrideError(f"The sketch of run {run_id} was pruned. `audit` still has its checksum.")
-    if hashlib.sha256(release.path.read_bytes()).digest() != release.header.sha256:
-        raise PrideError(f"{release.path} has changed since it was sent. Restore it from a backup.")
+    """Show exactly what left this site in a run."""
+    with open_store(PartyConfig.read(config)) as store:
+        found = Sent.of(store, run_id)
+    if out:
+        _write_sent(found, out, tell if as_json else print)
+    if as_json:
+        print_json(found.to_json())
+        return
+    print(*found.sentences, sep="\n")
+    for title, rows in found.tables.items():
+        print(f"\n{title.replace('_', ' ').capitalize()}:\n{rows_text(rows[:_MOST_SHOWN_ROWS])}")
+        if len(rows) > _MOST_SHOWN_ROWS:
+            print(f"and {len(rows) - _MOST_SHOWN_ROWS:,} more, which --json has.")
+
+
+def _write_sent(found: Sent, out: Path, say: Callable[[str], None]) -> None:
+    """Write the release's values to `out`, and all else that left to a JSON file beside it."""
+    values = found.values()
     with open_private(out, "wb") as file:
-        np.save(file, release.load())
-    sent_to = f"Sent to: {', '.join(sorted(receivers)) or 'nobody'}."
-    beside = out.with_suffix(".moments.json")
-    description = description_of(RunSpec.from_wire(run.plan.spec))
-    export = description.export(release.header, follow_ups, sent_to, out, beside)
-    if export.details:
-        write_output(beside, json.dumps(export.details))
-    print(*export.lines, sep="\n")
+        np.save(file, values)
+    say(f"Wrote {out}: {values.shape[0]} × {values.shape[1]} float32 values.")
+    if found.export and found.export.details:
+        beside = out.with_suffix(".moments.json")
+        write_output(beside, json.dumps(found.export.details | {"tables": found.tables}))
+        say(f"Wrote {beside}: the noisy moments, histograms or sums, and any names that were sent.")
 
 
 def ids(
@@ -135,9 +124,8 @@ def ids(
     config: Config = CONFIG,
 ) -> None:
     """Give the IDs that all parties of a run share, as CSV."""
-    with _open_store(PartyConfig.read(config)) as store:
-        if (run := store.run(run_id)) is None:
-            raise PrideError(f"This party has no run {run_id!r}. See its runs: pride-party audit")
+    with open_store(PartyConfig.read(config)) as store:
+        run = stored_run(store, run_id)
         if run.has_hidden_peer:
             hidden = run.plan.spec.hide_members
             raise PrideError(
@@ -163,18 +151,21 @@ def audit(
     as_json: JsonFlag = False,
 ) -> None:
     """Show or export every offer, decision, match, release and download."""
-    with _open_store(PartyConfig.read(config)) as store:
-        entries = store.audit.entries(run_id)
+    with open_store(PartyConfig.read(config)) as store:
+        entries = audit_rows(store, run_id)
     if run_id and not entries:
         raise PrideError(f"The log has no run {run_id!r}. Leave out RUN_ID to see all of it.")
     if out:
-        write_output(out, csv_text([asdict(entry) for entry in entries]))
+        write_output(out, csv_text(entries))
     if as_json:
-        print_json({"entries": [asdict(entry) for entry in entries]})
+        print_json({"entries": entries})
     elif out:
         print(f"Wrote {len(entries)} entries to {out}.")
     else:
-        lines = [[e.time, e.run_id, e.event, e.peer, e.sha256[:12], e.detail] for e in entries]
+        lines = [
+            [e["time"], e["run_id"], e["event"], e["peer"], str(e["sha256"])[:12], detail_text(e)]
+            for e in entries
+        ]
         print(format_table(["time", "run", "event", "peer", "SHA-256", "detail"], lines))
 
 
@@ -186,7 +177,7 @@ def prune(
 ) -> None:
     """Delete old runs' sketches and matches. Their results, the ledger and the audit log stay."""
     limit = datetime.now(UTC) - timedelta(days)
-    with _open_store(PartyConfig.read(config)) as store:
+    with open_store(PartyConfig.read(config)) as store:
         # A peer can tell what was pruned, so that must not depend on how a solve has gone.
         ended = [r for r in store.runs() if r.state != RUN_STATE_RUNNING or r.round == ROUND_SOLVE]
         sizes = [

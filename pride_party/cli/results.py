@@ -42,6 +42,10 @@ NewPlan = Annotated[
     Path | None,
     Option(metavar="FILE", help="A plan, whose further analyses replace the run's."),
 ]
+Extract = Annotated[
+    Path | None,
+    Option("--file", metavar="EXTRACT", help="A kept copy of the file that the run read."),
+]
 Which = Annotated[
     TableName | None, Option("--table", help="Show or save this table alone, not the whole result.")
 ]
@@ -74,6 +78,7 @@ def refit(
     response: NewResponse = None,
     solver: NewSolver = None,
     plan: NewPlan = None,
+    file: Extract = None,
     config: Config = CONFIG,
     as_json: JsonFlag = False,
     as_csv: CsvFlag = False,
@@ -82,7 +87,9 @@ def refit(
     **question: Any,
 ) -> None:
     """Fit again on a run's sketches, at no cost in privacy. The run's own result is kept."""
-    request = refit_request(run_id, penalty, loss, response, solver, plan=plan, **question)
+    request = refit_request(
+        run_id, penalty, loss, response, solver, plan=plan, file=file, **question
+    )
     found = ask_after_solve(config, run_id, lambda owner: owner.refit(request))
     show_result(found.result, as_json, as_csv, out, table)
     tell(_REFIT_IS_FREE)
@@ -94,6 +101,7 @@ def predictions(
     penalty: Penalty = None,
     loss: NewLoss = None,
     response: NewResponse = None,
+    file: Extract = None,
     config: Config = CONFIG,
     as_json: JsonFlag = False,
     as_csv: CsvFlag = False,
@@ -101,7 +109,7 @@ def predictions(
     **question: Any,
 ) -> None:
     """Predict every shared row, with a cross-validated error. It costs no privacy."""
-    request = refit_request(run_id, penalty, loss, response, predict=True, **question)
+    request = refit_request(run_id, penalty, loss, response, predict=True, file=file, **question)
     reply = ask_after_solve(config, run_id, lambda owner: owner.refit(request))
     found = reply.predictions
     rows = display.prediction_rows(found)
@@ -122,21 +130,24 @@ def report(
     loss: NewLoss = None,
     response: NewResponse = None,
     plan: NewPlan = None,
+    file: Extract = None,
     config: Config = CONFIG,
     **question: Any,
 ) -> None:
     """Write one self-contained page on a run. It costs no privacy."""
     from pride_party.owner.report.page import render  # Loads Jinja2.
 
-    request = refit_request(run_id, penalty, loss, response, predict=True, plan=plan, **question)
-    is_refit = request != refit_request(run_id, predict=True)
+    request = refit_request(
+        run_id, penalty, loss, response, predict=True, plan=plan, file=file, **question
+    )
+    is_refit = request != refit_request(run_id, predict=True, file=file)
     no_validation = ""
     try:
         found = ask_after_solve(config, run_id, lambda owner: owner.refit(request))
         if changes := found.result.fit.changes:
             no_validation = f"A refit now differs from it, because {' and '.join(changes)}."
     except PrideError as error:
-        if is_refit:
+        if is_refit or file:
             raise
         no_validation = str(error)
     if no_validation and not is_refit:

@@ -12,8 +12,10 @@ import typer
 from pride_party.cli.options import CONFIG, Config
 from pride_party.config import PartyConfig
 from pride_party.owner import display
+from pride_party.owner.asking import person_or_login, site_name
 from pride_party.owner.client import Owner, own
 from pride_protocol.errors import PrideError, UsageError
+from pride_protocol.run_status import outcome
 from pride_protocol.terminal import JsonFlag, RunId, print_json, tell
 from pride_protocol.v1.owner_pb2 import SiteRun
 from pride_protocol.v1.run_pb2 import ROUND_SOLVE, RUN_STATE_RUNNING
@@ -63,14 +65,25 @@ def approve(
     decline: Annotated[
         bool, typer.Option("--decline", help="Decline it, or withdraw an approval.")
     ] = False,
+    user: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Who decides. Default: your login name.")
+    ] = None,
+    reason: Annotated[
+        str, typer.Option(metavar="TEXT", help="Why, for the audit log. It stays at this site.")
+    ] = "",
     config: Config = CONFIG,
 ) -> None:
     """Show what a waiting run asks for, and approve or decline it."""
     if (yes and decline) or ((yes or decline) and not run_id):
         raise UsageError("Give a RUN_ID with one of --yes and --decline, or give neither flag.")
+    person = person_or_login(user)
+
+    def decide(run_id: str, approved: bool) -> None:
+        ask(config, lambda owner: owner.decide(run_id, approved, person, reason))
+
     waiting = [r for r in ask(config, Owner.runs) if r.request and run_id in (None, r.plan.run_id)]
     if run_id and decline and not waiting:
-        ask(config, lambda owner: owner.decide(run_id, False))
+        decide(run_id, False)
         print(f"Withdrew the approval of {run_id}. What it has released stays charged.")
         return
     if run_id and not waiting:
@@ -79,17 +92,13 @@ def approve(
         print("No run is waiting for approval.")
     for run in waiting:
         print(run.request, end="\n\n")
-        if yes or decline:
-            _decide(config, run.plan.run_id, yes)
-        elif sys.stdin.isatty():
-            _decide(config, run.plan.run_id, typer.confirm("Approve this run?", default=None))
-        else:
-            print(f"Answer with: pride-party approve {run.plan.run_id} --yes (or --decline)")
-
-
-def _decide(config: Path, run_id: str, approved: bool) -> None:
-    ask(config, lambda owner: owner.decide(run_id, approved))
-    print(f"Approved {run_id}." if approved else f"Declined {run_id}. Nobody has spent anything.")
+        waits = run.plan.run_id
+        if not (yes or decline or sys.stdin.isatty()):
+            print(f"Answer with: pride-party approve {waits} --yes (or --decline)")
+            continue
+        approved = yes or (not decline and typer.confirm("Approve this run?", default=None))
+        decide(waits, approved)
+        print(f"Approved {waits}." if approved else f"Declined {waits}. Nobody has spent anything.")
 
 
 def runs(config: Config = CONFIG, as_json: JsonFlag = False) -> None:
@@ -113,6 +122,13 @@ async def _runs_after_short_solves(owner: Owner) -> Sequence[SiteRun]:
 
 
 def cancel(run_id: RunId, config: Config = CONFIG) -> None:
-    """Stop a solve that is under way at this site. Its sketches stay, for a refit."""
+    """Stop a solve that is under way at this site, or a run that this site has asked for."""
+    site = site_name(PartyConfig.read(config))
+    if any(
+        display.is_open_request_of(site, run) and run.plan.run_id == run_id
+        for run in ask(config, Owner.runs)
+    ):
+        print(outcome(ask(config, lambda owner: owner.cancel_asked(run_id))))
+        return
     ask(config, lambda owner: owner.cancel_solve(run_id))
     print(f"Stopped the solve. A larger --lambda is faster: pride-party refit {run_id} --help")

@@ -34,12 +34,10 @@ class Alignment:
         return cls(np.asarray(file_rows, np.intp))
 
     @classmethod
-    def by_ids(cls, file_ids: Sequence[str], run_ids: Sequence[str]) -> Self | None:
-        """Find the `run_ids` among the `file_ids`. None if the file has lost one of them."""
-        rows = {person: row for row, person in enumerate(file_ids)} | {NO_ID: ABSENT}
-        if not all(person in rows for person in run_ids):
-            return None
-        return cls.of([rows[person] for person in run_ids])
+    def by_ids(cls, file_ids: Sequence[str], run_ids: Sequence[str]) -> Self:
+        """Find the `run_ids` among the `file_ids`. One that the file has lost is `ABSENT`."""
+        rows = {person: row for row, person in enumerate(file_ids)}
+        return cls.of([rows.get(person, ABSENT) for person in run_ids])
 
     def __len__(self) -> int:
         return len(self.file_rows)

@@ -32,13 +32,18 @@ class Column:
     """Whether the column has two levels, and the second one's feature has the column's own name."""
 
     @property
+    def label(self) -> str:
+        """The column's name, or log(NAME)."""
+        return f"log({self.name})" if self.is_logged else self.name
+
+    @property
     def features(self) -> list[str]:
         if self.is_indicator:
             return [self.name]
         if self.has_square:
             return [f"spline({self.name}){power}" for power in (1, 2)]
         if self.levels is None:
-            return [f"log({self.name})" if self.is_logged else self.name]
+            return [self.label]
         return [f"{self.name}={level}" for level in self.levels[1:]]
 
 

@@ -4,6 +4,7 @@ The header and the values are stored, sent and stored again unchanged. The value
 sketch, row after row, or a kernel's upper triangle. A release without a sketch has none.
 """
 
+import hashlib
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -101,7 +102,7 @@ def add_schema(draft: Draft, columns: Sequence[Column]) -> None:
     origins = iter(np.nan_to_num(draft.origins).tolist())
     for column in columns:
         header.shared_columns.add(
-            name=f"log({column.name})" if column.is_logged else column.name,
+            name=column.label,
             levels=[level[:_MOST_SHOWN_CHARACTERS] for level in column.levels or ()],
             origins=[next(origins) for _ in column.features],
         )
@@ -134,6 +135,13 @@ def schema_in(header: SketchHeader) -> dict[str, object]:
 def size_of(header: SketchHeader) -> int:
     """The number of bytes that follow this header."""
     return 2 * header.rows * (header.rows + 1 if header.is_kernel else 2 * header.columns)
+
+
+def checksum_of(header: SketchHeader) -> bytes:
+    """The audit log's SHA-256 of a release: of its values, or of its `header` if it has none."""
+    if size_of(header):
+        return header.sha256
+    return hashlib.sha256(header.SerializeToString(deterministic=True)).digest()
 
 
 def fault_in(header: SketchHeader, rows: int) -> str | None:

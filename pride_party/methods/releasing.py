@@ -12,6 +12,7 @@ from pride_party.analysis.selection import released_table
 from pride_party.config import Dataset
 from pride_party.data.table import Table
 from pride_party.methods.envelope import Draft, add_schema
+from pride_party.methods.interface.description import columns_text
 from pride_party.methods.interface.mechanism import ReleaseJob
 from pride_party.methods.mechanisms import mechanism_of, sending_mechanism
 from pride_party.model.gap import Cancelled
@@ -25,6 +26,9 @@ from pride_protocol.v1.owner_pb2 import Release
 
 PUBLIC = "public"
 """The ledger's name for the method of a `public` data set's release."""
+
+_MOST_COLUMNS_NAMED = 200
+"""The most released columns whose names the owner's records keep."""
 
 _FLOAT_MARGIN = 1 + 1e-11
 """The factor by which a stated cost may pass what was spent, since σ and Δ are floats."""
@@ -66,7 +70,10 @@ def make_release(
     if dataset.share_schema:
         add_schema(draft, table.columns)
     _complete(draft.summary, draft, spec, _is_protected(spec, dataset))
-    description = mechanism_of(spec).describe_shape(draft.header)
+    names = [column.label for column in table.columns]
+    draft.summary.column_names.extend(names[:_MOST_COLUMNS_NAMED])
+    draft.summary.column_count = len(names)
+    description = f"{mechanism_of(spec).describe_shape(draft.header)}{columns_text(draft.summary)}"
     return replace(draft, charge_parts=allowance.parts, description=description)
 
 

@@ -12,6 +12,7 @@ from pride_party.owner.client import UnreachableError, own
 from pride_party.site.keys import party_credentials
 from pride_protocol import analysis_plan
 from pride_protocol.analysis_plan import Options, PlanSource
+from pride_protocol.asking import LONGEST_PERSON
 from pride_protocol.certificates import Identity
 from pride_protocol.errors import PrideError, UsageError
 from pride_protocol.option_kinds import PartyOption, split_party
@@ -34,15 +35,15 @@ def site_name(config: PartyConfig) -> str:
     return Identity.of(party_credentials(config.state).certificate).name
 
 
-def login_name() -> str:
-    """The name of whoever runs this command, or "" if the system has none."""
+def person_or_login(person: str | None) -> str:
+    """The `person`, or else the name of whoever runs this command, if the system has one."""
     with suppress(KeyError, OSError):
-        return getpass.getuser()
+        return getpass.getuser()[:LONGEST_PERSON] if person is None else person
     return ""
 
 
 def ask_request(
-    config: PartyConfig, person: str, plan: PlanSource | None, **given: Any
+    config: PartyConfig, person: str | None, plan: PlanSource | None, **given: Any
 ) -> AskRequest:
     """This `person`'s request for a run with the `plan`'s options, but for those `given`.
 
@@ -63,7 +64,7 @@ def ask_request(
     return AskRequest(
         spec=analysis_plan.spec_for(asked).to_wire(),
         parties=peers and [*dict.fromkeys([site, *peers])],
-        asking=analysis_plan.asking_for(asked, person).to_wire(),
+        asking=analysis_plan.asking_for(asked, person_or_login(person)).to_wire(),
     )
 
 

@@ -3,15 +3,17 @@
 import math
 from collections.abc import Sequence
 
+from pride_protocol.asking import Asking
 from pride_protocol.errors import UsageError
 from pride_protocol.plan import round_name, state_name
 from pride_protocol.progress import progress_json, progress_text
 from pride_protocol.spec import RunSpec
 from pride_protocol.terminal import format_table
 from pride_protocol.v1.owner_pb2 import Predictions, SiteRun
+from pride_protocol.v1.run_pb2 import ROUND_SOLVE, RUN_STATE_RUNNING
 
 
-def _spec(run: SiteRun) -> RunSpec | None:
+def valid_spec(run: SiteRun) -> RunSpec | None:
     """The run's parameters, or None if they are invalid. A party keeps such refused offers too."""
     try:
         return RunSpec.from_wire(run.plan.spec)
@@ -19,13 +21,22 @@ def _spec(run: SiteRun) -> RunSpec | None:
         return None
 
 
-def _state(run: SiteRun) -> str:
+def is_open_request_of(site: str, run: SiteRun) -> bool:
+    """Whether the `site` has asked for the `run`, and that has yet to reach its solve."""
+    return (
+        run.plan.asking.party == site
+        and run.state == RUN_STATE_RUNNING
+        and run.round != ROUND_SOLVE
+    )
+
+
+def state_text(run: SiteRun) -> str:
     return "awaits approval" if run.request else state_name(run.state)
 
 
 def run_json(run: SiteRun) -> dict[str, object]:
     """One entry of `runs --json`."""
-    spec = _spec(run)
+    spec = valid_spec(run)
     return {
         "run_id": run.plan.run_id,
         "started": run.started,
@@ -33,6 +44,7 @@ def run_json(run: SiteRun) -> dict[str, object]:
         "round": round_name(run.round),
         "awaits_approval": bool(run.request),
         "parameters": spec and spec.to_json(),
+        **Asking.stored_in(run.plan).to_json(),
         "parties": [member.name for member in run.plan.members],
         "rows": run.rows or None,
         "progress": progress_json(run.progress),
@@ -44,11 +56,22 @@ def runs_text(runs: Sequence[SiteRun]) -> str:
     """A row for each run, and then the reason for each failure."""
     rows = []
     for run in runs:
-        spec = _spec(run)
+        spec = valid_spec(run)
         asked = [spec.dataset, spec.response, spec.method, spec.epsilon] if spec else [None] * 4
+        asker = Asking.stored_in(run.plan).asker
         shared = "hidden" if run.has_hidden_peer else run.rows or None
-        rows.append([run.plan.run_id, run.started, _state(run), *asked, shared])
-    header = ["run", "started", "state", "data set", "response", "method", "ε", "shared rows"]
+        rows.append([run.plan.run_id, run.started, state_text(run), *asked, shared, asker])
+    header = [
+        "run",
+        "started",
+        "state",
+        "data set",
+        "response",
+        "method",
+        "ε",
+        "shared rows",
+        "asked by",
+    ]
     errors = [f"\n{run.plan.run_id}: {run.error}" for run in runs if run.error]
     advances = [
         f"\n{run.plan.run_id}: {round_name(run.round)} {progress_text(run.progress)}"

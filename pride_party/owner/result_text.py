@@ -56,7 +56,8 @@ def matched_text(result: GetCoefficientsResponse) -> str:
 def release_text(result: GetCoefficientsResponse) -> str:
     """A sentence on what left the site in the run."""
     if not result.HasField("release"):
-        return "This party released nothing."
+        traffic = description_of(spec_of(result)).describe_traffic()
+        return f"This party released nothing. The bytes that it sent were {traffic}."
     return description_of(spec_of(result)).describe_release(result.release)
 
 

@@ -9,8 +9,9 @@ from pride_party.config import Budget, Dataset
 from pride_party.privacy.calibration import epsilon_of
 from pride_party.privacy.charge import Charge
 from pride_party.site.ledger import cost_of, largest_epsilon
+from pride_protocol.asking import Asking
 from pride_protocol.choices import Unit
-from pride_protocol.terminal import format_table
+from pride_protocol.terminal import rows_text
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,10 @@ class Spending:
     charges: Sequence[Charge]
     matches: Mapping[str, int]
     """How many matches each peer has had with the data set."""
+    askings: Mapping[str, Asking]
+    """Who asked for each run, and why, by its ID."""
+    approvers: Mapping[str, str]
+    """Who approved each run, by its ID: a person, "the owner" or "the policy"."""
 
     @property
     def _budget(self) -> Budget:
@@ -71,12 +76,15 @@ class Spending:
                     "unit": charge.unit if charge.cost else None,
                     "epsilon": charge.epsilon,
                     "delta": charge.delta if charge.epsilon else None,
+                    **self.askings.get(charge.run_id, Asking()).to_json(),
+                    "approved_by": self.approvers.get(charge.run_id),
                 }
                 for charge in self.charges
             ],
         }
 
-    def __str__(self) -> str:
+    def sentences(self) -> list[str]:
+        """What has been spent, and what still fits."""
         budget = self._budget
         largest = self._largest
         limit = f"of {budget.epsilon:g}" if math.isfinite(budget.epsilon) else "without a limit"
@@ -96,14 +104,32 @@ class Spending:
             counts = ", ".join(f"{count} with {peer}" for peer, count in self.matches.items())
             allowed = "" if most is None else f" Each peer may have {most}."
             lines.append(f"Matches of IDs, which the budget does not cover: {counts}.{allowed}")
-        if self.charges:
-            rows: list[list[object]] = []
-            for count, c in enumerate(self.charges, 1):
-                total = round(self._epsilon(self.charges[:count]), 4) if c.cost else None
-                unit = c.unit if c.cost else "unprotected"
-                rows.append(
-                    [c.run_id, c.time, c.method, unit, c.epsilon, c.epsilon and c.delta, total]
-                )
-            header = ["run", "time", "method", "unit", "ε", "δ", "total ε"]
-            lines += ["", format_table(header, rows)]
-        return "\n".join(lines)
+        return lines
+
+    def rows(self) -> list[dict[str, object]]:
+        """A row for each release, by the headings of a table."""
+        rows: list[dict[str, object]] = []
+        for count, charge in enumerate(self.charges, 1):
+            asking = self.askings.get(charge.run_id, Asking())
+            rows.append(
+                {
+                    "run": charge.run_id,
+                    "time": charge.time,
+                    "method": charge.method,
+                    "unit": charge.unit if charge.cost else "unprotected",
+                    "ε": charge.epsilon,
+                    "δ": charge.epsilon and charge.delta,
+                    "total ε": round(self._epsilon(self.charges[:count]), 4)
+                    if charge.cost
+                    else None,
+                    "asked by": asking.asker,
+                    "approved by": self.approvers.get(charge.run_id),
+                    "purpose": asking.purpose,
+                }
+            )
+        return rows
+
+    def __str__(self) -> str:
+        return "\n".join(
+            [*self.sentences(), *(["", rows_text(self.rows())] if self.charges else [])]
+        )

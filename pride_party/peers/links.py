@@ -28,6 +28,12 @@ _MOST_PENDING_ATTEMPTS = 12
 """The most attempts at a round for which a party holds peers' calls. A peer can call for any
 attempt that has yet to start here, and each takes some memory."""
 
+_CONTENTS = {
+    Event.MATCH: "blinded IDs and checksums, to find the shared people",
+    Event.TRANSFER: "masked messages of the oblivious transfer, which look random",
+}
+"""The audit log's words for the bytes on each kind of link."""
+
 
 class Link:
     """One party's end of a link."""
@@ -175,7 +181,8 @@ class Links:
         audit.record(plan.run_id, event, name, "opened a link", key)
 
         def log_end() -> None:
-            detail = f"sent {link.bytes_sent} bytes, and received {link.bytes_received}"
+            detail = f"sent {link.bytes_sent} bytes, and received {link.bytes_received}: "
+            detail += _CONTENTS[event]
             audit.record(plan.run_id, event, name, detail, link.sent_digest.digest())
 
         stack.callback(log_end)

@@ -5,7 +5,7 @@ import sqlite3
 from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager, closing, suppress
 
-from pride_party.methods.envelope import size_of
+from pride_party.methods.envelope import checksum_of, size_of
 from pride_party.methods.mechanisms import mechanism_of
 from pride_party.peers.dialling import bad_peer, calling, unreachable
 from pride_party.peers.sink import Sink
@@ -33,7 +33,9 @@ async def sketch_parts(
     detail = f"{size_of(release.header) - offset} bytes" + (
         f", from byte {offset}" if offset else ""
     )
-    store.audit.record(run_id, Event.DOWNLOAD, receiver, detail, release.header.sha256)
+    if not size_of(release.header):
+        detail = "the release, which has no row for any person"
+    store.audit.record(run_id, Event.DOWNLOAD, receiver, detail, checksum_of(release.header))
     # The file is opened first, so that the header of a pruned release does not leave either.
     with release.path.open("rb") as file:
         yield wire.SketchPart(header=release.header)

@@ -3,12 +3,15 @@
 from collections.abc import Sequence
 from copy import deepcopy
 from dataclasses import dataclass, replace
+from itertools import compress
+from pathlib import Path
 
 import numpy as np
 
 from pride_party.analysis.adjustment import FitJob
 from pride_party.analysis.suspects import warnings_for
 from pride_party.config import Dataset
+from pride_party.data.alignment import NO_ID
 from pride_party.methods.interface.receipts import Receipts, RefitScope
 from pride_party.methods.mechanisms import mechanism_of
 from pride_party.model.gap import Cancelled
@@ -27,7 +30,7 @@ from pride_protocol.spec import MOST_FURTHER_ANALYSES, RunSpec, naming_analysis
 from pride_protocol.v1 import owner_pb2 as wire
 from pride_protocol.v1 import run_pb2
 
-_NOT_PARAMETERS = ("run_id", "predict", "cross_validate", "replaces_also", "also")
+_NOT_PARAMETERS = ("run_id", "predict", "cross_validate", "replaces_also", "also", "file")
 """The fields of a refit's request that do not simply replace the run's field of the same name."""
 
 
@@ -46,6 +49,8 @@ class Refit:
     schema: str | None
     cohort: StoredCohort
     receipts: Receipts
+    extract: Path | None = None
+    """A kept copy of the file that the run read, to read in place of the present one."""
 
     def __call__(self, cancelled: Cancelled) -> wire.RefitResponse:
         """The `original` result with the new fit."""
@@ -53,22 +58,18 @@ class Refit:
         spec = self.spec
         party = self.party
         dataset = self.dataset
-        loaded, has_changed = cohort_to_refit(
-            original.run.plan.run_id, self.cohort, dataset.source, self.schema
+        loaded, file_warnings = cohort_to_refit(
+            original.run.plan.run_id, self.cohort, dataset.source, self.schema, self.extract
         )
         job = FitJob(loaded.table, spec, party, dataset, cancelled, self.predict).on_members()
         fit, predictions = mechanism_of(spec).fit(self.receipts, job)
         fit.warnings[:0] = warnings_for(loaded.doubts, loaded.table.columns, spec, party, dataset)
         fit.changes[:] = _changed_options(self.receipts.spec, spec, party)
-        if has_changed:
-            fit.changes.append("this site's file has changed since the run")
-            fit.warnings.append(
-                f"{dataset.file.name} has changed since the run. This fit uses it as it is now, "
-                "and takes each shared ID to be the same person as then."
-            )
+        fit.changes.extend(["this site's file has changed since the run"] * bool(file_warnings))
+        fit.warnings.extend(file_warnings)
         if original.HasField("fit") and not fit.changes and not _fits_agree(original.fit, fit):
             fit.changes.append("this site's settings or its version of PrIDE have changed")
-        reply = wire.RefitResponse(result=original, predictions=predictions)
+        reply = wire.RefitResponse(result=original, predictions=_of_people(predictions))
         reply.result.fit.CopyFrom(fit)
         reply.result.run.plan.spec.CopyFrom(spec.to_wire())
         reply.result.run.notes[:] = [*loaded.match_notes, *loaded.notes]
@@ -79,6 +80,16 @@ class Refit:
         fit = self(cancelled).result.fit
         fit.ClearField("changes")
         return fit
+
+
+def _of_people(predictions: wire.Predictions | None) -> wire.Predictions | None:
+    """The `predictions` without the rows of people who have left the file."""
+    if predictions and NO_ID in predictions.ids:
+        is_kept = [person != NO_ID for person in predictions.ids]
+        predictions.ids[:] = [*compress(predictions.ids, is_kept)]
+        for numbers in (predictions.values, predictions.responses):
+            numbers[:] = [*compress(numbers, is_kept)]
+    return predictions
 
 
 def prepare_refit(
@@ -105,7 +116,10 @@ def prepare_refit(
     scope.check(plan.spec, spec, me.name)
     schema = site.store.schema(section)
     cohort = site.store.cohort(plan.run_id)
-    return Refit(original, spec, request.predict, me.name, dataset, schema, cohort, receipts)
+    extract = Path(request.file) if request.file else None
+    return Refit(
+        original, spec, request.predict, me.name, dataset, schema, cohort, receipts, extract
+    )
 
 
 def solve_again(site: Site, run: wire.SiteRun) -> Work[wire.Fit]:

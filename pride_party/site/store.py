@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from pride_party.config import Budget
-from pride_party.methods.envelope import Draft, StoredRelease
+from pride_party.methods.envelope import Draft, StoredRelease, checksum_of
 from pride_party.privacy.charge import Charge
 from pride_party.site.audit import AuditLog, Event
 from pride_party.site.cohorts import StoredCohort
@@ -104,7 +104,7 @@ class Store:
         """
         run_id = charge.run_id
         data = np.ascontiguousarray(draft.values, "<f4").reshape(-1).view(np.uint8).data
-        draft.header.sha256 = digest = (await asyncio.to_thread(hashlib.sha256, data)).digest()
+        draft.header.sha256 = (await asyncio.to_thread(hashlib.sha256, data)).digest()
         # A cancelled run's thread may still be writing, so each draw has a file of its own.
         file = self.folder(run_id) / f"draw-{secrets.token_hex(8)}"
         await asyncio.to_thread(write_private, file, data)
@@ -122,8 +122,8 @@ class Store:
             if draft.method_state:
                 query = "INSERT INTO method_states VALUES (?, ?)"
                 self._database.execute(query, (run_id, draft.method_state))
-            detail = f"{draft.description}, {charge.method}, {cover}"
-            self.audit.record(run_id, Event.RELEASE, "", detail, digest)
+            detail = f"{draft.description}; {charge.method}, {cover}"
+            self.audit.record(run_id, Event.RELEASE, "", detail, checksum_of(draft.header))
 
     def sent(self, run_id: str) -> StoredRelease | None:
         """This party's release in the run. There is one only once its charge is on disk."""
@@ -190,7 +190,7 @@ class Store:
                 "INSERT INTO receipts VALUES (?, ?, ?)",
                 (run_id, sender, header.SerializeToString()),
             )
-            self.audit.record(run_id, Event.RECEIPT, sender, shape, header.sha256)
+            self.audit.record(run_id, Event.RECEIPT, sender, shape, checksum_of(header))
 
     def received(self, run_id: str, sender: str) -> StoredRelease | None:
         """The `sender`'s release in the run, if it has arrived whole."""

@@ -79,11 +79,13 @@ def assert_whole(network, status):
         ):
             assert [charge.run_id for charge in store.ledger.charges()].count(run_id) == 1
             sent = hashlib.sha256(store.sent(run_id).load().tobytes()).hexdigest()
+            assert peer.received(run_id, name).header.sha256.hex() == sent
+            if not (header := peer.received(run_id, name).header).columns:
+                sent = hashlib.sha256(header.SerializeToString()).hexdigest()
             entries = store.audit.entries(run_id)
             releases = [entry for entry in entries if entry.event == Event.RELEASE]
             assert [entry.sha256 for entry in releases if not entry.peer] == [sent]
             assert {entry.sha256 for entry in entries if entry.event == Event.DOWNLOAD} == {sent}
-            assert peer.received(run_id, name).header.sha256.hex() == sent
             if RunSpec.from_wire(status.plan.spec).method == "sums":
                 summed = sorted(entry.peer for entry in releases if entry.peer)
                 assert summed == sorted({"clinic", "registry"} - {name})

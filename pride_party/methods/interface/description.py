@@ -3,20 +3,33 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 
 from pride_protocol.choices import Unit
 from pride_protocol.spec import RunSpec
 from pride_protocol.v1.owner_pb2 import Release
 from pride_protocol.v1.peer_pb2 import SketchHeader
 
+Figures = list[dict[str, str | float | None]]
+"""The rows of a labelled table."""
+
 
 @dataclass(frozen=True)
 class Export:
-    """What `pride-party sent` writes beside a release's values, and what it says of both."""
+    """All that left a site in a release, beside any row for each person."""
 
+    tables: dict[str, Figures]
+    """The figures with their columns' names, by the title of each table."""
     details: dict[str, object]
-    lines: list[str]
+    """The same figures under their names on the wire."""
+    remarks: list[str]
+    """Sentences on how to read the tables."""
+
+
+def columns_text(summary: Release) -> str:
+    """The names of a release's columns, to follow its description. Old records have none."""
+    more = summary.column_count - len(summary.column_names)
+    names = ", ".join(summary.column_names) + f" and {more:,} more" * (more > 0)
+    return names and f", from the column{'s' * (summary.column_count > 1)} {names}"
 
 
 class Description(ABC):
@@ -79,14 +92,6 @@ class Description(ABC):
 
     @abstractmethod
     def export(
-        self,
-        header: SketchHeader,
-        follow_ups: Mapping[str, bytes],
-        sent_to: str,
-        values_file: Path,
-        details_file: Path,
+        self, header: SketchHeader, summary: Release, follow_ups: Mapping[str, bytes]
     ) -> Export:
-        """All that left beside the values: in the `header`, and in the `follow_ups` by holder.
-
-        `sent_to` is a sentence that names the receivers.
-        """
+        """All that left beside the values: in the `header`, and in the `follow_ups` by holder."""

@@ -1,10 +1,10 @@
 """The words for a sketch, and for each method that sends one."""
 
 from collections.abc import Mapping, Sequence
-from pathlib import Path
+from itertools import combinations_with_replacement
 
 from pride_party.methods.envelope import schema_in
-from pride_party.methods.interface.description import Description, Export
+from pride_party.methods.interface.description import Description, Export, Figures
 from pride_protocol.spec import RunSpec
 from pride_protocol.v1.owner_pb2 import Release
 from pride_protocol.v1.peer_pb2 import SketchHeader
@@ -29,7 +29,9 @@ class SketchDescription(Description):
         return []
 
     def describe_shape(self, header: SketchHeader) -> str:
-        return f"{header.rows} × {header.columns}"
+        if header.is_kernel:
+            return f"a kernel of how alike each two of {header.rows:,} people are"
+        return f"{sketch_phrase(header.columns)} for each of {header.rows:,} people"
 
     def describe_release(self, summary: Release) -> str:
         form = sketch_phrase(summary.columns)
@@ -46,28 +48,8 @@ class SketchDescription(Description):
         return "kernel" if summary.is_kernel else "sketch"
 
     def export(
-        self,
-        header: SketchHeader,
-        follow_ups: Mapping[str, bytes],
-        sent_to: str,
-        values_file: Path,
-        details_file: Path,
+        self, header: SketchHeader, summary: Release, follow_ups: Mapping[str, bytes]
     ) -> Export:
-        details = self._export_details(header, follow_ups)
-        beside = (
-            f"Wrote {details_file}: the noisy moments or sums, and any names, that were sent too."
-        )
-        lines = [
-            f"Wrote {values_file}: {header.rows} × {header.columns} float32 values, "
-            f"σ = {header.sigma:.6g}.",
-            f"{sent_to} SHA-256: {header.sha256.hex()}",
-        ]
-        return Export(details, [beside] * bool(details) + lines)
-
-    def _export_details(
-        self, header: SketchHeader, follow_ups: Mapping[str, bytes]
-    ) -> dict[str, object]:
-        """What the `header` tells of the cells and the schema, under its names on the wire."""
         moments: dict[str, object] = {
             "slopes": list(header.slopes),
             "correlations": list(header.correlations),
@@ -75,7 +57,28 @@ class SketchDescription(Description):
             "tail": header.tail,
             "fidelities": list(header.fidelities),
         }
-        return (moments if header.correlations else {}) | schema_in(header)
+        details = (moments if header.correlations else {}) | schema_in(header)
+        tables = {"correlations": _correlation_rows(header, summary), "names": name_rows(header)}
+        noise = f"Each value of the sketch has noise of the standard deviation {header.sigma:.4g}."
+        return Export(tables, details, [noise] * bool(header.sigma))
+
+
+def name_rows(header: SketchHeader) -> Figures:
+    """The features' names and scales, which leave only with `share_schema`."""
+    scales = header.scales or [None] * len(header.names)
+    return [{"feature": name, "scale": s} for name, s in zip(header.names, scales, strict=True)]
+
+
+def _correlation_rows(header: SketchHeader, summary: Release) -> Figures:
+    """The noisy correlation of each two features. They have names if each column is one."""
+    names = header.names or summary.column_names
+    is_named = len(names) == header.columns
+    labels = names if is_named else [f"feature {place + 1}" for place in range(header.columns)]
+    pairs = combinations_with_replacement(labels, 2)
+    return [
+        {"feature": first, "with": second, "noisy_correlation": correlation}
+        for (first, second), correlation in zip(pairs, header.correlations, strict=False)
+    ]
 
 
 class KernelDescription(SketchDescription):

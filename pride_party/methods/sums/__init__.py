@@ -20,7 +20,7 @@ The files, in the order of a run:
     imputing        imputations of the peers' columns that have those sums
     fit             the holder's model beside the imputations
     refit           the other questions that the same sums can answer
-    description     the method in words
+    description     the method in words, and its `released_tables` for the owner
 
 `privacy/sums.py`, `privacy/marginals.py` and `privacy/cohort_counts.py` prove the bounds, and
 `oblivious` has the transfer.

@@ -1,13 +1,13 @@
 """The words for a release by sums. A `public` data set sends a plain sketch, and is told as one."""
 
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 
 from google.protobuf.json_format import MessageToDict
 
 from pride_party.methods.envelope import schema_in
 from pride_party.methods.interface.description import Export
 from pride_party.methods.sketches.description import SketchDescription, sketch_phrase
+from pride_party.methods.sums import released_tables
 from pride_protocol.spec import RunSpec
 from pride_protocol.v1.owner_pb2 import Release
 from pride_protocol.v1.peer_pb2 import SketchHeader, SumsRelease
@@ -34,10 +34,10 @@ class SumsDescription(SketchDescription):
         ]
 
     def describe_shape(self, header: SketchHeader) -> str:
-        shape = super().describe_shape(header)
-        if not header.marginals:
-            return shape
-        return f"{len(header.marginals)} columns for sums, sketch {shape}"
+        if not (count := len(header.marginals)):
+            return super().describe_shape(header)
+        sketch = f", and {super().describe_shape(header)}" * bool(header.columns)
+        return f"noisy histograms of {count} column{'s' * (count > 1)}{sketch}"
 
     def describe_release(self, summary: Release) -> str:
         if not summary.HasField("sums"):
@@ -60,29 +60,34 @@ class SumsDescription(SketchDescription):
         ]
 
     def export(
-        self,
-        header: SketchHeader,
-        follow_ups: Mapping[str, bytes],
-        sent_to: str,
-        values_file: Path,
-        details_file: Path,
+        self, header: SketchHeader, summary: Release, follow_ups: Mapping[str, bytes]
     ) -> Export:
-        with_sketch = super().export(header, follow_ups, sent_to, values_file, details_file)
-        if header.columns:
-            return with_sketch
-        lines = [
-            f"Wrote {details_file}: the noisy histograms and the masked noisy sums. {sent_to}",
-            f"This run sent no row for any person, so {values_file} is an empty array.",
+        of_sketch = super().export(header, summary, follow_ups)
+        if not header.marginals:
+            return of_sketch
+        releases = {holder: SumsRelease.FromString(sent) for holder, sent in follow_ups.items()}
+        tables = of_sketch.tables | {
+            "columns": released_tables.column_rows(header, summary),
+            "histograms": released_tables.histogram_rows(header, summary),
+            "masked_sums": released_tables.sum_rows(header, summary, releases),
+        }
+        remarks = [
+            "The histograms went without names or units, on a scale from −1 to 1."
+            if not header.names
+            else "",
+            "The sums have their noise, and also masks that only the holder's side of the transfer "
+            "cancels. So they look random here.",
         ]
-        return Export(with_sketch.details, lines)
+        details = self._wire_details(header, releases)
+        return Export(tables, details, [*of_sketch.remarks, *filter(None, remarks)])
 
-    def _export_details(
-        self, header: SketchHeader, follow_ups: Mapping[str, bytes]
+    def _wire_details(
+        self, header: SketchHeader, releases: Mapping[str, SumsRelease]
     ) -> dict[str, object]:
         marginals = [MessageToDict(m, preserving_proto_field_name=True) for m in header.marginals]
         masked_sums = {
-            holder: MessageToDict(SumsRelease.FromString(sent), preserving_proto_field_name=True)
-            for holder, sent in follow_ups.items()
+            holder: MessageToDict(release, preserving_proto_field_name=True)
+            for holder, release in releases.items()
         }
         details = {"marginals": marginals, **schema_in(header), "masked_sums": masked_sums}
         return {name: value for name, value in details.items() if value or name == "scales"}

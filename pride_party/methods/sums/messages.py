@@ -131,8 +131,9 @@ def transfer_context(
 
 def as_follow_up(release: SumsRelease) -> FollowUp:
     """A `release` as either side stores and logs it."""
-    description = f"{len(release.sums)} sums and {len(release.products)} products"
-    description += f", and {len(release.counts)} counts" * bool(release.counts)
+    description = f"{len(release.sums)} noisy sums with the holder's columns"
+    description += f", and {len(release.products)} of products between the released columns"
+    description += f", and {len(release.counts)} noisy counts" * bool(release.counts)
     return FollowUp(release.SerializeToString(), description)
 
 

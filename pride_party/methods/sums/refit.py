@@ -59,8 +59,10 @@ def check_served(asked: Mapping[str, float], now: Mapping[str, float], response:
     }
     if changed := [name or response for name in now if name not in same]:
         raise DataError(
-            f"The values of {listing(changed)} have changed since the run. Put them back, or start "
-            "a new run."
+            f"The values of {listing(changed)} have changed since the run, or a fitted person has "
+            "left the file. Nobody can be taken out of sums, so a fit on the file as it is now "
+            "needs a new run. The run's own result still opens, with `coefficients` and `report`. "
+            "If you may still use the extract that the run read, refit on a kept copy with --file."
         )
 
 

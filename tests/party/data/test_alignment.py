@@ -34,7 +34,7 @@ def test_a_row_that_the_file_lacks_has_no_id_and_only_missing_cells(
 def test_the_stored_ids_find_the_same_people_in_a_reordered_file():
     stored = ROWS.ids(["a", "b", "c"])
     assert Alignment.by_ids(["c", "new", "a"], stored).file_rows.tolist() == [0, ABSENT, 2, ABSENT]
-    assert Alignment.by_ids(["a", "b"], stored) is None
+    assert Alignment.by_ids(["a", "b"], stored).file_rows.tolist() == [ABSENT, ABSENT, 0, ABSENT]
 
 
 def test_no_row_of_the_file_is_placed_twice():

@@ -71,5 +71,5 @@ def test_messages_arrive_whole_and_in_order_and_each_link_is_logged(tmp_path, di
         opened, closed = (entry for entry in store.audit.entries() if entry.peer == "c")
     sent = b"".join(messages("b", "c"))
     assert opened.detail == "opened a link"
-    assert closed.detail == f"sent {len(sent)} bytes, and received {len(sent)}"
+    assert closed.detail.startswith(f"sent {len(sent)} bytes, and received {len(sent)}: blinded")
     assert closed.sha256 == hashlib.sha256(sent).hexdigest()
