@@ -20,11 +20,11 @@ read_analyses <- function(arguments, peers, also) {
     fail("`formula` must be a formula with two sides, such as outcome ~ exposure + age.")
   }
   if (!is.null(also) && !is_named_list(also)) {
-    fail("`also` must be a list with a name for each analysis, such as list(relapse = relapse ~ .).")
+    fail("`also` must be a list that names each analysis, such as list(relapse = relapse ~ .).")
   }
   check_party_names(peers)
-  defaults <- list(terms = ALL_COLUMNS, peers = lapply(setNames(nm = peers), function(.) ALL_COLUMNS))
-  main <- changed_analysis(defaults, arguments)
+  peers_terms <- lapply(setNames(nm = peers), function(peer) ALL_COLUMNS)
+  main <- changed_analysis(list(terms = ALL_COLUMNS, peers = peers_terms), arguments)
   c(list(main), Map(further_analysis, names(also), also, list(main)))
 }
 
@@ -80,6 +80,13 @@ changed_model <- function(base, formula, family) {
   if (!length(feature_terms(model$terms))) {
     untranslatable(formula, "The site needs a column of its own after the ~. Name one.")
   }
+  is_recoded <- lengths(model$terms) == 1 & wrappers_of(model$terms) %in% c("spline", "factor")
+  if (has_all_columns(model$terms) && any(is_recoded)) {
+    fail(
+      "PrIDE cannot use ", names(model$terms)[is_recoded][1], " beside a dot, which would add the ",
+      "same column again. Name the other columns."
+    )
+  }
   model
 }
 
@@ -100,7 +107,8 @@ effect_of <- function(analysis, base) {
 }
 
 changed_peers <- function(peers, formulas) {
-  if (!is.null(formulas) && !(is_named_list(formulas) && all(vapply(formulas, is_formula, NA, 1)))) {
+  are_formulas <- is_named_list(formulas) && all(vapply(formulas, is_formula, NA, sides = 1))
+  if (!is.null(formulas) && !are_formulas) {
     fail("Give each peer's terms as a one-sided formula, such as list(registry = ~ grade + age).")
   }
   for (peer in names(formulas)) {

@@ -26,7 +26,8 @@ analysis_cautions <- function(analysis) {
     others <- c(others, sprintf("There are no subgroups by %s. %s", by, subgroups[["error"]]))
     for (level in subgroups[["levels"]]) {
       if (!identical(level[["verdict_reason"]], analysis[["verdict_reason"]])) {
-        verdicts <- c(verdicts, low_verdict(level, paste("The verdict at", by, "=", level[["level"]])))
+        subject <- paste("The verdict at", by, "=", level[["level"]])
+        verdicts <- c(verdicts, low_verdict(level, subject))
       }
     }
   }

@@ -3,10 +3,13 @@
 # The most levels that PrIDE allows in a category.
 MOST_LEVELS <- 1000
 
-# The lines of a `party`'s `table` and of its `settings`, with the `id` and the columns that it `uses`.
+# The lines of a `party`'s `table` and `settings`, with the `id` and the columns that it `uses`.
 party_files <- function(frame, party, uses, id) {
   wanted <- union(c(id, uses$columns), if (uses$all) names(frame))
   check_columns(frame, party, wanted)
+  if (!NROW(frame[[id[1]]])) {
+    fail("The data frame of ", party, " has no rows. Give it a row for each person.")
+  }
   # With a dot, the features come in the order of the file.
   frame <- frame[names(frame) %in% wanted]
   columns <- Map(function(values, column) {
@@ -15,7 +18,7 @@ party_files <- function(frame, party, uses, id) {
       values <- as.POSIXct(values)
     }
     if (!is.atomic(values) || is.complex(values) || is.raw(values) || NCOL(values) != 1) {
-      refuse("must have one number, date, level or logical value in each row. Convert or remove it.")
+      refuse("must have one number, date, level or logical in each row. Convert or remove it.")
     }
     if (column %in% id) {
       list(cells = id_cells(values, refuse))
@@ -23,6 +26,8 @@ party_files <- function(frame, party, uses, id) {
       list(cells = text_cells(values)) # Words have no order, and PrIDE knows the usual ones.
     } else if (is.character(values) || is.factor(values) || is.logical(values)) {
       category_column(values, column %in% uses$groups, refuse)
+    } else if (any(is.infinite(values))) {
+      refuse("is infinite in row ", which(is.infinite(values))[1], ". Correct it, or make it NA.")
     } else {
       list(cells = number_cells(values))
     }
@@ -73,7 +78,8 @@ category_column <- function(values, is_group, refuse) {
   }
   levels <- level_names(levels(known))
   if (anyDuplicated(levels)) {
-    refuse("has two levels that PrIDE reads as ", quoted(levels[duplicated(levels)][1]), ". Rename one.")
+    twice <- levels[duplicated(levels)][1]
+    refuse("has two levels that PrIDE reads as ", quoted(twice), ". Rename one.")
   }
   list(cells = text_cells(levels[as.integer(known)]), levels = levels)
 }

@@ -57,7 +57,7 @@ site_uses <- function(analyses) {
   gather <- function(columns_of) unique(unlist(lapply(analyses, columns_of), use.names = FALSE))
   list(
     columns = gather(function(each) {
-      list(outcome_columns(each), term_columns(each$terms), names(each$subset), by_columns(each, NA))
+      c(outcome_columns(each), term_columns(each$terms), names(each$subset), by_columns(each, NA))
     }),
     all = any(gather(function(each) has_all_columns(each$terms))),
     responses = gather(function(each) each$outcome$response),
@@ -108,9 +108,23 @@ run_lab <- function(files, plan, flags) {
     for (party in names(files)) {
       table <- write_private(files[[party]]$table, folder, paste0(party, ".csv"))
       settings <- write_private(files[[party]]$settings, folder, paste0(party, ".settings.toml"))
-      flags <- c(flags, "--party", paste0(party, "=", table), "--settings", paste0(party, "=", settings))
+      flags <- c(flags, paste0(c("--party=", "--settings="), party, "=", c(table, settings)))
     }
     # The daemons keep their state under TMPDIR, so it goes with the folder even if they are killed.
-    run_command(command, c("run", "--json", flags), c(TMPDIR = folder))$runs[[1]]
+    tryCatch(
+      run_command(command, c("run", "--json", flags), c(TMPDIR = folder))$runs[[1]],
+      pride_error = function(error) {
+        fail(naming_frames(conditionMessage(error), folder, names(files)))
+      }
+    )
   })
+}
+
+# A `message` that names each of the `parties`' data frames in place of its file in the `folder`.
+naming_frames <- function(message, folder, parties) {
+  for (party in parties) {
+    file <- file.path(folder, paste0(party, ".csv"))
+    message <- gsub(file, paste0(party, "'s data frame"), message, fixed = TRUE)
+  }
+  message
 }

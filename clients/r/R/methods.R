@@ -14,7 +14,7 @@ confint.pride_fit <- function(object, parm, level = 0.95, ...) {
     return(ends)
   }
   if (is.character(parm) && !all(parm %in% table$term)) {
-    fail("`parm` must name coefficients. They are: ", toString(quoted(table$term), width = 400), ".")
+    fail("`parm` must name coefficients among ", toString(quoted(table$term), width = 400), ".")
   }
   ends[parm, , drop = FALSE]
 }
@@ -52,7 +52,7 @@ glance.pride_fit <- function(x, ...) {
   )
 }
 
-# An interval allows for the noise, and the verdict vouches for it only at the level that PrIDE gave.
+# An interval allows for the noise, and the verdict vouches for it only at 95%.
 check_level <- function(level, argument) {
   if (!isTRUE(all.equal(level, 0.95))) {
     fail("PrIDE gives only 95% intervals. Leave `", argument, "` at 0.95.")

@@ -50,7 +50,7 @@ read_loss <- function(outcome, family) {
   }
   known <- FAMILIES[[name]]
   if (inherits(family, "family") && family$link != known[["link"]]) {
-    fail("PrIDE fits ", name, " only with the ", known[["link"]], " link. Write family = ", name, ".")
+    fail("That family works only with the ", known[["link"]], " link. Write family = ", name, ".")
   }
   known[["loss"]]
 }

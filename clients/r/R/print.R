@@ -66,7 +66,8 @@ show_effect <- function(fit, digits) {
 }
 
 show_coefficients <- function(fit, digits) {
-  show_estimates("Coefficients", as_ratios(coefficient_table(fit$result)), "term", "p.value", digits)
+  table <- as_ratios(coefficient_table(fit$result))
+  show_estimates("Coefficients", table, "term", "p.value", digits)
 }
 
 show_verdict <- function(fit, digits) {
@@ -83,7 +84,8 @@ show_verdict <- function(fit, digits) {
 # Show the estimates of a `table` and their intervals, between its columns `before` and `after`.
 show_estimates <- function(title, table, before, after, digits) {
   table$p.value <- p_text(table$p.value)
-  interval <- sprintf("%s to %s", figure_text(table$conf.low, digits), figure_text(table$conf.high, digits))
+  ends <- lapply(table[c("conf.low", "conf.high")], figure_text, digits)
+  interval <- sprintf("%s to %s", ends$conf.low, ends$conf.high)
   interval[is.na(table$conf.low)] <- ""
   figures <- data.frame(estimate = figure_text(table$estimate, digits), interval = interval)
   is_one_scale <- length(unique(table$scale)) == 1

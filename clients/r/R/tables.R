@@ -29,7 +29,9 @@ with_columns <- function(table, ...) {
 
 # The tables of all `analyses` below each other, with a column that names the analysis.
 by_analysis <- function(analyses, table_of) {
-  tables <- Map(function(each, name) with_columns(table_of(each), analysis = name), analyses, names(analyses))
+  tables <- Map(function(each, name) {
+    with_columns(table_of(each), analysis = name)
+  }, analyses, names(analyses))
   without_row_names(do.call(rbind, unname(tables)))
 }
 
@@ -105,7 +107,8 @@ subgroup_table <- function(analysis) {
   table <- level_rows(list(), list(by = ""), "")
   for (subgroups in analysis[["subgroups"]]) {
     for (level in subgroups[["levels"]]) {
-      table <- rbind(table, level_rows(level[["effect"]], subgroups, level[["level"]], level[["rows"]]))
+      at_level <- level_rows(level[["effect"]], subgroups, level[["level"]], level[["rows"]])
+      table <- rbind(table, at_level)
     }
     per_unit <- level_rows(subgroups[["per_unit"]], subgroups, "change per unit")
     per_unit$scale <- sub("^(.* ratio)$", "ratio of \\1s", per_unit$scale)

@@ -78,7 +78,7 @@ term_advice <- function(expression) {
     offset = "Write offset(log(x)), where the column x has the person-time.",
     strata = , cluster = "Name one column in it. To combine several, add a column to the data.",
     `^` = , `/` = , `%in%` = "Write out the interactions, as in a + b + a:b.",
-    `|` = "There are no random effects. For standard errors that allow for groups, write cluster(x).",
+    `|` = "There are no random effects. To allow for groups, write cluster(x).",
     paste(
       "Write a column's name, log(x), spline(x), factor(x), a:b or a * b.",
       "For anything else, add a column to the data."
@@ -108,7 +108,7 @@ without_terms <- function(terms, expression, dot) {
     untranslatable(removal, "Leave the intercept as it is.")
   }
   if (has_all_columns(terms)) {
-    untranslatable(removal, "A column cannot be taken out of all columns. Name those that you want.")
+    untranslatable(removal, "Nothing can be taken out of all columns. Name those that you want.")
   }
   if (!all(unwanted %in% term_keys(terms))) {
     untranslatable(removal, "The model has no such term. Correct it, or leave it out.")

@@ -29,9 +29,11 @@
 
   The first term is the effect, so write \code{y ~ x + .} and not \code{y ~ .}. Terms keep the order
   in which they are written. \code{- x} takes out a term that is named, here or in the main analysis,
-  but not one of all columns.
+  but not one of all columns. A dot cannot stand beside \code{spline(x)} or \code{factor(x)}, whose
+  column it would repeat.
 
   A site must list the columns of the outcome, the strata, the clusters, the weights and the offset in
-  the \code{responses} of its configuration. \code{\link{pride_lab}} does that by itself.
+  the \code{responses} of its configuration. \code{\link{pride_lab}} does that by itself. Such a
+  column is then a term, or in \code{by}, in no analysis of the run.
 }
 \seealso{\code{\link{pride}}, \code{\link{pride_lab}}}

@@ -43,9 +43,14 @@ test_that("an error has all lines of the command's message, and leaves no file",
   expect_length(folders_of_calls(), 0)
 })
 
+test_that("an error names a data frame, and not its temporary file", {
+  local_command("pride-lab", r"(echo "Error: $TMPDIR/registry.csv has no feature." >&2; exit 1)")
+  expect_error(ask(), "^registry's data frame has no feature.$", class = "pride_error")
+})
+
 test_that("a crash and stray output are errors", {
-  local_command("pride-lab", "exit 3")
-  expect_error(ask(), "stopped with the status 3", class = "pride_error")
+  local_command("pride-lab", "echo MemoryError >&2; exit 3")
+  expect_error(suppressMessages(ask()), "stopped with the status 3. MemoryError", class = "pride_error")
   local_command("pride-lab", "echo hello")
   expect_error(ask(), "printed no JSON", class = "pride_error")
 })

@@ -39,7 +39,8 @@ test_that("terms expand as they do in R", {
 
 test_that("a dot takes all of a party's columns", {
   expect_null(keys_of(y ~ a + ., peers = list(registry = ~.))$terms)
-  expect_equal(keys_of(y ~ a + spline(b) + .)$terms, list(own = "a + spline(b) + *"))
+  expect_equal(keys_of(y ~ a + a:b + .)$terms, list(own = "a + a:b + *"))
+  expect_error(keys_of(y ~ spline(a) + .), "spline(a) beside a dot", fixed = TRUE)
 })
 
 test_that("the outcome's further columns become options, and are no terms", {

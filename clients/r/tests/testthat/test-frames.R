@@ -39,6 +39,8 @@ test_that("a column that cannot be fitted is named", {
   expect_error(ask(x ~ age), "site has no column \"age\"", class = "pride_error")
   expect_error(ask(x ~ one), "\"one\" of site has 1 different values")
   expect_error(ask(x ~ matrix), "\"matrix\" of site must have one number")
+  frame$rate <- 1 / 2:0
+  expect_error(ask(x ~ rate), "\"rate\" of site is infinite in row 3")
   expect_error(ask(y ~ x), "Give family = binomial")
   expect_error(ask(x ~ y, name = "../up"), "cannot name a party")
 })

@@ -59,15 +59,31 @@ test_that("a refusal is an R error with the site's reason", {
   expect_error(pride_result("20200101-00000000", "nowhere.toml"), "There is no file nowhere.toml")
 })
 
-test_that("a wait for approval is shown, and an interrupt cancels the run", {
-  cat("\napproval = \"manual\"\n", file = federation$config[["registry"]], append = TRUE)
-  process <- local_r_process(bquote(pride(score ~ therapy, "registry", epsilon = 1, site = .(site))))
+# A second R whose call waits for the registry's owner, with its `process` and the `run_id` it shows.
+local_waiting_call <- function(envir = parent.frame()) {
+  config <- federation$config[["registry"]]
+  automatic <- readLines(config)
+  withr::defer(writeLines(automatic, config), envir)
+  writeLines(c(automatic, "approval = \"manual\""), config)
+  process <- local_r_process(bquote(pride(score ~ therapy, "registry", epsilon = 1, site = .(site))), envir)
   lines <- lines_until(process, "registry waits")
-  run_id <- regmatches(lines, regexpr("[0-9]{8}-[0-9a-f]{8}", lines))[1]
-  expect_equal(coordinator_status(run_id)$state, "running")
+  list(process = process, run_id = regmatches(lines, regexpr("[0-9]{8}-[0-9a-f]{8}", lines))[1])
+}
 
-  process$interrupt()
-  wait_until(function() !process$is_alive())
+test_that("a wait for approval is shown, and an interrupt cancels the run", {
+  waiting <- local_waiting_call()
+  waiting$process$interrupt()
+  wait_until(function() !waiting$process$is_alive())
+  expect_equal(coordinator_status(waiting$run_id)$state, "cancelled")
+})
 
-  expect_equal(coordinator_status(run_id)$state, "cancelled")
+test_that("a run outlives the R that asked for it", {
+  waiting <- local_waiting_call()
+  waiting$process$kill_tree()
+  expect_error(pride_result(waiting$run_id, site), waiting$run_id, class = "pride_error")
+
+  federation$run("registry", "approve", waiting$run_id, "--yes")
+  wait_until(function() coordinator_status(waiting$run_id)$state == "done")
+
+  expect_equal(nobs(quietly(pride_result(waiting$run_id, site))), nrow(study$pooled))
 })
