@@ -4,7 +4,7 @@ export PATH := $(CURDIR)/.venv/bin:$(PATH)
 # The tests start hundreds of processes, which are faster with cached bytecode.
 PYTEST = PYTHONDONTWRITEBYTECODE= OPENBLAS_NUM_THREADS=1 .venv/bin/pytest
 
-.PHONY: install demo studies test slow audit soak bench accuracy lint stubs check-install constraints
+.PHONY: install demo studies test slow browser check-r audit soak bench accuracy lint stubs check-install constraints
 
 install: .venv/installed
 
@@ -19,6 +19,12 @@ test: .venv/installed-test
 
 slow: .venv/installed-test
 	$(PYTEST) -m 'slow and not soak' --numprocesses 2 --dist loadfile
+
+browser: .venv/installed-test
+	$(PYTEST) -m browser tests/party/console
+
+check-r: install
+	scripts/check-r
 
 audit: .venv/installed-test
 	.venv/bin/pytest -m audit --capture=no

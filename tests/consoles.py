@@ -47,7 +47,7 @@ def asking_network(folder, level="high", **settings):
         for name in ("clinic", "registry"):
             free = {"file": folder / f"{name}.csv", "budget": {"epsilon": np.inf}}
             free |= {"responses": ["outcome"]} if name == "clinic" else {"share_schema": True}
-            free |= {"serve_hidden_peers": True, "approval": "auto"}
+            free |= {"serve_hidden_peers": True, "methods": ["sums", "pride", "local"]}
             study = free | {"approval": "manual", "budget": {"epsilon": 10}}
             network.add(name, {"study": study, "free": free}, **settings)
         network.start("coordinator", "clinic", "registry")

@@ -115,6 +115,12 @@ def _shortfall(
                 f"{listing(each.at_edge)}, which was chosen for all rows. A larger ε widens that "
                 "range, or else widen the subgroup."
             )
+        if each.too_narrow:
+            return (
+                f"At {name}, the fitted rows fill only a small part of the range of "
+                f"{listing(each.too_narrow)}, within which the release shows too little. Ask its "
+                "owner for a data set of that part alone, such as one band of ages."
+            )
         if model.objective.fits_expected_values and each.has_long_tail:
             return (
                 f"At {name}, the long tail of {listing(each.long_tailed) or 'a feature'} is "

@@ -11,10 +11,20 @@ from pride_protocol.errors import UsageError
 from pride_protocol.option_kinds import split_party
 from pride_protocol.v1.asking_pb2 import AskRequest
 
-_PLAIN_FIELDS = ("dataset", "response", "loss", "time", "effect", "unit", "purpose", "reference")
+_PLAIN_FIELDS = (
+    "dataset",
+    "response",
+    "loss",
+    "time",
+    "effect",
+    "unit",
+    "hide_members",
+    "purpose",
+    "reference",
+)
 """The fields that are the run's options of the same names."""
 
-FIELDS = (*_PLAIN_FIELDS, "terms", "peer_terms", "by", "epsilon", "hide", "plan")
+FIELDS = (*_PLAIN_FIELDS, "terms", "peer_terms", "by", "epsilon", "plan")
 
 
 def request_for(
@@ -30,7 +40,6 @@ def request_for(
     options |= {
         "terms": [f"{site}={given['terms']}"] * bool(given["terms"]) + peer_terms or None,
         "by": [*filter(None, map(str.strip, given["by"].split(",")))] or None,
-        "hide_members": site if given["hide"] else None,
     }
     plan = _plan(given["plan"])
     if is_forecast:

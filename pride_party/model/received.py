@@ -64,6 +64,8 @@ class PeerColumns(ABC):
     """The peer's columns that have values far beyond all that the release shows of them."""
     long_tailed: tuple[str, ...] = ()
     """The peer's columns with a long tail, as far as the release tells which they are."""
+    too_narrow: tuple[str, ...] = ()
+    """The columns of whose range a hidden cohort fills too little for the release to serve it."""
     at_edge: tuple[str, ...] = ()
     """The peer's columns whose range clips far more of the fitted rows than of all rows."""
     lacking_levels: tuple[str, ...] = ()

@@ -47,7 +47,10 @@ A sketch has so much noise that it gains more from a narrow range than the tails
 _EVEN_EDGES = np.linspace(-1, 1, 7)
 """Evenly spaced values of z at which a histogram is cut into groups."""
 
-_COHORT_EDGES = np.linspace(-1, 1, 19)
+COHORT_BIN_WIDTH = 1 / 9
+"""The distance between the `_COHORT_EDGES`."""
+
+_COHORT_EDGES = np.linspace(-1, 1, round(2 / COHORT_BIN_WIDTH) + 1)
 """The `_EVEN_EDGES` for a hidden holder, whose cohort may fill only a small part of the range."""
 
 _TAIL_EDGES = np.array([-4, -1.75, 1.75, 4])
@@ -103,6 +106,7 @@ def release_marginals(
     share: Fraction,
     noise: float,
     cohort_rows: int | None = None,
+    has_absent: bool = False,
 ) -> tuple[list[NoisyMarginal], list[Noisy]]:
     """Each column's marginal, and the noisy counts from which all of them were made.
 
@@ -111,7 +115,8 @@ def release_marginals(
 
     A range is chosen for the `noise`: the standard error that a correlation will have, for each
     standard deviation in the range's width. `cohort_rows` is the most rows of a hidden holder,
-    which may lie anywhere among all rows.
+    which may lie anywhere among all rows. A hidden contributor's table `has_absent` people, who
+    share one value in each column.
     """
     marginals = {
         place: NoisyMarginal(sums.CategoricalScoring(scoring.levels))
@@ -129,6 +134,7 @@ def release_marginals(
             share,
             noise,
             cohort_rows,
+            has_absent,
         )
         marginals |= dict(zip(numeric, found, strict=True))
     return [marginals[place] for place in range(len(scorings))], pieces
@@ -143,6 +149,7 @@ def _numeric_marginals(
     share: Fraction,
     noise: float,
     cohort_rows: int | None,
+    has_absent: bool,
 ) -> tuple[list[NoisyMarginal], list[Noisy]]:
     """Release medians, histograms around them, and counts of what lies far beyond those."""
     changed = len(columns) if unit is Unit.RECORD else 1
@@ -171,9 +178,8 @@ def _numeric_marginals(
                 medians[place], bins[place], counts.sigma, noise, within, fitted / rows
             )
         missing = float(counts.values[place, -1])
-        scoring = sums.NumericScoring(
-            chosen.low, chosen.high, chosen.centre, missing > least_missing
-        )
+        centre = _members_centre(values, shares, chosen) if has_absent else chosen.centre
+        scoring = sums.NumericScoring(chosen.low, chosen.high, centre, missing > least_missing)
         marginal = replace(
             _grouped(scoring, values, shares, _COHORT_EDGES if cohort_rows else _EVEN_EDGES),
             missing_share=min(max(missing / rows, 0), 1),
@@ -181,6 +187,18 @@ def _numeric_marginals(
         )
         marginals.append(marginal)
     return marginals, [counts, outliers]
+
+
+def _members_centre(values: Floats, shares: Floats, chosen: Declared) -> float:
+    """The mean of a noisy histogram without its commonest value, which is that of absent people.
+
+    Only a member can lack a value, and would be an outlier among members at the centre of all rows.
+    """
+    if len(values) < 2:
+        return chosen.centre
+    is_other = np.arange(len(values)) != shares.argmax()
+    mean = np.average(values[is_other], weights=shares[is_other])
+    return float(np.clip(mean, chosen.low, chosen.high))
 
 
 def _centres(

@@ -43,6 +43,8 @@ def align(whole_file: Table, reading: Reading, match: Match, permit: Permit) -> 
     cohort = Cohort(table.ids, reading.digest, match.padded_ids, own_list)
     people = cohort.people
     notes = match_notes(whole_file.ids, people, permit.dataset.source)
+    if permit.is_hidden:  # Or freeing them would later take a time for each shared person.
+        table = replace(table, ids=[])
     if membership := permit.membership(reading):
         table = membership.table(table)
     return Aligned(replace(reading, match_notes=notes, matched=len(people)), table, cohort)

@@ -22,7 +22,7 @@ async def load_cohort(site: Site, permit: Permit) -> Aligned:
     run_id = permit.plan.run_id
     dataset = permit.dataset
     stored = site.store.cohort(run_id)
-    async with permit.padded_time(stored.most_rows):
+    async with permit.padded_time(stored.public_rows):
         cohort = await asyncio.to_thread(stored.load)
     changed = DataError(
         f"{dataset.file} has changed since run {run_id}, or its IDs are read in another way, "
@@ -47,7 +47,9 @@ async def load_cohort(site: Site, permit: Permit) -> Aligned:
 
     match = Match(len(cohort.ids), alignment, cohort.padded_ids)
     async with permit.padded_time(match.rows + cohort.padded_ids, len(loaded.table.columns)):
-        return await asyncio.to_thread(align, loaded.table, Reading.of(loaded), match, permit)
+        aligned = await asyncio.to_thread(align, loaded.table, Reading.of(loaded), match, permit)
+        cohort.ids.clear()  # Freeing them takes a time for each shared person.
+        return aligned
 
 
 def cohort_to_refit(

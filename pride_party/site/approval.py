@@ -3,8 +3,9 @@
 import math
 from collections.abc import Mapping, Sequence
 
+from pride_party.analysis.membership import PRESENT
 from pride_party.config import Dataset
-from pride_party.data.source import quoted
+from pride_party.data.source import fold, listing, quoted
 from pride_party.data.table import Column
 from pride_party.methods.mechanisms import mechanism_of, sending_mechanism
 from pride_party.privacy.calibration import epsilon_of, guess_rate
@@ -75,7 +76,9 @@ def describe_request(
             f"at best {found.verdict}. If all your {people:,} people are shared, up to "
             f"{found.share:.0%} of the adjustment for {whose} features comes through the noise."
         ]
-    parts[NOT_COVERED] = _outside_budget(plan, me, dataset, people, ledger.matches(charge.dataset))
+    parts[NOT_COVERED] = _outside_budget(
+        plan, me, dataset, columns, people, ledger.matches(charge.dataset)
+    )
     return [RequestPart(label=label, lines=lines) for label, lines in parts.items() if lines]
 
 
@@ -166,7 +169,12 @@ def _column_list(columns: Sequence[Column]) -> str:
 
 
 def _outside_budget(
-    plan: Plan, me: Member, dataset: Dataset, people: int, counts: Mapping[str, int]
+    plan: Plan,
+    me: Member,
+    dataset: Dataset,
+    columns: Sequence[Column],
+    people: int,
+    counts: Mapping[str, int],
 ) -> list[str]:
     """A phrase for each thing that others learn without noise, which the budget does not cover.
 
@@ -183,6 +191,11 @@ def _outside_budget(
     if plan.is_hidden(me):
         padded = padded_length(people, dataset.pad_to)
         facts = [f"that you have at most {padded:,} people, and how many features you have"]
+        if plan.receivers_of(me) and (undeclared := _undeclared(columns, dataset)):
+            facts.append(
+                f"how many levels {listing(undeclared)} had when the file was first read. A level "
+                "that one person alone has shows that person, unless `levels` declares them all"
+            )
     if any(
         me.name in {*each.terms, *each.where, *(column.party for column in each.by_columns)}
         or (each.effect and me.holds_response)
@@ -212,6 +225,12 @@ def _outside_budget(
         cause += ", and on how many there are" * plan.is_hidden(me)
         facts.append(f"{how}how long your solve takes, which depends on {cause}")
     return list(dict.fromkeys(facts))
+
+
+def _undeclared(columns: Sequence[Column], dataset: Dataset) -> list[str]:
+    """The names of the categories whose levels come from the file's cells."""
+    declared = {*map(fold, dataset.levels)}
+    return [c.name for c in columns if c.levels and c != PRESENT and fold(c.name) not in declared]
 
 
 def _cost_lines(plan: Plan, me: Member, dataset: Dataset, charge: Charge, ledger: Ledger) -> _Parts:

@@ -2,7 +2,9 @@
 
 import hashlib
 import json
+import re
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -33,7 +35,8 @@ class Cohort:
 
     def encode(self, whole_list: Sequence[str] = ()) -> bytes:
         """The stored form. Given the party's `whole_list`, its size does not show the overlap."""
-        stored: dict[str, object] = {"file_sha256": self.file_digest, "ids": self.ids}
+        stored: dict[str, object] = {"public_rows": len(self.ids) + self.padded_ids}
+        stored |= {"file_sha256": self.file_digest, "ids": self.ids}
         if self.padded_ids:
             stored |= {"padded_ids": self.padded_ids, "list_sha256": self.list_digest}
         text = json.dumps(stored)
@@ -50,9 +53,15 @@ class StoredCohort:
     path: Path
 
     @property
-    def most_rows(self) -> int:
-        """A bound on the number of the run's rows, which takes no time to find."""
-        return self.path.stat().st_size // _BYTES_PER_ABSENT_ROW if self.path.exists() else 0
+    def public_rows(self) -> int:
+        """The run's rows and padded IDs together, which all members know. It takes no time to find.
+
+        The file's size must not stand in for it, since that shows a hidden list's true length.
+        """
+        with suppress(FileNotFoundError), self.path.open("rb") as file:
+            if found := re.match(rb'{"public_rows": (\d+)', file.read(64)):
+                return int(found[1])
+        return 0
 
     def load(self) -> Cohort:
         """The cohort, unless it has been pruned."""

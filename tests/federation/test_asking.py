@@ -1,8 +1,10 @@
 """Asking from a site: who may, what the records say of it, and what a withdrawal leaves."""
 
 import json
+import re
 import shutil
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -57,15 +59,21 @@ def test_a_member_cannot_pose_as_another_or_ask_for_a_run_without_it(network):
         network.config("clinic"), "Ana", None, dataset="free", response="outcome", method="local"
     )
     request.asking.party = "registry"
-    assert network.owner("clinic", "ask", request).plan.asking.party == "clinic"
+    with pytest.raises(PrideError, match="another party's name"):
+        network.owner("clinic", "ask", request)
+    request.asking.party = ""
     request.parties[:] = ["clinic"]
-    with pytest.raises(PrideError, match="registry"):
+    with pytest.raises(PrideError, match="at least two parties|must be in|is in"):
         network.owner("registry", "ask", request)
 
 
 def test_only_the_asker_follows_and_cancels_a_run(network):
     run_id = start_asking(network)
-    operators = network.operator("start", make_spec("study", "outcome", epsilon=1), ()).plan.run_id
+    pool = ThreadPoolExecutor(1)
+    pool.submit(network.operator, "run", make_spec("study", "outcome", epsilon=1), ())
+    [operators] = wait_until(
+        lambda: [r.plan.run_id for r in network.operator("runs") if not r.plan.asking.party]
+    )
     for site, other in (("registry", run_id), ("clinic", operators)):
         for call in ("cancel_asked", "status"):
             with pytest.raises(PrideError):
@@ -74,11 +82,12 @@ def test_only_the_asker_follows_and_cancels_a_run(network):
     assert "was cancelled" in network.command("clinic", "cancel", run_id).stdout
     assert network.operator("status", operators).state == wire.RUN_STATE_RUNNING
     network.operator("cancel", operators)
+    pool.shutdown()
 
 
 def test_a_flood_of_requests_is_refused_at_the_limit(network):
-    waiting = [start_asking(network, epsilon=0.5) for _ in range(askers.MOST_OPEN_RUNS)]
-    with pytest.raises(PrideError, match=str(askers.MOST_OPEN_RUNS)):
+    waiting = [start_asking(network, epsilon=0.5) for _ in range(askers.MOST_OPEN_REQUESTS)]
+    with pytest.raises(PrideError, match=str(askers.MOST_OPEN_REQUESTS)):
         start_asking(network, epsilon=0.5)
     for run_id in waiting:
         network.owner("clinic", "cancel_asked", run_id)
@@ -161,8 +170,10 @@ def test_after_a_withdrawal_nobody_is_put_back(network, answer, tmp_path):
     sketched = party.ask("outcome", dataset="free", effect="therapy", method="pride", epsilon=8)
     file = network.folder / "clinic.csv"
     kept = shutil.copy(file, tmp_path / "extract.csv")
-    file.write_text("".join(line for line in kept.open() if not line.startswith("p3,")))
     try:
+        file.write_text(re.sub(r"(?m)^p3,[^,]*", "p3,", kept.read_text()))
+        without_response = party.refit(sketched.run_id)
+        file.write_text(re.sub(r"(?m)^p3,.*\n", "", kept.read_text()))
         refused = network.command("clinic", "refit", answer["run_id"])
         assert_one_error(refused, 1, "a new run", "--file", "own result still opens")
         assert "back" not in refused.stderr
@@ -171,7 +182,7 @@ def test_after_a_withdrawal_nobody_is_put_back(network, answer, tmp_path):
         with pytest.raises(PrideError, match="is not the file that run"):
             party.refit(answer["run_id"], file=file)
         refitted = party.refit(sketched.run_id)
-        assert refitted.values == pytest.approx(sketched.values, abs=0.02)
+        assert refitted.values == pytest.approx(without_response.values, abs=1e-3)
         assert any("lacks 1 of the run's people" in warning for warning in refitted.warnings)
         assert {*party.predictions(sketched.run_id).ids} == {f"p{n}" for n in range(1500)} - {"p3"}
     finally:

@@ -16,11 +16,20 @@ from pride_party.methods.sums.messages import feature_count, scorer_of
 from pride_party.methods.sums.received import PeerSums, WholeList
 from pride_party.model.arrays import Floats, Mask
 from pride_party.privacy.cohort_counts import COUNT_STEPS
+from pride_party.privacy.marginals import COHORT_BIN_WIDTH
 from pride_party.privacy.sums import SCORE_STEPS, CategoricalScoring
 from pride_protocol.v1.peer_pb2 import Marginal, SketchHeader, SumsRelease
 
 _SURE_SDS = 3.0
 """Count above which a bin or a level surely has people, in standard deviations of its noise."""
+
+_STANDS_OUT_SDS = 2.0
+"""Sum with one of the holder's main columns at which a level is kept, in standard deviations of its
+noise. Keeping an empty level only widens the interval, and dropping a confounder biases it."""
+
+_MOST_WITHIN_BINS = 1 / 4
+"""The largest variance within bins, as a share of that between them, for the verdict "adjusted".
+A bin is then two standard deviations wide, beyond which Sheppard's correction fails."""
 
 _LIKELY_SDS = 0.5
 """Count above which a bin likely has people, if the bin beside it has."""
@@ -33,42 +42,68 @@ def in_cohort(peer: PeerSums, rows: int) -> PeerSums:
     header.rows = rows
     counts = np.array(peer.release.counts) / COUNT_STEPS
     sigma = peer.release.counts_sigma / COUNT_STEPS
+    is_narrow = []
     for marginal in header.marginals:
         own, counts = np.split(counts, [len(marginal.points)])
-        if len(own):
-            _use_counts(marginal, own, sigma)
+        is_narrow.append(bool(len(own)) and _use_counts(marginal, own, sigma) > _MOST_WITHIN_BINS)
     whole = replace(peer, header=header)
     kept = [_levels_seen(whole, place) for place in range(len(header.marginals))]
     narrowed, lacking = _header_with(header, kept)
     release = _release_with(peer, narrowed, kept)
-    return PeerSums(narrowed, peer.sketch, release, WholeList(peer.outside, lacking))
+    return PeerSums(narrowed, peer.sketch, release, WholeList(peer.outside, lacking, is_narrow))
 
 
-def _use_counts(marginal: Marginal, counts: Floats, sigma: float) -> None:
-    """Make a numeric column's `marginal` that of the cohort, which has these noisy `counts`."""
+def _use_counts(marginal: Marginal, counts: Floats, sigma: float) -> float:
+    """Make a numeric column's `marginal` that of the cohort, which has these noisy `counts`.
+
+    Return the share of the column's variance that lies within bins, where no count shows it.
+    """
     is_kept = counts > _SURE_SDS * sigma
     is_kept[counts.argmax()] = True
     for _ in counts:
         is_beside = np.convolve(is_kept, np.ones(3))[1:-1] > 0
         is_kept |= is_beside & (counts > _LIKELY_SDS * sigma)
+    widths = _bin_widths(np.array(marginal.points))[is_kept]
     points = np.array(marginal.points)[is_kept]
-    shares = np.maximum(counts[is_kept], 1e-9)
-    marginal.points[:] = points.tolist()
+    # A count that was kept for being above a threshold is too high by about that.
+    shares = np.maximum(counts - _LIKELY_SDS * sigma * (counts < _SURE_SDS * sigma), 1e-9)[is_kept]
+    mean = np.average(points, weights=shares)
+    between = np.average((points - mean) ** 2, weights=shares) + 1e-12
+    within = np.average(widths**2, weights=shares) / 12
+    # Sheppard's correction: grouping a smooth distribution adds `within` to its variance.
+    shrinking = np.sqrt(1 - min(within / between, _MOST_WITHIN_BINS))
+    marginal.points[:] = (mean + shrinking * (points - mean)).tolist()
     marginal.shares[:] = (shares / shares.sum()).tolist()
     # An outlier is counted at the first or the last point, and only at one beyond the range.
     marginal.has_outliers &= bool(is_kept[0] or is_kept[-1])
     moments = np.cov(points, np.clip(points, -1, 1), aweights=shares, ddof=0) + 1e-12
+    moments[0, 0] += within  # The interval allows for that as for a clipped tail.
     marginal.fidelity = np.clip(moments[0, 1] / np.sqrt(moments[0, 0] * moments[1, 1]), 0.1, 1)
+    return float(within / between)
+
+
+def _bin_widths(points: Floats) -> Floats:
+    """The width of the bin at each of a histogram's `points`. A lone point is one exact value."""
+    steps = np.diff(points, prepend=-np.inf, append=np.inf)
+    nearest = np.minimum(steps[1:], steps[:-1])
+    return np.where(nearest < 2 * COHORT_BIN_WIDTH, nearest, 0)
 
 
 def _levels_seen(peer: PeerSums, place: int) -> Mask:
-    """Which levels of the column at this `place` the cohort has. A category keeps two at least."""
+    """Which levels of the column at this `place` the cohort has. A category keeps two at least.
+
+    A level of a few people may show in no count, but in its sum with the effect or the response.
+    Just such a level is a confounder.
+    """
     levels = peer.header.marginals[place].levels
     if levels <= 2:
         return np.ones(levels, bool)
-    sums = peer.sums[0, peer.scorer.column_of == place]
+    in_errors = peer.sums[:, peer.scorer.column_of == place] / peer.errors[:, None]
+    weights = np.array(peer.release.weights)
+    stands_out = np.abs(in_errors[weights == weights[1:].max()]).max(axis=0) > _STANDS_OUT_SDS
+    counts = in_errors[0]
     return np.asarray(
-        (sums > _SURE_SDS * peer.errors[0]) | (sums.argsort().argsort() >= levels - 2)
+        (counts > _SURE_SDS) | stands_out | (counts.argsort().argsort() >= levels - 2)
     )
 
 

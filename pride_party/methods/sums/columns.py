@@ -108,6 +108,8 @@ def numeric_column(
         found = found @ [[1, 0], [0, -sums.MISSING_SQUARE], [0, 1]]
         variances = variances[:, ::2]
     even = min(max(_EVEN_ERRORS * error / rows, _LEAST_EVEN_SHARE), _MOST_EVEN_SHARE)
+    if is_cohort and marginal.points:  # Its counts miss nothing, and more would inflate a variance.
+        even = _LEAST_EVEN_SHARE
     # A missing value without a score of its own lies at the mean.
     ends = (
         np.clip([marginal.points[0], marginal.points[-1]], -1, 1)

@@ -40,6 +40,7 @@ def release_first(job: ReleaseJob) -> Draft:
         Fraction(shares.histograms),
         _RANGE_ERROR_SHARE * shares.correlation_error * (_PADDING if job.plan.hides_holder else 1),
         job.most_fitted_rows if job.plan.hides_holder else None,
+        has_absent=job.plan.is_hidden(job.me),
     )
     header = _header(len(job.shared), columns, marginals)
     sketch = None

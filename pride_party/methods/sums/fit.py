@@ -118,7 +118,7 @@ class SumsAdjustment(Adjustment):
         """The `peer`'s part of the table with this `number`, in all rows of the request."""
         imputed = self._imputed
         received = self.held.peers[peer.name]
-        header = received.header
+        header, whole = received.header, received.whole_list
         places = peer.places
         columns = peer.described(header, imputed.means[places])
         shares = missing_shares[peer.column_places].tolist()
@@ -139,7 +139,8 @@ class SumsAdjustment(Adjustment):
             if received.shows_missing
             else None,
             with_outliers=peer.labels_where(imputed.has_outliers),
-            lacking_levels=tuple(received.whole_list.lacking_levels if received.whole_list else ()),
+            too_narrow=peer.labels_where(np.array(whole.is_narrow)) if whole else (),
+            lacking_levels=tuple(whole.lacking_levels if whole else ()),
         )
         has_all_rows = self.held.request.fitted.all() and not received.whole_list
         return drawn if has_all_rows else drawn.in_subgroup()

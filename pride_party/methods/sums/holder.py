@@ -149,9 +149,9 @@ async def _store_request(exchange: Exchange, releases: Mapping[str, StoredReleas
         period += seconds_for_cells(len(shared), columns)
         make = partial(make_hidden_request, shared, rows, *question)
     async with padded_time(period, exchange.wait):
-        request = await asyncio.to_thread(make)
+        request = await asyncio.to_thread(lambda: make().to_bytes())
     # Only now, or a peer could break the link to skip the wait.
-    exchange.storage.save_file(REQUEST_FILE, request.to_bytes())
+    exchange.storage.save_file(REQUEST_FILE, request)
 
 
 def _width(sketches: Mapping[str, Received]) -> int:

@@ -34,6 +34,8 @@ class WholeList:
     """For each column, the share of the list that lies beyond its range."""
     lacking_levels: Sequence[str]
     """The levels of which the sums show nobody in the cohort."""
+    is_narrow: Sequence[bool]
+    """For each column, whether the cohort fills too little of its range for counts to show how."""
 
 
 @dataclass(frozen=True, repr=False)

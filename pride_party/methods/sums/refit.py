@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping
 
+from pride_party.analysis.membership import PRESENT
 from pride_party.data.source import fold, listing
 from pride_party.data.table import DataError
 from pride_party.methods.interface.receipts import RefitScope
@@ -114,4 +115,17 @@ def features_kept(run: RunSpec, spec: RunSpec, peer: str, header: SketchHeader) 
         raise DataError(
             f"{peer} released no term {listing(unknown)}. Name some of: {listing([*places], 20)}."
         )
+    if peer == run.hide_members and PRESENT.name in places.keys() - {*map(fold, wanted)}:
+        _check_no_category(run, peer, header, wanted)
     return sorted({place for label in wanted for place in places[fold(label)]}) or [*range(start)]
+
+
+def _check_no_category(run: RunSpec, peer: str, header: SketchHeader, kept: list[str]) -> None:
+    """Refuse to keep a hidden contributor's category without `present`, which it was coded for."""
+    labelled = zip(column_labels(run, peer, header), header.marginals, strict=True)
+    if found := [name for name, m in labelled if m.levels and fold(name) in map(fold, kept)]:
+        raise DataError(
+            f"Without `present`, the people whom {peer} lacks would share a level of "
+            f"{listing(found)} with some whom it has. Keep `present` in its terms, or start a new "
+            "run."
+        )

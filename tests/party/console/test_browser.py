@@ -91,7 +91,7 @@ def test_a_question_is_forecast_approved_answered_and_logged(pages):
     analyst.locator("[name=epsilon]").fill("two")
     analyst.get_by_role("button", name="Ask, and spend").click()
     expect(analyst.get_by_role("alert")).to_contain_text("ε must be a number")
-    analyst.locator("[name=epsilon]").fill("2")
+    analyst.locator("[name=epsilon]").fill("5")
     analyst.get_by_role("button", name="Ask, and spend").click()
     open_request(registry)
     for words in ("Analyst at clinic", PURPOSE, "EC 41", '"income"', "1,500", "Not covered", "50%"):

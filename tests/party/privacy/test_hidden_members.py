@@ -20,7 +20,7 @@ from pride_party.privacy.charge import HolderAllowance
 from pride_party.privacy.cohort_counts import COUNT_STEPS, CohortBins
 from pride_party.privacy.release import Unit
 from pride_party.privacy.sums import CategoricalScoring, NumericScoring, RowScorer, SumsQuery
-from pride_party.site.cohorts import Cohort
+from pride_party.site.cohorts import Cohort, StoredCohort
 from pride_protocol.terms import parse_terms
 from tests.harness import make_spec
 
@@ -152,3 +152,13 @@ def test_padded_work_ends_at_a_multiple_of_its_period(monkeypatch, seconds, end,
     except DataError:
         assert fails
     assert clock[0] == pytest.approx(end)
+
+
+def test_the_period_for_reading_stored_rows_does_not_show_the_lists_length(tmp_path):
+    found = set()
+    for people in (1, 1000):
+        own = [f"person {number}" for number in range(people)]
+        cohort = Cohort([own[0], NO_ID, NO_ID], "digest", 1024, "list")
+        (tmp_path / "cohort").write_bytes(cohort.encode(own))
+        found.add(StoredCohort(tmp_path / "cohort").public_rows)
+    assert found == {1027}
