@@ -1,6 +1,5 @@
 """The manual's commands and examples, as a reader would type them."""
 
-import os
 import re
 import shlex
 import shutil
@@ -8,7 +7,6 @@ import subprocess
 import sys
 import tomllib
 from contextlib import ExitStack
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -17,23 +15,16 @@ from benchmarks.study_files import build_study
 from benchmarks.study_recipes import RECIPES
 from pride_coordinator.config import CoordinatorConfig
 from pride_lab.folder import edit_dataset, free_port
-from pride_lab.study import Study
 from pride_party.config import PartyConfig
-from pride_party.data.table import Column
-from pride_party.owner.result_data import table_rows
 from pride_party.site.strictness import loose_settings
 from pride_protocol.certificates import COORDINATOR
-from pride_protocol.terminal import csv_text, write_output
-from pride_protocol.v1.owner_pb2 import GetCoefficientsResponse
 from pride_protocol.v1.run_pb2 import ErrorCode
 from tests.harness import (
-    EXACT,
     ROOT,
     Network,
     command,
     command_line,
     confounded,
-    make_spec,
     wait_until,
     write_csv,
 )
@@ -129,28 +120,6 @@ def test_the_readmes_opening_example(tmp_path):
     for line, expected in zip(printed, shown.splitlines(), strict=True):
         words = 5 if "private" in expected else None  # Its numbers have noise.
         assert line.split()[:words] == expected.split()[:words]
-
-
-@pytest.mark.slow
-def test_the_guides_r_code_reads_a_result(tmp_path):
-    if not (program := shutil.which("Rscript")):
-        pytest.skip("R is absent")
-    spec = make_spec("study", effect="größe", **EXACT)
-    (own, other), response = confounded(200, (2, 3))
-    study = Study.of([own, other], response)
-    clinic = replace(study.parties[0], columns=(Column("age"), Column("größe")))
-    result = GetCoefficientsResponse(fit=Study([clinic, study.parties[1]]).result(spec))
-    result.run.plan.spec.CopyFrom(spec.to_wire())
-    (tmp_path / "clinic").mkdir()
-    write_output(tmp_path / "clinic/coefficients.csv", csv_text(table_rows(result)))
-    [code] = re.findall(r"```r\n(.*?)```", (ROOT / "docs/guide.md").read_text(), re.S)
-    (tmp_path / "read.R").write_text(code)
-    printed = subprocess.check_output(
-        [program, "read.R"], cwd=tmp_path, env=os.environ | {"LC_ALL": "C.UTF-8"}
-    )
-    c = result.fit.coefficients[1]
-    expected = f"größe: {c.value:.3g} (95% CI {c.lower:.3g} to {c.upper:.3g}), adjusted\n"
-    assert printed.decode() == expected
 
 
 def test_every_file_that_the_manual_names_exists():

@@ -128,7 +128,13 @@ def test_stored_state_opens(fixture, tmp_path):
     assert (spent["spent"], spent["budget"]) == (pytest.approx(3), 5)
     command("party", "sent", run["run_id"], "--out", "sent.npy", cwd=folder / "lab")
     is_by_sums = fixture.name >= "format-3"  # Then nothing is sent for any single row.
-    assert np.load(folder / "lab/sent.npy").shape == (40, 0 if is_by_sums else 1)
+    values = np.load(folder / "lab/sent.npy")
+    if is_by_sums:
+        told = json.loads((folder / "lab/sent.moments.json").read_text())
+        shares = [share for each in told["marginals"] for share in each.get("shares", ())]
+        assert values[:, 2] == pytest.approx(shares)
+    else:
+        assert values.shape == (40, 1)
 
     config = folder / "clinic/party.toml"
     config.write_text(

@@ -1,10 +1,11 @@
 """The audit log: what this site was asked, what it decided, and what left it."""
 
 import sqlite3
+from contextlib import nullcontext
 from dataclasses import dataclass
 from enum import StrEnum
 
-from pride_protocol.state import now
+from pride_protocol.state import now, transaction
 
 SCHEMA = """
 CREATE TABLE IF NOT EXISTS audit (
@@ -13,9 +14,9 @@ CREATE TABLE IF NOT EXISTS audit (
 """
 
 DECIDERS_SCHEMA = """
-ALTER TABLE audit ADD COLUMN person TEXT NOT NULL DEFAULT '';
-ALTER TABLE audit ADD COLUMN reason TEXT NOT NULL DEFAULT '';
+CREATE TABLE deciders (entry INTEGER PRIMARY KEY, person TEXT NOT NULL, reason TEXT NOT NULL);
 """
+"""Who made a decision, and why, by the rowid of its entry. No entry is ever deleted."""
 
 
 class Event(StrEnum):
@@ -84,12 +85,17 @@ class AuditLog:
         reason: str = "",
     ) -> None:
         """Append an entry, which is on disk when this returns. `Event` says what `sha256` is of."""
-        self._database.execute(
-            "INSERT INTO audit VALUES (?, ?, ?, ?, ?, ?, ?, ?)",
-            (now(), run_id, event, peer, detail, sha256.hex(), person, reason),
-        )
+        entry = (now(), run_id, event, peer, detail, sha256.hex())
+        with transaction(self._database) if person or reason else nullcontext():
+            added = self._database.execute("INSERT INTO audit VALUES (?, ?, ?, ?, ?, ?)", entry)
+            if person or reason:
+                query = "INSERT INTO deciders VALUES (?, ?, ?)"
+                self._database.execute(query, (added.lastrowid, person, reason))
 
     def entries(self, run_id: str | None = None) -> list[Entry]:
         """The entries of one run, or else of all runs, oldest first."""
-        query = "SELECT * FROM audit WHERE ?1 IS NULL OR run_id = ?1 ORDER BY rowid"
+        query = """
+            SELECT audit.*, coalesce(person, ''), coalesce(reason, '')
+            FROM audit LEFT JOIN deciders ON entry = audit.rowid
+            WHERE ?1 IS NULL OR run_id = ?1 ORDER BY audit.rowid"""
         return [Entry(*row) for row in self._database.execute(query, (run_id,))]

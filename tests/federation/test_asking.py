@@ -62,9 +62,10 @@ def test_a_member_cannot_pose_as_another_or_ask_for_a_run_without_it(network):
     with pytest.raises(PrideError, match="another party's name"):
         network.owner("clinic", "ask", request)
     request.asking.party = ""
-    request.parties[:] = ["clinic"]
-    with pytest.raises(PrideError, match="at least two parties|must be in|is in"):
-        network.owner("registry", "ask", request)
+    network.add("outsider", {})
+    network.start("outsider")
+    with pytest.raises(PrideError, match="outsider"):
+        network.owner("outsider", "ask", request)
 
 
 def test_only_the_asker_follows_and_cancels_a_run(network):
@@ -152,7 +153,9 @@ def test_sums_are_described_as_what_they_are(network, answer, tmp_path):
     released, received = (
         next(e for e in log if e["event"] in ("release", "receipt")) for log in logs
     )
-    assert "noisy histograms of 2 columns, from the columns income, school" in released["detail"]
+    assert (
+        "1 noisy histogram ahead of the sums, from the columns income, school" in released["detail"]
+    )
     assert released["sha256"] == received["sha256"]
     assert not released["sha256"].startswith("e3b0c442")  # That is the SHA-256 of nothing.
     tables = output_json(

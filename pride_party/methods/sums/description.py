@@ -34,10 +34,11 @@ class SumsDescription(SketchDescription):
         ]
 
     def describe_shape(self, header: SketchHeader) -> str:
-        if not (count := len(header.marginals)):
+        if not header.marginals:
             return super().describe_shape(header)
         sketch = f", and {super().describe_shape(header)}" * bool(header.columns)
-        return f"noisy histograms of {count} column{'s' * (count > 1)}{sketch}"
+        histograms = sum(not marginal.levels for marginal in header.marginals)
+        return f"{histograms} noisy histogram{'s' * (histograms != 1)} ahead of the sums{sketch}"
 
     def describe_release(self, summary: Release) -> str:
         if not summary.HasField("sums"):
