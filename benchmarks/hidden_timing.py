@@ -37,9 +37,9 @@ def datasets(folder, hidden):
         own = own.assign(id=[*own.id[:shared], *("x" + own.id[shared:].str[1:])])
         if hidden == "clinic":
             clinic = hiding.clinic_file(folder / f"{key}.csv", own) | OPEN
-            registry = hiding.registry_file(folder / "all.csv", PEOPLE) | SERVING
+            registry = hiding.registry_file(folder / "everyone.csv", PEOPLE) | SERVING
         else:
-            clinic = hiding.clinic_file(folder / "all.csv", PEOPLE) | SERVING
+            clinic = hiding.clinic_file(folder / "everyone.csv", PEOPLE) | SERVING
             registry = hiding.register_file(folder / f"{key}.csv", own, pad_to=2048) | OPEN
         found["clinic"][key], found["registry"][key] = clinic, registry
     return found

@@ -69,21 +69,12 @@ class Sent:
         }
 
     def values(self) -> NDArray[np.float32]:
-        """The sketch or the kernel, exactly as it was sent.
-
-        A release without one gives its histograms: a row for each point, with the number of its
-        column, its place from −1 to 1, and its noisy share.
-        """
-        if (release := self.release) is None:
+        """The sketch or the kernel exactly as it was sent, or else the histograms' points."""
+        if (release := self.release) is None or self.export is None:
             raise PrideError(" ".join(self.sentences))
         header = release.header
         if not size_of(header):
-            points = [
-                (number, *point)
-                for number, marginal in enumerate(header.marginals, 1)
-                for point in zip(marginal.points, marginal.shares, strict=True)
-            ]
-            return np.array(points, np.float32).reshape(-1, 3)
+            return np.array(self.export.points, np.float32).reshape(-1, 3)
         if not release.path.exists():
             raise PrideError(
                 f"The sketch of run {self.run_id} was pruned. `audit` still has its checksum."

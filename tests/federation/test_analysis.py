@@ -121,8 +121,10 @@ def test_a_changed_file_is_not_mixed_with_the_runs_sketches(study, tmp_path):
     file = network.folder / "c.csv"
     original = file.read_text()
     file.write_text(original.replace("\n3,", "\n999,"))
-    assert_one_error(network.command("clinic", "refit", run_id), 1, "has changed since")
+    assert "It lacks 1 of the run's people" in network.command("clinic", "refit", run_id).stdout
     network.command("clinic", "report", run_id, "--out", tmp_path / "r.html")
     assert "has changed since" in (tmp_path / "r.html").read_text()
+    file.write_text(original.replace("\n", "\nx").removesuffix("x"))
+    assert_one_error(network.command("clinic", "refit", run_id), 1, "no longer read as in run")
     file.write_text(original)
     assert party.refit(run_id).values == pytest.approx(party.coefficients(run_id).values)

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -21,6 +22,8 @@ ILL = hiding.with_disease(PEOPLE, 0.1)
 ADJUSTED = "y ~ treated + bmi + age + income + region"
 HOLDER = {"hide_members": "clinic", "effect": "treated", "epsilon": 1000}
 CONTRIBUTOR = {"hide_members": "registry", "effect": "present", "epsilon": 1000, "unit": "record"}
+
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture(scope="module")
@@ -105,7 +108,6 @@ def test_only_the_hidden_site_has_the_number_and_the_ids_of_shared_people(networ
     assert "counts" in {part.name for part in parts}
 
 
-@pytest.mark.slow
 def test_a_hidden_holder_refits_predicts_and_reports_on_its_own_people(network, hidden_holder):
     run_id = hidden_holder.plan.run_id
     refit = output_json(network.command("clinic", "refit", run_id, "--terms", "treated", "--json"))
@@ -119,7 +121,6 @@ def test_a_hidden_holder_refits_predicts_and_reports_on_its_own_people(network, 
         assert words in page.read_text()
 
 
-@pytest.mark.slow
 def test_a_plan_hides_the_members_in_all_its_analyses(network):
     plan = HOLDER | {"dataset": "cohort", "response": "y", "by": ["registry:region"]}
     plan["also"] = [{"name": "second", "response": "second"}]
@@ -141,8 +142,8 @@ def test_an_empty_overlap_fails_only_in_the_owners_solve(network):
     ("dataset", "method", "formula"),
     [
         ("disease", "sums", "I(stage == 'II') + I(stage == 'III') + admissions"),
-        pytest.param("list", "sums", "1", marks=pytest.mark.slow),
-        pytest.param("list", "pride", "1", marks=pytest.mark.slow),
+        ("list", "sums", "1"),
+        ("list", "pride", "1"),
     ],
 )
 def test_a_hidden_register_gives_the_effect_of_being_in_it(network, dataset, method, formula):
@@ -204,7 +205,7 @@ def test_a_local_run_hides_the_same_members_and_forecasts_the_bytes(network, hid
         ends = [
             e.detail for e in store.audit.entries(hidden_holder.plan.run_id) if "bytes" in e.detail
         ]
-    crossed = sum(int(word) for end in ends for word in end.split() if word.isdigit())
+    crossed = sum(int(word) for end in ends for word in re.findall(r"\d+", end))
     assert 0.7 < forecasts[0]["bytes"] / crossed < 1.6
 
 
@@ -240,3 +241,9 @@ def test_an_owner_is_told_what_is_hidden_from_whom(network, dataset, options, to
         assert [phrase for phrase in phrases if phrase not in text] == []
         assert ("which of the IDs that a peer lists" in text) == (name != options["hide_members"])
     wait_until(lambda: not any(run.request for run in network.owner("clinic", "runs")))
+
+
+def test_a_refit_keeps_present_beside_a_category(network):
+    status = network.run("disease", **CONTRIBUTOR)
+    refused = network.command("clinic", "refit", status.plan.run_id, "--terms", "registry=stage")
+    assert_one_error(refused, 1, "Keep `present`")

@@ -9,6 +9,7 @@ from scipy.special import expit
 from pride_lab.study import Study
 from pride_party.data.alignment import ABSENT, Alignment
 from pride_party.data.table import Column, Table
+from pride_party.privacy import noise
 from pride_party.privacy.charge import Allowance
 from pride_party.privacy.marginals import release_marginals
 from pride_party.privacy.release import Unit
@@ -18,6 +19,12 @@ from pride_protocol.v1.owner_pb2 import VERDICT_ADJUSTED
 from tests.hiding import effect_of
 
 COHORT, REGISTRY = 4000, 20_000
+
+
+@pytest.fixture(autouse=True)
+def _repeatable(monkeypatch):
+    random = np.random.default_rng(0)
+    monkeypatch.setattr(noise, "random_words", lambda count: random.integers(0, 2**63, count))
 
 
 def hidden_fit(column, cells, treated, response):

@@ -23,6 +23,8 @@ class Export:
     """The same figures under their names on the wire."""
     remarks: list[str]
     """Sentences on how to read the tables."""
+    points: Sequence[tuple[int, float, float]] = ()
+    """Each point of any histograms: its column's number, its place from −1 to 1, and its share."""
 
 
 def columns_text(summary: Release) -> str:

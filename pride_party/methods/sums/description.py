@@ -80,7 +80,12 @@ class SumsDescription(SketchDescription):
             "cancels. So they look random here.",
         ]
         details = self._wire_details(header, releases)
-        return Export(tables, details, [*of_sketch.remarks, *filter(None, remarks)])
+        points = [
+            (number, point, share)
+            for number, marginal in enumerate(header.marginals, 1)
+            for point, share in zip(marginal.points, marginal.shares, strict=True)
+        ]
+        return Export(tables, details, [*of_sketch.remarks, *filter(None, remarks)], points)
 
     def _wire_details(
         self, header: SketchHeader, releases: Mapping[str, SumsRelease]

@@ -11,12 +11,19 @@ from benchmarks.confounder import confounded
 from pride_lab.study import Study
 from pride_party.data.table import Column, DataError, Table
 from pride_party.owner.result_data import verdict_of
+from pride_party.privacy import noise
 from pride_protocol.errors import RoundError
 from pride_protocol.forecast import forecast
 from pride_protocol.spec import RunSpec
 from tests.harness import EXACT
 
 ROWS, LEVELS = 900, ("a", "b", "c")
+
+
+@pytest.fixture(autouse=True)
+def _repeatable(monkeypatch):
+    random = np.random.default_rng(0)
+    monkeypatch.setattr(noise, "random_words", lambda count: random.integers(0, 2**63, count))
 
 
 def simulated():

@@ -103,6 +103,7 @@ def test_labels_on_a_numeric_column_are_pointed_out(tmp_path, labels, words):
     assert words in said
 
 
+@pytest.mark.slow
 def test_the_public_data_raise_no_doubt():
     for file in shared_file("data").rglob("*.csv*"):
         header = read_header(Source(file, "id"))

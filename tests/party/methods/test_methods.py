@@ -178,7 +178,7 @@ def asks_which_method(source):
 
 def test_only_the_methods_themselves_know_which_method_a_run_has():
     assert asks_which_method("if spec.method == Method.SUMS:\n    header.marginals") == [1, 2]
-    folders = ["analysis", "cli", "daemon", "owner", "peers", "runs", "site"]
+    folders = ["analysis", "cli", "console", "daemon", "owner", "peers", "runs", "site"]
     files = [path for name in folders for path in (ROOT / "pride_party" / name).rglob("*.py")]
     files += [ROOT / "pride_lab" / name for name in ("study.py", "in_memory.py", "effect_sweep.py")]
     found = {path.name for path in files if asks_which_method(path.read_text())}

@@ -244,9 +244,9 @@ def test_a_contributor_sees_the_same_of_ordinary_separable_and_empty_data(store)
     assert view(trimmed) != view(requests[0])
 
 
-def with_own_allowance(real, query, with_bit, with_columns, allowance, word_bytes):
+def with_own_allowance(real, query, with_bit, with_columns, allowance, *others):
     parts = [ChargePart(name, share, "clinic", False) for name, share in allowance.shares.items()]
-    return real(query, with_bit, with_columns, HolderAllowance(0.01, parts, "clinic"), word_bytes)
+    return real(query, with_bit, with_columns, HolderAllowance(0.01, parts, "clinic"), *others)
 
 
 def with_exact_products(real, query, with_bit, *others):

@@ -136,6 +136,7 @@ def test_a_strict_site_is_ready_only_with_a_schema_that_its_owner_accepted(site)
     assert "--accept" in error(strict.model_copy(update={"exclude": ()}))
 
 
+@pytest.mark.slow
 def test_strict_check_passes_before_join_and_fails_for_a_section_that_is_looser_by_default(
     tmp_path,
 ):
