@@ -92,7 +92,7 @@ _MESSAGES_BY_CODE = {
     "each column once, and let no patterns overlap.",
     wire.ERROR_CODE_SCHEMA_NOT_SHARED: "{party} does not share its schema, which a pattern in its "
     "--terms needs, and so does choosing one of its columns for --effect, --by or a further "
-    "analysis. Name its columns one by one, or ask its owner to set `share_schema = true`.",
+    "analysis. Do without that, or ask its owner to set `share_schema = true`.",
     wire.ERROR_CODE_UNKNOWN_EFFECT: 'No party can give the effect of "{effect}". Correct --effect. '
     "It must be among the terms of a holder of the response, or of a party that sets "
     "`share_schema` and releases all its terms uncompressed.",

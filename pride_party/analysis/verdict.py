@@ -13,8 +13,13 @@ from pride_party.model.received import PeerColumns, is_noisy_sketch
 from pride_party.model.strata import MOST_SEPARATE_STRATA
 from pride_protocol.choices import Verdict
 from pride_protocol.forecast import WIDEST_ADJUSTED, share_through, verdict_on
+from pride_protocol.terms import Function
 
 _LESS_NOISE = "A larger ε, more shared rows or fewer --terms would help."
+
+_MOST_WITHOUT_LOGARITHM = 0.05
+"""The largest share of missing values in a peer's log() term for the verdict "adjusted". No release
+tells a value that is missing from a 0, which is not missing at random."""
 
 _MOST_HIDDEN_OVERLAP = 0.03
 """The largest `Model.hidden_overlap` for the verdict "adjusted". It is about the share of the
@@ -115,6 +120,13 @@ def _shortfall(
                 f"{listing(each.at_edge)}, which was chosen for all rows. A larger ε widens that "
                 "range, or else widen the subgroup."
             )
+        for column, share in each.missing_shares or ():
+            if column.startswith(f"{Function.LOG}(") and share > _MOST_WITHOUT_LOGARITHM:
+                return (
+                    f"At {name}, {share:.0%} of the people have no {column}. If those are values "
+                    "of 0 or less, they were wrongly imputed as typical ones. Ask for spline() of "
+                    "that column, or ask its owner for a column of log(1 + x)."
+                )
         if each.too_narrow:
             return (
                 f"At {name}, the fitted rows fill only a small part of the range of "

@@ -49,7 +49,10 @@ def describe_request(
     gets = "no result of your own"
     if me.holds_response:
         penalty = "by cross-validation" if spec.penalty is None else f"= {spec.penalty:g}"
-        gets = f"the coefficients of your own features (λ {penalty}, solver {spec.solver})"
+        gets = (
+            "the coefficients of your own features, and of any that a peer names "
+            f"(λ {penalty}, solver {spec.solver})"
+        )
     features = sum(len(column.features) for column in columns)
     parts: _Parts = {
         "": [
@@ -207,7 +210,10 @@ def _outside_budget(
     if me.holds_response:
         facts += mechanism_of(plan.spec).told_by_holder()
     if dataset.share_schema and plan.receivers_of(me):
-        facts.append("the names, levels and units of the features that you send")
+        facts.append(
+            "the names, levels and units of the features that you send, and so their noisy "
+            "coefficients and means"
+        )
     if me.holds_response:
         for analysis in plan.spec.analyses:
             outcome = '" with "'.join(map(dataset.response_column, analysis.outcome_columns))

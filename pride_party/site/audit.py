@@ -51,6 +51,8 @@ class Event(StrEnum):
     """A peer's call was turned down. The checksum is the fingerprint of the caller's key."""
     RECOVERY = "recovery"
     """A lost release was noticed or charged. The checksum is that of the coordinator's message."""
+    PRUNING = "pruning"
+    """A run's files were deleted, among them its list of shared IDs. There is no checksum."""
 
 
 @dataclass(frozen=True)

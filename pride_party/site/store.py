@@ -164,6 +164,9 @@ class Store:
         files = list((self._sketches / run_id).glob("*"))
         size = sum(file.stat().st_size for file in files)
         shutil.rmtree(self._sketches / run_id, ignore_errors=not files)
+        if files:
+            detail = "deleted the run's list of shared IDs, and its other files"
+            self.audit.record(run_id, Event.PRUNING, "", detail, b"")
         return size
 
     def cohort(self, run_id: str) -> StoredCohort:

@@ -3,6 +3,7 @@
 import json
 import re
 import shutil
+import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
@@ -190,3 +191,26 @@ def test_after_a_withdrawal_nobody_is_put_back(network, answer, tmp_path):
         assert {*party.predictions(sketched.run_id).ids} == {f"p{n}" for n in range(1500)} - {"p3"}
     finally:
         shutil.copy(kept, file)
+
+
+def test_the_asker_can_tell_a_timeout_from_a_refusal(network):
+    network.stop("registry")
+    impatient = (
+        "import runpy, pride_party.runs.run as run; run.APPROVAL_DAYS = 0; "
+        "runpy.run_module('pride_lab.daemon', run_name='__main__')"
+    )
+    words = [
+        sys.executable,
+        "-c",
+        impatient,
+        "party",
+        "serve",
+        "--config",
+        network.path("registry"),
+    ]
+    network.processes["registry"] = subprocess.Popen(words, stdin=subprocess.PIPE)
+    wait_until(lambda: "registry" in network.online())
+    asked = network.command("clinic", "ask", *QUESTION, "--dataset", "study", "--epsilon", "1")
+    assert (asked.returncode, "It was not declined" in asked.stderr) == (1, True)
+    network.stop("registry")
+    network.start("registry")

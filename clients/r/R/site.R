@@ -3,7 +3,8 @@
 pride <- function(formula, peers, epsilon = NULL, family = NULL, by = NULL, subset = NULL,
                   weights = NULL, cluster = NULL, also = NULL, effect = NULL, missing = NULL,
                   method = NULL, delta = NULL, unit = NULL, hide_members = NULL,
-                  site = "party.toml", dataset = NULL, purpose = NULL, reference = NULL) {
+                  site = "party.toml", dataset = NULL, purpose = NULL, reference = NULL,
+                  user = NULL) {
   if (is.character(peers)) {
     peers <- lapply(setNames(nm = peers), function(peer) ~.)
   }
@@ -28,6 +29,12 @@ pride <- function(formula, peers, epsilon = NULL, family = NULL, by = NULL, subs
     numbers = list(epsilon = epsilon, delta = delta)
   )
   arguments <- c("--config", site_path(site), "--parties", paste(names(peers), collapse = ","))
+  if (!is.null(user)) {
+    if (!is_text(user)) {
+      fail("`user` must be one string.")
+    }
+    arguments <- c(arguments, paste0("--user=", user))
+  }
   result <- with_private_folder(function(folder) {
     run_command(
       find_command("pride-party"),

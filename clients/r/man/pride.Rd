@@ -12,7 +12,7 @@ pride(formula, peers, epsilon = NULL, family = NULL, by = NULL,
       subset = NULL, weights = NULL, cluster = NULL, also = NULL,
       effect = NULL, missing = NULL, method = NULL, delta = NULL,
       unit = NULL, hide_members = NULL, site = "party.toml",
-      dataset = NULL, purpose = NULL, reference = NULL)
+      dataset = NULL, purpose = NULL, reference = NULL, user = NULL)
 }
 \arguments{
   \item{formula}{The outcome and the site's own terms. The first term is the effect. See
@@ -46,6 +46,7 @@ pride(formula, peers, epsilon = NULL, family = NULL, by = NULL,
   \item{dataset}{The data set, if the site has several.}
   \item{purpose}{Why the run is wanted, for those who approve it.}
   \item{reference}{The number of an ethics approval or an agreement, for those who approve the run.}
+  \item{user}{The name of the person who asks. The default is the login name.}
 }
 \section{Further analyses}{
   Each element of \code{also} is the main analysis, but for what it names. It is a formula, or a list
@@ -79,7 +80,7 @@ pride(formula, peers, epsilon = NULL, family = NULL, by = NULL,
 # This needs a site whose daemon is running.
 fit <- pride(
   Surv(days, death) ~ therapy + age + chemo,
-  peers = list(registry = ~ grade + log(nodes)),
+  peers = list(registry = ~ grade + spline(nodes)),
   epsilon = 2, by = c("menopause", "registry:grade"),
   also = list(
     relapse = Surv(days_to_relapse, relapse) ~ .,

@@ -245,3 +245,16 @@ def test_a_peers_coefficient_is_in_its_own_units_under_noise(method, rows):
     found = [c.value for c in study.result(spec).peers[0].coefficients]
     expected = [c.value for c in study.pooled.result(spec).coefficients][5:]
     assert np.divide(found, expected)[[0, 1, 3]] == pytest.approx(1, abs=0.15)
+
+
+@pytest.mark.parametrize(("zeros", "expected"), [(0, "adjusted"), (0.4, "partly adjusted")])
+def test_zeros_under_a_peers_logarithm_lower_the_verdict(zeros, expected):
+    random = np.random.default_rng(0)
+    count = random.lognormal(size=2000) * (random.random(2000) >= zeros)
+    treated = random.random(2000) < np.where(count, 0.6, 0.2)
+    response = 0.3 * np.log1p(count) + random.normal(size=2000)
+    own = Table([], (Column("treated"),), treated[:, None] * 1.0, {"y": response})
+    study = Study([own, Table([], (Column("count"),), count[:, None], {})])
+    spec = RunSpec.from_options("s", "y", effect="treated", epsilon=20, terms={"1": "log(count)"})
+    fit = study.result(spec)
+    assert (verdict_of(fit), "have no log(count)" in fit.verdict_reason) == (expected, zeros > 0)

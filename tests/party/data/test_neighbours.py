@@ -172,7 +172,8 @@ def assert_within_sensitivity(first, second, dataset, case):
 @pytest.mark.parametrize(
     ("form", "seeds"),
     [
-        *((form, range(30, 40)) for form in FORMATS),
+        *((form, range(30, 40)) for form in FORMATS[:-1]),
+        pytest.param("xlsx", range(30, 40), marks=pytest.mark.slow),
         *(pytest.param(form, range(30), marks=pytest.mark.slow) for form in FORMATS),
         *(pytest.param(form, range(5), marks=pytest.mark.slow) for form in IN_A_PROCESS),
     ],
