@@ -63,7 +63,7 @@ def test_a_member_cannot_pose_as_another_or_ask_for_a_run_without_it(network):
     with pytest.raises(PrideError, match="another party's name"):
         network.owner("clinic", "ask", request)
     request.asking.party = ""
-    network.add("outsider", {})
+    network.add("outsider", {"other": {"file": network.folder / "registry.csv"}})
     network.start("outsider")
     with pytest.raises(PrideError, match="outsider"):
         network.owner("outsider", "ask", request)
@@ -175,8 +175,8 @@ def test_after_a_withdrawal_nobody_is_put_back(network, answer, tmp_path):
     file = network.folder / "clinic.csv"
     kept = shutil.copy(file, tmp_path / "extract.csv")
     try:
-        file.write_text(re.sub(r"(?m)^p3,[^,]*", "p3,", kept.read_text()))
-        without_response = party.refit(sketched.run_id)
+        file.write_text(re.sub(r"(?m)^p3,.*", "p3,,,", kept.read_text()))
+        blanked = party.refit(sketched.run_id)
         file.write_text(re.sub(r"(?m)^p3,.*\n", "", kept.read_text()))
         refused = network.command("clinic", "refit", answer["run_id"])
         assert_one_error(refused, 1, "a new run", "--file", "own result still opens")
@@ -186,7 +186,7 @@ def test_after_a_withdrawal_nobody_is_put_back(network, answer, tmp_path):
         with pytest.raises(PrideError, match="is not the file that run"):
             party.refit(answer["run_id"], file=file)
         refitted = party.refit(sketched.run_id)
-        assert refitted.values == pytest.approx(without_response.values, abs=1e-3)
+        assert refitted.values == pytest.approx(blanked.values, abs=1e-3)
         assert any("lacks 1 of the run's people" in warning for warning in refitted.warnings)
         assert {*party.predictions(sketched.run_id).ids} == {f"p{n}" for n in range(1500)} - {"p3"}
     finally:

@@ -1,3 +1,4 @@
+import json
 import signal
 import subprocess
 
@@ -42,7 +43,7 @@ def test_a_kept_folder_carries_on_and_works_with_the_ordinary_commands(run, tmp_
 
     done = command("lab", *run, "--repeat", 2)  # Three runs fit in the budget, and four do not.
     assert_one_error(done, 1, "lab", "budget is 2")
-    assert done.stdout.count("run_id") == 1
+    assert len(json.loads(done.stdout)["runs"]) == 1
 
 
 @pytest.mark.parametrize(
