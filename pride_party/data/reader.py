@@ -71,7 +71,7 @@ def _read_by_format(
     """Call the reader for the file's format, which its first bytes tell and its name does not."""
     with readable(source.file):
         with source.file.open("rb") as stream:
-            start = stream.read(32)
+            start = stream.read(80)
         if start.startswith(b"PAR1"):
             return on_parquet(source)
         if file_format := statistical_format(start):

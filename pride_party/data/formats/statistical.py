@@ -2,14 +2,18 @@
 
 import io
 import json
+import mmap
 import re
 import subprocess
 import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
 
 import polars as pl
 
 from pride_party.data.formats.sheet import column_names
-from pride_party.data.formats.typed import scan_typed
+from pride_party.data.formats.typed import Labels, check_exact_ids, scan_typed
 from pride_party.data.parsing.scan import Scan, choose_columns
 from pride_party.data.source import Source, tidy
 from pride_party.data.table import DataError
@@ -19,8 +23,23 @@ _FIRST_BYTES = {
     "sav": re.compile(rb"\$FL[23]@\(#\)"),
     "sas7bdat": re.compile(rb"\0{12}\xc2\xea\x81\x60"),
     "xport": re.compile(rb"HEADER RECORD\*{7}LIB"),
+    "por": re.compile(rb".{40}ASCII SPSS PORT FILE", re.DOTALL),
+    "cport": re.compile(rb"\*\*COMPRESSED\*\* |LIB CONTROL "),
 }
 """A pattern for the first bytes of each format, by the name that pyreadstat has for it."""
+
+_UNREAD_FORMATS = {
+    "por": "an SPSS portable file, which PrIDE does not read. Save it as .sav in SPSS or PSPP.",
+    "cport": "a SAS CPORT file, which only SAS reads. Open it with PROC CIMPORT, and use the "
+    ".sas7bdat file.",
+}
+"""What each format is that is known but not read, and the way out."""
+
+_MEMBER_HEADER = re.compile(rb"HEADER RECORD\*{7}MEMB(?:ER|V8)  HEADER RECORD!{7}")
+"""The start of each data set in a SAS transport file."""
+
+_TINY_ZERO = 16.0**-65
+"""The least number of a SAS transport file, 5.4e-79, which some programs write for 0."""
 
 _READSTAT_BASE_SECONDS = 60
 """Seconds that ReadStat gets for a file of any size. A damaged one can keep it busy for ever."""
@@ -36,43 +55,66 @@ def statistical_format(start: bytes) -> str | None:
 
 def statistical_header(source: Source, file_format: str) -> list[str]:
     """The names of the file's columns."""
-    return column_names(_run_readstat(source, file_format, whole=False)[0].columns)
+    return column_names(_run_readstat(source, file_format).frame.columns)
 
 
 def scan_statistical(source: Source, file_format: str) -> Scan:
-    """Read the file whole. A value that the file declares as missing becomes a missing value."""
-    frame, labels = _run_readstat(source, file_format, whole=True)
-    choice = choose_columns(column_names(frame.columns), source)
-    columns = dict(zip(choice.header, frame.get_columns(), strict=False))
-    chosen = (columns[name] for name in choice.columns)
-    return scan_typed(source, choice, [columns[name] for name in choice.ids], chosen, {}, labels)
+    """Read the chosen columns. A value that the file declares as missing is a missing value."""
+    stored_names = _run_readstat(source, file_format).frame.columns
+    choice = choose_columns(column_names(stored_names), source)
+    stored_name = dict(zip(choice.header, stored_names, strict=False))
+    wanted = [stored_name[name] for name in (*choice.ids, *choice.columns)]
+    frame, labels, exact_bits = _run_readstat(source, file_format, wanted)
+    if file_format == "xport":
+        frame = frame.with_columns(pl.col(pl.Float64).replace(_TINY_ZERO, 0.0))
+    ids = [frame[stored_name[name]] for name in choice.ids]
+    for series in ids:
+        check_exact_ids(series, exact_bits[series.name], source)
+    chosen = (frame[stored_name[name]] for name in choice.columns)
+    return scan_typed(source, choice, ids, chosen, {}, labels)
 
 
-def _run_readstat(
-    source: Source, file_format: str, whole: bool
-) -> tuple[pl.DataFrame, dict[str, dict[float, str]]]:
-    """The file's table and its value labels, from a process that has a time limit."""
-    command = [
-        sys.executable,
-        "-P",
-        "-m",
-        f"{__package__}.readstat",
-        file_format,
-        source.encoding or "",
-    ]
+class _Read(NamedTuple):
+    frame: pl.DataFrame
+    labels: Labels
+    exact_bits: dict[str, int]
+    """The binary digits that the file keeps of each column's numbers."""
+
+
+def _run_readstat(source: Source, file_format: str, columns: Sequence[str] = ()) -> _Read:
+    """These `columns`, or else the header alone, from a process that has a time limit."""
+    if file_format in _UNREAD_FORMATS:
+        raise DataError(f"{source.file} is {_UNREAD_FORMATS[file_format]}")
+    if file_format == "xport" and not columns:
+        _check_one_member(source.file)
+    command = [sys.executable, "-P", "-m", f"{__package__}.readstat", file_format]
+    command += [_iconv_name(source.encoding or ""), str(source.file.absolute())]
     timeout = _READSTAT_BASE_SECONDS + source.file.stat().st_size / _READSTAT_BYTES_PER_SECOND
-    command += [str(source.file.absolute()), "whole" if whole else "header"]
-    done = subprocess.run(command, capture_output=True, timeout=timeout, check=False)
+    asked = json.dumps(columns).encode()
+    done = subprocess.run(command, input=asked, capture_output=True, timeout=timeout, check=False)
     if done.returncode:
         raise DataError(
             f"{source.file} is a Stata, SPSS or SAS file that is damaged, too large, or has its "
             "text in an unusual encoding. Set `encoding`, or export it again."
         )
     stream = io.BytesIO(done.stdout)
-    labels = {
-        tidy(name): _distinct_labels(pairs) for name, pairs in json.loads(stream.readline()).items()
-    }
-    return pl.read_ipc_stream(stream.read()), labels
+    pairs, exact_bits = json.loads(stream.readline())
+    labels = {tidy(name): _distinct_labels(each) for name, each in pairs.items()}
+    return _Read(pl.read_ipc_stream(stream.read()), labels, exact_bits)
+
+
+def _check_one_member(file: Path) -> None:
+    """Refuse a SAS transport file with several data sets, whose later headers would be rows."""
+    with file.open("rb") as stream, mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ) as data:
+        count = len(_MEMBER_HEADER.findall(data))
+    if count > 1:
+        raise DataError(f"{file} has several data sets. Export the one that you want by itself.")
+
+
+def _iconv_name(encoding: str) -> str:
+    """The name that ReadStat's iconv has for one of Python's encodings."""
+    name = encoding.replace("_", "-")
+    return {"mac-roman": "macintosh", "utf-8-sig": "utf-8"}.get(name, name)
 
 
 def _distinct_labels(pairs: list[tuple[float, str]]) -> dict[float, str]:

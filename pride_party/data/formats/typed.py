@@ -17,6 +17,9 @@ from pride_party.data.table import DataError
 Labels = Mapping[str, Mapping[float, str]]
 """Value labels: for each column's name, the word that the file gives for each number."""
 
+_FARTHEST_DAY = 2_932_896
+"""The days from 1970 to the end of the year 9999. A date that lies further off is missing."""
+
 _NUMPY_TYPES = {pl.Float64, pl.Float32, pl.Int64, pl.Int32, pl.Int16, pl.Int8, pl.UInt8}
 """The Polars types that go to NumPy as they are, without a cast to floats."""
 
@@ -25,18 +28,19 @@ def typed_ids(columns: Sequence[pl.Series], source: Source) -> tuple[list[str], 
     """Each row's ID, cleaned and checked."""
     if not (rows := len(columns[0])):
         raise DataError(f"{source.file} has no rows. Export it again.")
-    if any(map(_may_be_rounded, columns)):
-        raise DataError(
-            f"{source.file} stores its IDs as floating-point numbers too large to be exact, so "
-            "they may have lost digits. Export the IDs as text."
-        )
+    for series in columns:
+        check_exact_ids(series, 24 if series.dtype == pl.Float32 else 53, source)
     texts = [_texts(series, source) for series in columns]
     return clean_ids(texts, np.arange(1, rows + 1), source, "row")
 
 
-def _may_be_rounded(series: pl.Series) -> bool:
-    exact = 2**24 if series.dtype == pl.Float32 else 2**53
-    return series.dtype.is_float() and bool((series.abs().fill_nan(0) >= exact).any())
+def check_exact_ids(series: pl.Series, bits: int, source: Source) -> None:
+    """Refuse floating-point IDs that may have been rounded to so many `bits`."""
+    if series.dtype.is_float() and (series.abs().fill_nan(0) >= 2**bits).any():
+        raise DataError(
+            f"{source.file} stores its IDs as floating-point numbers too large to be exact, so "
+            "they may have lost digits. Export the IDs as text, from a source that has them whole."
+        )
 
 
 def scan_typed(
@@ -118,4 +122,7 @@ def _texts(series: pl.Series, source: Source) -> pl.Series:
             f"{source.file}: {quoted(series.name)} has the type {series.dtype.base_type()}, which "
             "is neither a number nor a category. Add it to `exclude`."
         )
+    if series.dtype in (pl.Date, pl.Datetime):  # Polars cannot print a code that passes for a date.
+        days = series.cast(pl.Date).to_physical()
+        series = series.zip_with(days.abs() <= _FARTHEST_DAY, series.clear(len(series)))
     return series.cast(pl.String).fill_null("")
