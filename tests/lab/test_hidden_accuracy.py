@@ -45,15 +45,17 @@ def cohort_of_ages(sd):
 
 
 @pytest.mark.slow
-def test_a_cohort_within_one_bin_is_not_called_adjusted():
-    fit = cohort_of_ages(sd=0.5)
+@pytest.mark.parametrize("sd", [0.5, 5])
+def test_a_narrow_cohort_is_not_called_adjusted(sd):
+    fit = cohort_of_ages(sd)
     assert fit.verdict != VERDICT_ADJUSTED
     assert "small part of the range" in fit.verdict_reason
 
 
 @pytest.mark.slow
-def test_a_cohort_over_a_few_bins_has_an_interval_that_covers():
-    effect = effect_of(cohort_of_ages(sd=5))
+def test_a_wider_cohort_is_adjusted_and_has_an_interval_that_covers():
+    effect = effect_of(fit := cohort_of_ages(sd=10))
+    assert fit.verdict == VERDICT_ADJUSTED
     assert effect.lower < 0 < effect.upper
 
 

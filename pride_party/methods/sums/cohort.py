@@ -28,8 +28,13 @@ _STANDS_OUT_SDS = 2.0
 noise. Keeping an empty level only widens the interval, and dropping a confounder biases it."""
 
 _MOST_WITHIN_BINS = 1 / 4
-"""The largest variance within bins, as a share of that between them, for the verdict "adjusted".
-A bin is then two standard deviations wide, beyond which Sheppard's correction fails."""
+"""The largest share of a variance that Sheppard's correction takes off. A bin is then about two
+standard deviations wide, beyond which that correction fails."""
+
+_LEAST_SD = 0.15
+"""The least standard deviation of a column in the cohort for the verdict "adjusted", in half-widths
+of its range. Below it, the bins and the noise overstate the variance: beside a simulated strong
+confounder, intervals covered at 0.16 and began to miss at 0.11."""
 
 _LIKELY_SDS = 0.5
 """Count above which a bin likely has people, if the bin beside it has."""
@@ -45,7 +50,7 @@ def in_cohort(peer: PeerSums, rows: int) -> PeerSums:
     is_narrow = []
     for marginal in header.marginals:
         own, counts = np.split(counts, [len(marginal.points)])
-        is_narrow.append(bool(len(own)) and _use_counts(marginal, own, sigma) > _MOST_WITHIN_BINS)
+        is_narrow.append(bool(len(own)) and _use_counts(marginal, own, sigma) < _LEAST_SD)
     whole = replace(peer, header=header)
     kept = [_levels_seen(whole, place) for place in range(len(header.marginals))]
     narrowed, lacking = _header_with(header, kept)
@@ -56,7 +61,7 @@ def in_cohort(peer: PeerSums, rows: int) -> PeerSums:
 def _use_counts(marginal: Marginal, counts: Floats, sigma: float) -> float:
     """Make a numeric column's `marginal` that of the cohort, which has these noisy `counts`.
 
-    Return the share of the column's variance that lies within bins, where no count shows it.
+    Return the column's standard deviation in the cohort, in half-widths of its range.
     """
     is_kept = counts > _SURE_SDS * sigma
     is_kept[counts.argmax()] = True
@@ -79,7 +84,7 @@ def _use_counts(marginal: Marginal, counts: Floats, sigma: float) -> float:
     moments = np.cov(points, np.clip(points, -1, 1), aweights=shares, ddof=0) + 1e-12
     moments[0, 0] += within  # The interval allows for that as for a clipped tail.
     marginal.fidelity = np.clip(moments[0, 1] / np.sqrt(moments[0, 0] * moments[1, 1]), 0.1, 1)
-    return float(within / between)
+    return float(np.sqrt(between))
 
 
 def _bin_widths(points: Floats) -> Floats:
