@@ -32,9 +32,9 @@ _MOST_WITHIN_BINS = 1 / 4
 standard deviations wide, beyond which that correction fails."""
 
 _LEAST_SD = 0.15
-"""The least standard deviation of a column in the cohort for the verdict "adjusted", in half-widths
-of its range. Below it, the bins and the noise overstate the variance: beside a simulated strong
-confounder, intervals covered at 0.16 and began to miss at 0.11."""
+"""The least standard deviation for the verdict "adjusted", in half-widths of a column's range, if
+the cohort has under half that of the list for which the bins were made. Those then overstate its
+variance: beside a simulated strong confounder, intervals covered at 0.16 and missed at 0.11."""
 
 _LIKELY_SDS = 0.5
 """Count above which a bin likely has people, if the bin beside it has."""
@@ -50,7 +50,10 @@ def in_cohort(peer: PeerSums, rows: int) -> PeerSums:
     is_narrow = []
     for marginal in header.marginals:
         own, counts = np.split(counts, [len(marginal.points)])
-        is_narrow.append(bool(len(own)) and _use_counts(marginal, own, sigma) < _LEAST_SD)
+        in_list = _clipped_sd(marginal)
+        if len(own):
+            _use_counts(marginal, own, sigma)
+        is_narrow.append(_clipped_sd(marginal) < min(_LEAST_SD, in_list / 2))
     whole = replace(peer, header=header)
     kept = [_levels_seen(whole, place) for place in range(len(header.marginals))]
     narrowed, lacking = _header_with(header, kept)
@@ -58,11 +61,16 @@ def in_cohort(peer: PeerSums, rows: int) -> PeerSums:
     return PeerSums(narrowed, peer.sketch, release, WholeList(peer.outside, lacking, is_narrow))
 
 
-def _use_counts(marginal: Marginal, counts: Floats, sigma: float) -> float:
-    """Make a numeric column's `marginal` that of the cohort, which has these noisy `counts`.
+def _clipped_sd(marginal: Marginal) -> float:
+    """The standard deviation of a histogram's scores, or 0 for a column without one."""
+    if not marginal.points:
+        return 0.0
+    scores = np.clip(marginal.points, -1, 1)
+    return float(np.sqrt(np.cov(scores, aweights=marginal.shares, ddof=0)))
 
-    Return the column's standard deviation in the cohort, in half-widths of its range.
-    """
+
+def _use_counts(marginal: Marginal, counts: Floats, sigma: float) -> None:
+    """Make a numeric column's `marginal` that of the cohort, which has these noisy `counts`."""
     is_kept = counts > _SURE_SDS * sigma
     is_kept[counts.argmax()] = True
     for _ in counts:
@@ -84,7 +92,6 @@ def _use_counts(marginal: Marginal, counts: Floats, sigma: float) -> float:
     moments = np.cov(points, np.clip(points, -1, 1), aweights=shares, ddof=0) + 1e-12
     moments[0, 0] += within  # The interval allows for that as for a clipped tail.
     marginal.fidelity = np.clip(moments[0, 1] / np.sqrt(moments[0, 0] * moments[1, 1]), 0.1, 1)
-    return float(np.sqrt(between))
 
 
 def _bin_widths(points: Floats) -> Floats:
