@@ -27,6 +27,8 @@ from tests.faults.proxy import Proxy
 from tests.faults.stage import assert_whole, run, three_parties
 from tests.harness import Network, assert_one_error, output_json, wait_until
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def stage(tmp_path_factory):
@@ -90,7 +92,6 @@ def has_ipv6():
     return True
 
 
-@pytest.mark.slow
 def test_certificates_renew_and_parties_can_start_first_and_on_ipv6(tmp_path):
     network = Network(tmp_path)
     (tmp_path / "a.csv").write_text(

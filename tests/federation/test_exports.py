@@ -17,6 +17,8 @@ from tests.harness import (
     write_csv,
 )
 
+pytestmark = pytest.mark.slow
+
 
 def test_each_owner_hears_of_its_own_codes_and_of_a_partial_match(tmp_path):
     (own, other), response = confounded(100, (2, 2))
@@ -48,7 +50,6 @@ def test_each_owner_hears_of_its_own_codes_and_of_a_partial_match(tmp_path):
         assert "ignore_id_zeros" in result["notes"][0]
 
 
-@pytest.mark.slow
 def test_the_public_exports_give_their_twins_fit_or_are_explained(tmp_path):
     folder = shared_file("inputs/exports")
     cases = list(csv.DictReader((folder / "cases.csv").read_text().splitlines()))

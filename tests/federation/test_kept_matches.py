@@ -14,6 +14,8 @@ from tests.harness import (
     write_csv,
 )
 
+pytestmark = pytest.mark.slow
+
 (TABLE,), RESPONSE = confounded(100, (3,))
 LISTS = {"clinic": range(80), "lab": range(10, 90), "registry": range(5, 85)}
 

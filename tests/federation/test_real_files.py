@@ -17,6 +17,8 @@ from tests.harness import (
     standardized,
 )
 
+pytestmark = pytest.mark.slow
+
 FAULTS = {
     "duplicate-id": "the ID on line 42 repeats line 4",
     "text-in-numbers": '"bmi" is numeric but line 11 holds text',
@@ -67,7 +69,6 @@ def test_a_faulty_file_stops_the_run_before_any_release(network, fault):
 
 
 @pytest.mark.parametrize(("response", "loss"), [("Diabetes", "logistic"), ("BPSysAve", "squared")])
-@pytest.mark.slow
 def test_nhanes_equals_an_independent_pooled_fit(network, response, loss):
     names = ("clinic", "registry", "survey")
     clinic, registry, survey = (pl.read_csv(shared_file(f"data/nhanes/{n}.csv")) for n in names)
@@ -93,7 +94,6 @@ def test_nhanes_equals_an_independent_pooled_fit(network, response, loss):
         assert result.fit.filled_cells > 0
 
 
-@pytest.mark.slow
 def test_padded_ids_are_explained_and_then_need_the_setting_at_every_site(tmp_path):
     random = np.random.default_rng(0)
     (tmp_path / "a.csv").write_text(

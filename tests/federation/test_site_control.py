@@ -24,6 +24,8 @@ from tests.harness import (
     write_csv,
 )
 
+pytestmark = pytest.mark.slow
+
 ROWS = 50
 (CLINIC, LAB), RESPONSE = confounded(ROWS, (2, 3))
 DONE = wire.RUN_STATE_DONE
@@ -62,7 +64,6 @@ def spending(network, dataset, name="lab"):
     return output_json(network.command(name, "budget", "--json"))["datasets"][dataset]
 
 
-@pytest.mark.slow
 def test_the_budget_outlasts_a_kill_and_a_replaced_file(network):
     first = network.run("lasting", epsilon=1)
     network.stop("lab", kill=True)
@@ -156,7 +157,6 @@ def test_a_request_counts_the_other_runs_that_wait_and_lapses_if_the_file_change
     assert spending(network, "manual") == before
 
 
-@pytest.mark.slow
 def test_a_site_hides_how_long_its_solve_takes(network):
     status = network.run("hidden", method="local", penalty=1e-12, solver="sdca")
     assert status.state == DONE

@@ -13,6 +13,8 @@ import pytest
 from pride_party.config import Dataset
 from pride_party.owner.inspection import inspect_dataset
 
+pytestmark = pytest.mark.slow
+
 FRAME = pd.DataFrame(
     {
         "id": range(2990, 3020),

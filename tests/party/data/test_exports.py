@@ -23,6 +23,8 @@ from pride_party.data.warnings.doubts import doubts_about
 from pride_party.owner.inspection import inspect_dataset
 from tests.party.data.tables import column, read
 
+pytestmark = pytest.mark.slow
+
 NAN = np.nan
 STEPS = range(1, 15)
 

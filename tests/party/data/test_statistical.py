@@ -9,6 +9,8 @@ from pride_party.config import Dataset
 from pride_party.data.reader import read_table
 from pride_party.data.table import DataError
 
+pytestmark = pytest.mark.slow
+
 
 def read(file, **settings):
     return read_table(Dataset(file=file, id="id", **settings).source, None)[2]
