@@ -40,8 +40,9 @@ bench: .venv/installed-bench
 	test -d build/psi || ($(PYTHON) -m venv build/psi && build/psi/bin/pip install -q openmined-psi)
 	PYTHONDONTWRITEBYTECODE= .venv/bin/python -m benchmarks $(BEFORE)
 
+# Ruff's cache misses that a new module changes the order of other files' imports.
 lint: .venv/installed-lint
-	.venv/bin/ruff check .
+	.venv/bin/ruff check --no-cache .
 	.venv/bin/ruff format --check .
 	.venv/bin/mypy
 	.venv/bin/lint-imports

@@ -5,11 +5,11 @@ from contextlib import asynccontextmanager
 from typing import TYPE_CHECKING
 
 import grpc
-from pride_protocol.v1.asking_pb2_grpc import AskingServiceServicer
 
 from pride_party.daemon.control import Control
 from pride_protocol.transport import CALL_SECONDS, Context, RefusalError, answering
 from pride_protocol.v1 import asking_pb2 as wire
+from pride_protocol.v1.asking_pb2_grpc import AskingServiceServicer
 from pride_protocol.v1.coordinator_pb2 import CancelRunRequest, StartRunRequest, WatchRunRequest
 
 if TYPE_CHECKING:

@@ -6,8 +6,6 @@ from collections.abc import Callable
 from contextlib import AsyncExitStack, closing
 from dataclasses import replace
 
-from pride_protocol.v1.asking_pb2_grpc import add_AskingServiceServicer_to_server
-
 from pride_party.config import PartyConfig
 from pride_party.daemon.asking_servicer import AskingServicer
 from pride_party.daemon.control import Control
@@ -37,6 +35,7 @@ from pride_protocol.transport import (
     race,
     until_signalled,
 )
+from pride_protocol.v1.asking_pb2_grpc import add_AskingServiceServicer_to_server
 from pride_protocol.v1.owner_pb2_grpc import add_OwnerServiceServicer_to_server
 from pride_protocol.v1.peer_pb2_grpc import add_PeerServiceServicer_to_server
 from pride_protocol.v1.run_pb2 import ROUND_SOLVE, RUN_STATE_FAILED, RUN_STATE_RUNNING

@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 import grpc
-from pride_protocol.v1.asking_pb2_grpc import AskingServiceStub
 
 from pride_party.config import PartyConfig
 from pride_party.site.keys import ADDRESS_FILE, OWNER, owner_credentials
@@ -20,6 +19,7 @@ from pride_protocol.transport import CALL_SECONDS, call_failed, dial
 from pride_protocol.v1 import owner_pb2 as wire
 from pride_protocol.v1 import run_pb2
 from pride_protocol.v1.asking_pb2 import AskRequest, CancelAskedRequest, WatchAskedRequest
+from pride_protocol.v1.asking_pb2_grpc import AskingServiceStub
 from pride_protocol.v1.coordinator_pb2 import RunStatus
 from pride_protocol.v1.owner_pb2_grpc import OwnerServiceStub
 
