@@ -4,7 +4,7 @@ export PATH := $(CURDIR)/.venv/bin:$(PATH)
 # The tests start hundreds of processes, which are faster with cached bytecode.
 PYTEST = PYTHONDONTWRITEBYTECODE= OPENBLAS_NUM_THREADS=1 .venv/bin/pytest
 
-.PHONY: install demo studies test slow browser check-r audit soak bench accuracy lint stubs check-install constraints
+.PHONY: install demo studies test slow browser check-r audit soak bench accuracy lint stubs check-install check-lowest constraints
 
 install: .venv/installed
 
@@ -55,6 +55,9 @@ stubs: .venv/installed-lint
 
 check-install: install
 	scripts/check-install
+
+check-lowest: install
+	scripts/check-lowest
 
 # Pins the versions that are in .venv.
 constraints: .venv/installed-test .venv/installed-lint

@@ -97,6 +97,12 @@ def _for_all_columns(value: object) -> object:
     return {"*": value} if isinstance(value, list) else value
 
 
+def _one_or_more(value: object) -> object:
+    """Read a single value as a list of one. TOML's true and false are words."""
+    values = value if isinstance(value, list | tuple) else [value]
+    return [str(each) if isinstance(each, bool) else each for each in values]
+
+
 def _number_as_text(value: object) -> object:
     return str(value) if type(value) in (int, float) else value
 
@@ -183,6 +189,9 @@ class Dataset(PolicySettings):
         default_factory=dict
     )
     reference: dict[str, Spelling] = Field(default_factory=dict)
+    event: dict[
+        str, Annotated[tuple[Spelling, ...], BeforeValidator(_one_or_more), Field(min_length=1)]
+    ] = Field(default_factory=dict)
     missing: Annotated[dict[str, tuple[Spelling, ...]], BeforeValidator(_for_all_columns)] = Field(
         default_factory=dict
     )

@@ -4,6 +4,7 @@ import csv
 import io
 import json
 import logging
+import re
 import resource
 import signal
 import sqlite3
@@ -18,6 +19,9 @@ from rich.cells import cell_len
 from pride_protocol import VERSION
 from pride_protocol.errors import PrideError, UsageError
 from pride_protocol.state import open_private
+
+_CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
+"""Matches a character that a terminal obeys, but for a tab and a line feed."""
 
 JsonFlag = Annotated[bool, typer.Option("--json", help="Print only JSON on standard output.")]
 RunId = Annotated[str, typer.Argument(metavar="RUN_ID", help="As `runs` lists it.")]
@@ -53,10 +57,24 @@ def new_app(summary: str) -> typer.Typer:
     return app
 
 
+class _HarmlessOutput(io.TextIOWrapper):
+    """Standard output, on which no name or level from a file or a peer can command a terminal."""
+
+    def write(self, text: str, /) -> int:
+        return super().write(_harmless(text))
+
+
+def _harmless(text: str) -> str:
+    return _CONTROL_CHARACTER.sub("�", text)
+
+
 def run_app(app: typer.Typer, *expected: type[Exception]) -> None:
     """Run a command. It exits with 0 when done, 1 when it fails, and 2 on wrong usage."""
-    for stream in (sys.stdout, sys.stderr):
-        stream.reconfigure(errors="replace")  # type: ignore[union-attr]
+    sys.stderr.reconfigure(errors="replace")  # type: ignore[union-attr]
+    out = sys.stdout
+    sys.stdout = _HarmlessOutput(
+        out.buffer, out.encoding, "replace", line_buffering=out.isatty(), write_through=True
+    )
     known: tuple[type[Exception], ...] = (PrideError, *expected)
     try:
         app()
@@ -91,7 +109,7 @@ def start_daemon_process() -> None:
 
 def tell(message: str) -> None:
     """Print a `message` that is not the command's result, on standard error."""
-    print(message, file=sys.stderr, flush=True)
+    print(_harmless(message), file=sys.stderr, flush=True)
 
 
 def print_json(value: object) -> None:

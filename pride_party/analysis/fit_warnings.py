@@ -113,9 +113,21 @@ def on_size(objective: Objective, features: int) -> list[str]:
     return []
 
 
+def on_missing_times(outcome: Outcome) -> list[str]:
+    """A warning if some people of a survival `outcome` have a status and no time."""
+    if outcome.time is None:
+        return []
+    censored, events = (np.isnan(outcome.time[outcome.response == n]).sum() for n in (0, 1))
+    return [
+        f"{censored:,} censored people and {events:,} with the event have no time, and are left "
+        "out. Unless times are missing as often in both groups, that biases every hazard ratio. "
+        "Give the censored the time of their last follow-up."
+    ] * bool(censored + events)
+
+
 def on_design(outcome: Outcome, objective: Objective) -> list[str]:
-    """Warnings on rows that the `outcome`'s design leaves out, and on few fitted clusters."""
-    found = []
+    """Warnings on rows that lack the `outcome`'s time or design, and on few fitted clusters."""
+    found = on_missing_times(outcome)
     plain = replace(outcome, entry=None, weights=None, clusters=None, strata=None)
     if lost := plain.is_known.sum() - outcome.is_known.sum():
         found.append(

@@ -37,7 +37,7 @@ def outcome_for(table: Table, spec: RunSpec, dataset: Dataset, whole_file: bool 
     if wanted is ResponseType.EVENT:
         outcome = encode_events(table, name, _time_column(spec, dataset), whole_file)
     elif wanted is ResponseType.COUNT:
-        outcome = encode_counts(table, name, _exposure_column(spec, dataset), whole_file)
+        outcome = encode_counts(table, name, exposure_column(spec, dataset), whole_file)
     else:
         outcome = encode_response(table, name, wanted is ResponseType.TWO_CLASSES, whole_file)
     columns = {key: dataset.response_column(column) for key, column in spec.outcome.items()}
@@ -64,7 +64,7 @@ def unchecked_outcome(table: Table, spec: RunSpec, dataset: Dataset) -> Outcome:
     outcome = Outcome(
         classes if has_classes else values,
         time=table.responses.get(_time_column(spec, dataset)),
-        exposure=table.responses.get(_exposure_column(spec, dataset)),
+        exposure=table.responses.get(exposure_column(spec, dataset)),
     )
     return _with_design(outcome, table, spec, dataset)
 
@@ -91,7 +91,7 @@ def _time_column(spec: RunSpec, dataset: Dataset) -> str:
     return dataset.response_column(spec.question.time)
 
 
-def _exposure_column(spec: RunSpec, dataset: Dataset) -> str:
+def exposure_column(spec: RunSpec, dataset: Dataset) -> str:
     """The site's name for a count's exposure: the run's, or else the configured one, or empty."""
     if loss_of(spec).response_type is not ResponseType.COUNT:
         return ""

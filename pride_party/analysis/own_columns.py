@@ -42,6 +42,9 @@ from pride_protocol.terms import Comparison, Function
 _LEAST_ROWS_TO_FIT = 10
 """Fewest rows with a response that must be left to fit, if any shared row is left out."""
 
+_SINGLE_PRECISION = 2.0**-23
+"""The relative error of a number that some program has stored in four bytes."""
+
 _OPERATORS = {
     "==": operator.eq,
     "!=": operator.ne,
@@ -84,13 +87,14 @@ def own_columns(
     out too.
     """
     inside = np.ones(len(has_response), bool)
+    warnings = []
     for comparison in question.test_of(party):
         _check_test(shared, comparison, dataset)
         inside &= passes(shared, comparison, dataset)
+        warnings += _on_near_misses(shared, comparison, dataset)
     if not inside.any():
         raise DataError(f"No shared row has {question.where[party]}. Refit with another --where.")
     terms = question.terms_of(party)
-    warnings = []
     missing_counts = np.zeros(len(inside), np.intp)
     selection = []
     if terms is None:
@@ -120,7 +124,7 @@ def own_columns(
     outside = int((~inside).sum())
     dropped = int((inside & has_response & ~kept).sum())
     filled = int(missing_counts[rows].sum())
-    if terms is None and kept.all():
+    if terms is None and kept.all() and has_references(shared, has_response):
         return OwnColumns(
             shared.features, shared.encode(), rows, outside, dropped, filled, warnings
         )
@@ -133,11 +137,33 @@ def own_columns(
     return OwnColumns(names, values, rows, outside, dropped, filled, warnings)
 
 
+def has_references(shared: Table, fitted: Mask) -> bool:
+    """Whether some `fitted` row has each category's first level, by the same work for any cells."""
+    places = [place for place, column in enumerate(shared.columns) if column.levels]
+    return all([((shared.cells[:, place] == 0) & fitted).any() for place in places])  # noqa: C419
+
+
 def passes(shared: Table, comparison: Comparison, dataset: Dataset) -> Mask:
     """The rows that pass one test of a subgroup. A row whose tested value is missing does not."""
     cells, levels = _tested(shared, tested_column(shared.columns, comparison, dataset), dataset)
     value = _level_place(levels, comparison) if levels else comparison.number or 0.0
     return np.asarray(_OPERATORS[comparison.operator](cells, value) & ~np.isnan(cells))
+
+
+def _on_near_misses(shared: Table, comparison: Comparison, dataset: Dataset) -> list[str]:
+    """A warning if rows fall on the other side of a test than its number, by rounding alone."""
+    name = tested_column(shared.columns, comparison, dataset)
+    cells, levels = _tested(shared, name, dataset)
+    if levels or (number := comparison.number) is None:
+        return []
+    test = _OPERATORS[comparison.operator]
+    is_near = np.isclose(cells, number, rtol=_SINGLE_PRECISION, atol=0) & (cells % 1 > 0)
+    near = cells[is_near & (test(cells, number) != test(number, number))]
+    return [
+        f"{quoted(name)} is {value:.9g} in {len(near):,} rows, which --where does not take for "
+        f"{comparison.value}. If the file has rounded that number, test with a nearby one."
+        for value in near[:1]
+    ]
 
 
 def _check_test(shared: Table, comparison: Comparison, dataset: Dataset) -> None:

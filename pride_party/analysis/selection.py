@@ -33,7 +33,7 @@ MOST_SUBGROUPS = 10
 MOST_NUMERIC_LEVELS = 5
 """Most values of a numeric column that are taken as levels in --by."""
 
-_MOST_DERIVED_FEATURES = 200
+MOST_DERIVED_FEATURES = 200
 """Most features from splines, factors of numeric columns and interactions together. An untrusted
 plan must not be able to fill the memory, least of all in a way that depends on the cells."""
 
@@ -150,11 +150,11 @@ def is_derived(term: Sequence[Part]) -> bool:
 
 def check_derived(features: int) -> None:
     """Refuse terms if the derived ones among them have too many `features`."""
-    if features > _MOST_DERIVED_FEATURES:
+    if features > MOST_DERIVED_FEATURES:
         raise RoundError(
             wire.ERROR_CODE_UNSUITABLE_TERM,
             f"The splines, factors and interactions would have {features:,} features or more, and "
-            f"the limit is {_MOST_DERIVED_FEATURES}. Use fewer, or columns with fewer levels.",
+            f"the limit is {MOST_DERIVED_FEATURES}. Use fewer, or columns with fewer levels.",
         )
 
 

@@ -5,14 +5,17 @@ from fnmatch import fnmatchcase
 
 import numpy as np
 
-from pride_party.analysis.selection import columns_used, select
+from pride_party.analysis.fit_warnings import on_missing_times
+from pride_party.analysis.outcome import exposure_column, unchecked_outcome
+from pride_party.analysis.selection import MOST_DERIVED_FEATURES, columns_used, select
 from pride_party.config import Dataset
 from pride_party.data.source import fold, quoted
-from pride_party.data.table import Column
-from pride_party.data.warnings.doubts import Doubt
+from pride_party.data.table import Column, Table
+from pride_party.data.warnings.doubt import Doubt, Role
 from pride_party.model.arrays import Floats
 from pride_party.model.received import PeerColumns, is_noisy_sketch
 from pride_protocol.spec import RunSpec
+from pride_protocol.terms import Function
 
 _MOST_SHOWN = 10
 """Most warnings of each kind in one result."""
@@ -46,14 +49,62 @@ def warnings_for(
     if not doubts:
         return []
     used = set(map(dataset.response_column, spec.outcome_columns))
+    roles = set[tuple[str, Role]]()
     for analysis in spec.analyses:
         selection = select(columns, analysis.question.terms_of(party), dataset)
         used.update(column.name for column in columns_used(selection))
-        response = dataset.response_column(analysis.response)
-        used.add(dataset.exposures.get(response, response))
-    found = [doubt.text for doubt in doubts if used.issuperset(doubt.columns)]
+        roles.update(_roles_in(analysis, dataset))
+    used.update(name for name, _ in roles)
+    found = [
+        doubt.text
+        for doubt in doubts
+        if used.issuperset(doubt.columns)
+        and (doubt.role is None or (doubt.columns[0], doubt.role) in roles)
+    ]
     more = len(found) - _MOST_SHOWN
     return found[:_MOST_SHOWN] + [f"`pride-party check` has {more:,} more warnings."] * (more > 0)
+
+
+def _roles_in(analysis: RunSpec, dataset: Dataset) -> list[tuple[str, Role]]:
+    """The roles of the listed responses in one `analysis`. Clusters and strata have none."""
+    question = analysis.question
+    response, time, entry, weights = map(
+        dataset.response_column,
+        (analysis.response, question.time, question.entry, question.weights),
+    )
+    exposure = exposure_column(analysis, dataset)
+    return [
+        *((name, Role.QUANTITY) for name in (response, time, entry, weights, exposure)),
+        *[(response, Role.STATUS)] * bool(time),
+        *[(time, Role.TIME_SINCE_ENTRY)] * (not entry),
+        (exposure, Role.TIME_SINCE_ENTRY),
+    ]
+
+
+def on_whole_file(whole_file: Table, spec: RunSpec, party: str, dataset: Dataset) -> list[str]:
+    """Warnings for a holder on people without a time, and on factors with too many values.
+
+    Their time depends on the cells, so they are only for when the owner looks at a request.
+    """
+    outcomes = (unchecked_outcome(whole_file, analysis, dataset) for analysis in spec.analyses)
+    found = [*dict.fromkeys(text for outcome in outcomes for text in on_missing_times(outcome))]
+    parts = dict.fromkeys(
+        part
+        for analysis in spec.analyses
+        for term in select(whole_file.columns, analysis.question.terms_of(party), dataset)
+        for part in term
+        if part.function == Function.FACTOR
+    )
+    for part in parts:
+        cells = whole_file.cells[:, part.place]
+        if (count := len(np.unique(cells[~np.isnan(cells)]))) > part.planned_levels:
+            found.append(
+                f"{quoted(part.column.name)} has {count:,} values in your file. A factor() of "
+                f"numbers can have {part.planned_levels} in a fit by sums, and at most "
+                f"{MOST_DERIVED_FEATURES} in any fit. With more among the shared people, your fit "
+                "fails after the peers have paid. Ask for spline() in its place."
+            )
+    return found
 
 
 def on_copies(

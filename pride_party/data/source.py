@@ -34,6 +34,8 @@ class StoredLayout:
     """
     mends: bool
     """Whether each `Mend` is made. A schema stored without this field keeps its old reading."""
+    as_typed: bool
+    """Whether short numbers are read as the decimals that were typed, and SAS's tiny zero as 0."""
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,7 @@ class Source:
     categories: Sequence[str] = ()
     levels: Mapping[str, Sequence[str]] = field(default_factory=dict)
     reference: Mapping[str, str] = field(default_factory=dict)
+    event: Mapping[str, Sequence[str]] = field(default_factory=dict)
     missing: Mapping[str, Sequence[str]] = field(default_factory=dict)
     substitute: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
     as_is: Sequence[str] = ()
@@ -80,6 +83,11 @@ class Source:
     def mends(self) -> bool:
         """Whether each `Mend` is made, and not only offered."""
         return self.stored is None or self.stored.mends
+
+    @property
+    def as_typed(self) -> bool:
+        """Whether numbers that the file has stored inexactly are read as they were typed."""
+        return self.stored is None or self.stored.as_typed
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pride_party.data.alignment import Alignment
+from pride_party.data.columns.identifiers import why_identifier
 from pride_party.data.formats.parquet import READ_BLOCK_CELLS, ParquetFile
 from pride_party.data.formats.typed import as_array, typed_ids
 from pride_party.data.parsing.scan import Scan
@@ -39,17 +40,23 @@ def summarize(source: Source) -> tuple[Scan, ParquetFile] | None:
     if file.categories():
         return None
     largest = np.empty((1, len(choice.features)))
+    left_out = {}
+    stored = source.stored.columns if source.stored else ()
     for place, series in enumerate(file.each(choice.features)):
         cells = as_array(series)
+        name = choice.features[place]
+        if name not in stored and (reason := why_identifier(name, cells)):
+            left_out[name] = reason
         largest[0, place] = np.fmax.reduce(cells)
         if math.isinf(largest[0, place]) or math.isinf(np.fmin.reduce(cells)):
             raise DataError(
-                f"{source.file}: {quoted(choice.features[place])} on row "
+                f"{source.file}: {quoted(name)} on row "
                 f"{np.isinf(cells).argmax() + 1} is not finite. Correct the cell, or empty it."
             )
-    ids, mends = typed_ids(file.ids(), source)
+    ids, mends = typed_ids(file.ids(), source, {})
     lines = np.arange(1, file.rows + 1)
-    return Scan(source, choice, ids, lines, largest, None, [], {}, "row", mends=mends), file
+    scan = Scan(source, choice, ids, lines, largest, None, [], {}, "row", mends=mends)
+    return replace(scan, left_out=left_out), file
 
 
 class _Slabs:

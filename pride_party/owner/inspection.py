@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from pride_party.analysis.membership import Membership
 from pride_party.analysis.scoring import scorings_for
 from pride_party.config import Dataset
+from pride_party.data.columns.identifiers import REASONS
 from pride_party.data.columns.schema import Schema, differences, unaccepted, unsettled
 from pride_party.data.parsing.scan import Scan
 from pride_party.data.reader import read_table
@@ -117,6 +118,10 @@ def _describe_file(
     if report:
         _fill_report(report, scan, schema, table, dataset)
     readings = [mend.describe(scan.source) for mend in scan.mends]
+    readings += [
+        "Numbers that the file stores inexactly are read as they were typed. Earlier sums of such "
+        "columns then serve no refit."
+    ] * (scan.is_inexact and scan.source.as_typed)
     for name, labels in table.labels.items():
         readings += [
             f"The positive class of {quoted(name)} is {quoted(last)}." for last in labels[-1:]
@@ -157,12 +162,13 @@ def _fill_report(
         values = table.responses[listed]
         if listed in dataset.responses and len(np.unique(values[~np.isnan(values)])) < 2:
             report.warnings.append(f"{quoted(name)} does not vary, so no run can explain it.")
+    remedy = " If it is a measurement, add it to `as_is`, and run `pride-party check --accept`."
     for name in scan.choice.features:
         if reason := schema.kinds[name].left_out:
             found[name] = ColumnReport(name, "left out", None, reason)
             report.warnings.append(
                 f"{quoted(name)} is left out, as {reason}. Add it to `exclude` if that is right, "
-                "or to `categories` if it is one."
+                "or to `categories` if it is one." + remedy * (reason in REASONS)
             )
     report.columns = [found.get(n) or ColumnReport(n, "excluded", None, "") for n in schema.header]
 

@@ -2,17 +2,17 @@
 
 import hashlib
 import json
-from contextlib import AbstractAsyncContextManager
+from contextlib import AbstractAsyncContextManager, suppress
 from dataclasses import replace
 
 from pride_party.analysis.membership import Membership
-from pride_party.analysis.suspects import warnings_for
+from pride_party.analysis.suspects import on_whole_file, warnings_for
 from pride_party.config import Dataset
 from pride_party.data.table import Column, DataError
 from pride_party.methods.releasing import charge_for
 from pride_party.privacy.charge import Charge
 from pride_party.privacy.padded_time import padded_time, seconds_for_cells
-from pride_party.runs.phases import Phase, Reading, Serving, reading_in, shared_rows_in
+from pride_party.runs.phases import Phase, Reading, Serving, Unmatched, reading_in, shared_rows_in
 from pride_party.site import hiding, policy
 from pride_party.site.failures import as_round_error
 from pride_party.site.site import Site
@@ -177,6 +177,16 @@ class Permit:
         """The doubts about the file that concern this run, for the owner."""
         columns = self._offered(reading)
         return warnings_for(reading.doubts, columns, self.plan.spec, self.me.name, self.dataset)
+
+    def warnings_before_approval(self, phase: Phase) -> list[str]:
+        """What would make this run's result wrong or its solve fail, as far as the file shows."""
+        found = []
+        with suppress(RoundError):  # The settings no longer suit the run, so it will be refused.
+            if reading := reading_in(phase):
+                found += self.warnings(reading)
+            if isinstance(phase, Unmatched) and self.me.holds_response:
+                found += on_whole_file(phase.whole_file, self.plan.spec, self.me.name, self.dataset)
+        return found
 
     def reserve(self) -> None:
         """Hold the cost of this party's release, if that is still to come."""

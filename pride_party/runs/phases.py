@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from typing import Self
 
 from pride_party.data.table import Column, Table
-from pride_party.data.warnings.doubts import Doubt
+from pride_party.data.warnings.doubt import Doubt
 from pride_party.peers.transfer import Download
 from pride_party.site.loading import Loaded
 

@@ -192,6 +192,11 @@ def _by_party(plan: Plan, party: str, option: str, given: Sequence[str]) -> dict
             text = argument.strip()
         if option == "--where" and named != party and text != plan.spec.question.where.get(named):
             raise PrideError(f"A refit can have --where only for this site, {party}.")
+        if option == "--terms" and named != party and not text:
+            raise PrideError(
+                f"--terms has no term for {named}. Name those to keep, or leave {named} out of it "
+                'to keep all. Each result has the fit without any peer, as "own columns alone".'
+            )
         found.setdefault(named, []).append(text)
     return found
 

@@ -170,9 +170,11 @@ class Rounds:
         reading = reading_in(self.phase)
         columns = permit.columns(self.phase)
         people = reading.people if reading else 0
-        return describe_request(
+        parts = describe_request(
             self.plan, self.me, permit.dataset, columns, people, permit.charge, self._store.ledger
         )
+        warnings = permit.warnings_before_approval(self.phase)
+        return parts + [RequestPart(label="Warnings", lines=warnings)] * bool(warnings)
 
     def with_terms(self, report: Report) -> Report:
         """The `report`, now with what the coordinator may know of this party's terms."""

@@ -9,7 +9,8 @@ from pride_party.data.files import file_digest
 from pride_party.data.reader import read_header, read_table
 from pride_party.data.source import Source, quoted
 from pride_party.data.table import DataError, Table
-from pride_party.data.warnings.doubts import Doubt, doubts_about
+from pride_party.data.warnings.doubt import Doubt
+from pride_party.data.warnings.doubts import doubts_about
 from pride_party.site.store import Store
 
 _MOST_KEPT_CELLS = 2**23

@@ -47,7 +47,7 @@ show_heading <- function(fit) {
     sprintf("epsilon = %g, delta = %g, unit %s", facts$epsilon, facts$delta, facts$unit)
   }
   peers <- names(fit$result[["peers"]])
-  writeLines(c(
+  write_harmless(c(
     paste0(
       MODEL_NAMES[[facts$loss]], " of ", fit$result[["parameters"]][["response"]],
       if (!is.null(event)) paste(" =", event),
@@ -72,7 +72,7 @@ show_coefficients <- function(fit, digits) {
 
 show_verdict <- function(fit, digits) {
   cat("\n")
-  writeLines(strwrap(paste0("Verdict: ", fit$verdict, ". ", fit$verdict_reason), exdent = 2))
+  write_harmless(strwrap(paste0("Verdict: ", fit$verdict, ". ", fit$verdict_reason), exdent = 2))
   show_list("Warnings", setdiff(fit$warnings, low_verdict(fit$result, "The verdict")))
   if (!is.null(fit$forecast)) {
     forecast <- fit$forecast[c("method", "epsilon", "verdict", "width")]
@@ -115,7 +115,7 @@ show_table <- function(title, table) {
 show_list <- function(title, texts) {
   if (length(texts)) {
     cat("\n", title, ":\n", sep = "")
-    writeLines(strwrap(paste("-", texts), indent = 1, exdent = 3))
+    write_harmless(strwrap(paste("-", texts), indent = 1, exdent = 3))
   }
 }
 

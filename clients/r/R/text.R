@@ -18,3 +18,12 @@ number_text <- function(number) {
 quoted <- function(text) {
   paste0("\"", text, "\"")
 }
+
+# Text from a file or a peer, without the control characters that a terminal would obey.
+harmless <- function(text) {
+  gsub("[\001-\010\013-\037\177]", "?", text)
+}
+
+write_harmless <- function(lines) {
+  writeLines(harmless(lines))
+}

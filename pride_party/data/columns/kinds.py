@@ -4,20 +4,22 @@ import math
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from itertools import islice
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pride_party.data import limits
 from pride_party.data.columns.classes import spell_yes_and_no, yes_or_no
+from pride_party.data.columns.identifiers import HOLDS_IDS
 from pride_party.data.formats.sheet import FileType
 from pride_party.data.parsing import quantities
 from pride_party.data.parsing.cells import Floats, number_in
-from pride_party.data.parsing.scan import Scan
-from pride_party.data.source import listing, quoted
+from pride_party.data.parsing.scan import HOLDS_DATES, Scan
+from pride_party.data.source import Source, listing, quoted, tidy
 from pride_party.data.table import DataError
 
 MOST_GUESSED_LEVELS = 100
@@ -58,6 +60,9 @@ _DATE = re.compile(
 )
 """Matches a date or a time of day, in the usual spellings."""
 
+_TELEPHONE = re.compile(r"(?![1-9]\d{0,2}([. ]\d{3})+$)\+?([(]?\d[ )./-]{0,2}){9,15}")
+"""Matches nine to fifteen digits in groups, but for a number whose thousands are set apart."""
+
 _LOOKS_LIKE_QUANTITY = re.compile(
     r"[<>≤≥=$€£ ]*[-+]?\d[\d.,' ]*(%|[$€£]| ?[a-zµ°][a-zµ/²]{0,6})?", re.I
 )
@@ -69,12 +74,42 @@ def level_key(word: str) -> str:
     return unicodedata.normalize("NFKC", word).casefold().rstrip(".") or word
 
 
+def with_reference(
+    name: str, levels: tuple[str, ...] | None, reference: str | None, source: Source
+) -> tuple[str, ...] | None:
+    """The `levels` of a column, with the owner's `reference` level moved to the front."""
+    if reference is None:
+        return levels
+    alike = [level for level in levels or () if level_key(level) == level_key(tidy(reference))]
+    if not alike or levels is None:
+        remedy = f"Its levels are {listing(levels)}" if levels else "Add it to `categories`"
+        raise DataError(
+            f'{quoted(name)} in {source.file} has no level "{reference}", which `reference` names. '
+            f"{remedy}."
+        )
+    first = reference if reference in alike else alike[0]
+    return (first, *(level for level in levels if level != first))
+
+
+def is_date(word: str) -> bool:
+    """Whether a `word` is a date or a time of day."""
+    return bool(_DATE.fullmatch(word[:60]))
+
+
 def _natural_order(word: str) -> tuple[float, list[object], str]:
     """A sort key: numbers by value, then words whatever their case or accents, with 2 before 10."""
     number = float(word) if re.fullmatch(r"-?[0-9]+(\.[0-9]+)?", word) else math.inf
     plain = "".join(c for c in unicodedata.normalize("NFKD", word) if not unicodedata.combining(c))
     parts = re.split(r"([0-9]{1,18})", plain.casefold())
     return number, [int(part) if i % 2 else part for i, part in enumerate(parts)], word
+
+
+def _looked_up(values: Mapping[Any, float], keys: NDArray[np.number]) -> Floats:
+    """The value of each of the `keys`, or NaN for one that has none."""
+    known = sorted(values)
+    places = np.searchsorted(known, keys)
+    found = np.array([*(values[key] for key in known), np.nan])[places]
+    return np.where(np.array([*known, np.nan])[places] == keys, found, np.nan)
 
 
 class Cells:
@@ -84,6 +119,7 @@ class Cells:
         self._scan = scan
         self.name = name
         self.declared = name in scan.choice.categories
+        self._is_feature = place < len(scan.choice.features)
         self._type = scan.types.get(name, FileType())
         self._labels = scan.labels.get(name, {})
         self._numbers = scan.numbers[:, place]
@@ -171,7 +207,9 @@ class Cells:
         ):
             raise self._not_a_number(next(iter(self.words)))
         if self._share(_DATE) > 0.5:
-            return "it holds dates or times"
+            return HOLDS_DATES
+        if self._share(_TELEPHONE) > 0.5 and distinct > count / 2:
+            return HOLDS_IDS
         distinct_numbers = len(self.values)
         if (
             self._share(_LOOKS_LIKE_QUANTITY) > 0.9
@@ -200,7 +238,7 @@ class Cells:
                     f"has {quoted(first)} and, on {self._place_of(word)}, {quoted(word)}. If they "
                     "mean the same, spell them the same. If not, add the column to `categories`"
                 )
-        if len(spellings) > limits.MAX_LEVELS:
+        if len(spellings) > limits.MAX_LEVELS and self._is_feature:
             raise self._fault(
                 f"has more than {limits.MAX_LEVELS} levels, the limit. Add it to `exclude`"
             )
@@ -227,9 +265,12 @@ class Cells:
             )
         if not by_code:
             return self._numbers
-        codes, places = np.unique(self._codes, return_inverse=True)
-        values = np.array([by_code.get(code, np.nan) for code in codes.tolist()])[places]
-        return np.where(self._codes > 0, values, self._numbers)
+        return np.where(self._codes > 0, _looked_up(by_code, self._codes), self._numbers)
+
+    def mean_missing(self) -> NDArray[np.bool_]:
+        """Whether each cell is a word that, among the column's numbers, means a missing value."""
+        words = self.words.keys() - self._texts.keys() if self.is_numeric() else ()
+        return np.isin(self._codes, [self._code_of[word] for word in words])
 
     def _lack_their_unit(self) -> NDArray[np.bool_]:
         """Whether each cell is a bare number that needs a unit. 0 and substitutes need none."""
@@ -253,7 +294,9 @@ class Cells:
             similar = {re.sub("^0+(?=[0-9]+$)", "", key): n for key, n in similar.items()} | similar
             if len(levels) == 2 and spell_yes_and_no(levels):
                 answers = {yes_or_no(level): index for level, index in exact.items()}
-        values = np.full(len(self._codes), np.nan)
+        else:  # Such a column's cells have lost a closing ".0".
+            similar = {re.sub(r"[.,]0+$", "", key): n for key, n in similar.items()} | similar
+        indices = {}
         for word in self._all_words():
             index = exact.get(word, similar.get(self._key(word), answers.get(yes_or_no(word))))
             if index is None:
@@ -266,8 +309,10 @@ class Cells:
                     f"has {quoted(word)} on {self._place_of(word)}, which is not among its {kind} "
                     f"levels, {listing(levels)}. Correct the cell, {remedy}"
                 )
-            values[self._rows_of(word)] = index
-        return values
+            indices[word] = index
+        by_code = {code: indices[word] for word, code in self._code_of.items()}
+        by_number = {n: indices[word] for word, numbers in self._spelled.items() for n in numbers}
+        return np.fmax(_looked_up(by_code, self._codes), _looked_up(by_number, self._numbers))
 
     def _all_words(self) -> Counter[str]:
         """The count of each word, where a number counts as its label or its spelling."""
@@ -316,10 +361,10 @@ class Cells:
             return self._fault(f"on {place} is not finite. Correct the cell, or empty it")
         if quantities.is_limit(word):
             line = quantities.substitutes_for(self.name, [*filter(quantities.is_limit, self.words)])
+            classes = f". Or, if the column has classes, set `categories = [{name}]`"
             return self._fault(
                 f"has {quoted(word)} on {place}, which looks like a detection limit. Give it a "
-                f"value, such as half of a lower limit: {line}. Or, if the column has classes, "
-                f"set `categories = [{name}]`"
+                f"value, such as half of a lower limit: {line}{classes * self._is_feature}"
             )
         if self._rows_of(word)[0] == 0 and not re.search("[0-9]", self._scan.ids[0] + word):
             return self._fault(
@@ -327,10 +372,13 @@ class Cells:
                 "the header, delete it. Otherwise correct the cell, or declare it in `missing`"
             )
         mark = ", or set `decimal`" if re.fullmatch(r"[-+]?[\d.,]+", word) else ""
+        other = f", or the column categorical with `categories = [{name}]`"
+        if not self._is_feature:
+            other += " if it has classes. A time that is missing drops the person, so give the "
+            other += "censored their time of follow-up"
         return self._fault(
             f"is numeric but {place} holds text, {quoted(word)}. Correct the cell{mark}. Or "
-            f"declare it missing with `missing = {{ {name} = [{quoted(word)}] }}`, or the column "
-            f"categorical with `categories = [{name}]`"
+            f"declare it missing with `missing = {{ {name} = [{quoted(word)}] }}`{other}"
         )
 
     def _fault(self, problem: str) -> DataError:

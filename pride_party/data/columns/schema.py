@@ -14,6 +14,7 @@ from typing import Self
 import numpy as np
 
 from pride_party.data.columns.column_type import ColumnType, guess_type, plink_columns
+from pride_party.data.columns.identifiers import why_identifier
 from pride_party.data.columns.kinds import Cells
 from pride_party.data.formats.sheet import FileType
 from pride_party.data.parsing.scan import Scan
@@ -38,6 +39,8 @@ class Schema:
     """Whether the owner has confirmed all that was guessed, with `check --accept`."""
     mends: bool = False
     """Whether each `Mend` of the file's layout is made, and not only offered."""
+    as_typed: bool = False
+    """Whether short numbers are read as the decimals that were typed, and SAS's tiny zero as 0."""
 
     @property
     def layout(self) -> StoredLayout:
@@ -52,6 +55,7 @@ class Schema:
             self.encoding,
             self.row_names,
             self.mends,
+            self.as_typed,
         )
 
     def to_json(self) -> str:
@@ -96,18 +100,39 @@ def settle_schema(scan: Scan, stored: Schema | None) -> Schema:
     is_numeric = np.isfinite(np.fmax.reduce(scan.numbers)) & ~scan.has_words()
     coded = {*scan.labels, *(name for name, kind in scan.types.items() if kind != FileType())}
     of_plink = plink_columns(choice)
+    wanted = _wanted_columns(scan)
     for place, name in enumerate(choice.features):
         if name in choice.levels:
             kinds[name] = ColumnType(choice.levels[name], declared=name in choice.categories)
         elif name not in kinds or kinds[name].declared != (name in choice.categories):
             if name in of_plink:
                 kinds[name] = ColumnType(left_out="it is one of PLINK's leading columns")
+            elif name not in wanted and (reason := _why_no_feature(scan, place, name)):
+                kinds[name] = ColumnType(left_out=reason)
             elif is_numeric[place] and name not in coded:
                 kinds[name] = ColumnType()
             else:
                 kinds[name] = guess_type(Cells(scan, place, name), len(scan.ids))
             accepted = False
-    return Schema(header, kinds, decimal, encoding, row_names, accepted, scan.source.mends)
+    source = scan.source
+    return Schema(
+        header, kinds, decimal, encoding, row_names, accepted, source.mends, source.as_typed
+    )
+
+
+def _wanted_columns(scan: Scan) -> set[str]:
+    """The columns that the owner has named as features, however much they look like IDs."""
+    names = scan.choice.names
+    included = {name for each in scan.source.include for name in names.find(each)}
+    return {*included, *scan.choice.categories, *names.any_of(scan.source.as_is, "as_is")}
+
+
+def _why_no_feature(scan: Scan, place: int, name: str) -> str | None:
+    """Why a column is no measurement, as far as that shows before its type is guessed."""
+    if name in scan.left_out:
+        return scan.left_out[name]
+    codes = None if scan.codes is None else scan.codes[:, place]
+    return why_identifier(name, scan.numbers[:, place], codes)
 
 
 def _check_fit(scan: Scan, stored: Schema, header: tuple[str, ...], decimal: str | None) -> None:

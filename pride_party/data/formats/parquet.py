@@ -12,6 +12,7 @@ from pride_party.data.files import readable
 from pride_party.data.formats.sheet import MOST_TYPED_COLUMNS, FileType, column_names
 from pride_party.data.formats.typed import as_array, scan_typed
 from pride_party.data.parsing.cells import Floats
+from pride_party.data.parsing.precision import are_tiny_zeros
 from pride_party.data.parsing.scan import Scan, choose_columns
 from pride_party.data.source import Source, tidy
 from pride_party.data.table import DataError
@@ -110,6 +111,8 @@ class ParquetFile:
         with readable(self.path):
             for place, series in enumerate(self.each(names)):
                 block[place] = as_array(series) if rows is None else rows.values(as_array(series))
+                if self._source.as_typed:
+                    np.putmask(block[place], are_tiny_zeros(block[place]), 0)
         return block.T
 
 
@@ -117,4 +120,4 @@ def scan_parquet(source: Source) -> Scan:
     """Read the chosen columns of the file whole."""
     file = ParquetFile(source)
     columns = file.each(file.choice.columns)
-    return scan_typed(source, file.choice, file.ids(), columns, file.categories(), {})
+    return scan_typed(source, file.choice, file.ids(), columns, file.categories(), {}, {})

@@ -7,15 +7,17 @@ import re
 import subprocess
 import sys
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 import polars as pl
 
 from pride_party.data.formats.sheet import column_names
-from pride_party.data.formats.typed import Labels, check_exact_ids, scan_typed
-from pride_party.data.parsing.scan import Scan, choose_columns
-from pride_party.data.source import Source, tidy
+from pride_party.data.formats.typed import Labels, Precisions, scan_typed
+from pride_party.data.parsing.precision import Precision
+from pride_party.data.parsing.scan import HOLDS_DATES, Choice, Scan, choose_columns
+from pride_party.data.source import Source, quoted, tidy
 from pride_party.data.table import DataError
 
 _FIRST_BYTES = {
@@ -38,8 +40,8 @@ _UNREAD_FORMATS = {
 _MEMBER_HEADER = re.compile(rb"HEADER RECORD\*{7}MEMB(?:ER|V8)  HEADER RECORD!{7}")
 """The start of each data set in a SAS transport file."""
 
-_TINY_ZERO = 16.0**-65
-"""The least number of a SAS transport file, 5.4e-79, which some programs write for 0."""
+_MOST_BAD_TEXTS = 0.01
+"""The largest share of a column's cells that may be no valid text. More show another encoding."""
 
 _READSTAT_BASE_SECONDS = 60
 """Seconds that ReadStat gets for a file of any size. A damaged one can keep it busy for ever."""
@@ -64,21 +66,41 @@ def scan_statistical(source: Source, file_format: str) -> Scan:
     choice = choose_columns(column_names(stored_names), source)
     stored_name = dict(zip(choice.header, stored_names, strict=False))
     wanted = [stored_name[name] for name in (*choice.ids, *choice.columns)]
-    frame, labels, exact_bits = _run_readstat(source, file_format, wanted)
-    if file_format == "xport":
-        frame = frame.with_columns(pl.col(pl.Float64).replace(_TINY_ZERO, 0.0))
-    ids = [frame[stored_name[name]] for name in choice.ids]
-    for series in ids:
-        check_exact_ids(series, exact_bits[series.name], source)
-    chosen = (frame[stored_name[name]] for name in choice.columns)
-    return scan_typed(source, choice, ids, chosen, {}, labels)
+    read = _run_readstat(source, file_format, wanted)
+    for name in (*choice.ids, *choice.columns):
+        _check_cells(read, stored_name[name], name, choice, source)
+    ids = [read.frame[stored_name[name]] for name in choice.ids]
+    chosen = (read.frame[stored_name[name]] for name in choice.columns)
+    scan = scan_typed(source, choice, ids, chosen, {}, read.labels, read.precisions)
+    return replace(scan, left_out=dict.fromkeys(map(tidy, read.far_dates), HOLDS_DATES))
 
 
 class _Read(NamedTuple):
+    """What the process of `readstat` prints."""
+
     frame: pl.DataFrame
     labels: Labels
-    exact_bits: dict[str, int]
-    """The binary digits that the file keeps of each column's numbers."""
+    precisions: Precisions
+    far_dates: list[str]
+    bad_texts: dict[str, int]
+
+
+def _check_cells(read: _Read, stored: str, name: str, choice: Choice, source: Source) -> None:
+    """Refuse a column with bad cells, unless they can do no harm."""
+    allowed = 0 if name in choice.ids else max(1, _MOST_BAD_TEXTS * len(read.frame))
+    if read.bad_texts.get(stored, 0) > allowed:
+        raise DataError(
+            f"{source.file}: {quoted(name)} has text that is not valid in the file's encoding. Set "
+            "`encoding`, or correct those cells."
+        )
+    if stored not in read.far_dates:
+        return
+    used = {*choice.ids, *choice.responses.values(), *choice.categories, *choice.levels}
+    if name in used | (source.stored.columns - source.stored.left_out if source.stored else set()):
+        raise DataError(
+            f"{source.file}: {quoted(name)} holds dates or times, and one is beyond any calendar. "
+            "Correct that cell."
+        )
 
 
 def _run_readstat(source: Source, file_format: str, columns: Sequence[str] = ()) -> _Read:
@@ -98,9 +120,10 @@ def _run_readstat(source: Source, file_format: str, columns: Sequence[str] = ())
             "text in an unusual encoding. Set `encoding`, or export it again."
         )
     stream = io.BytesIO(done.stdout)
-    pairs, exact_bits = json.loads(stream.readline())
+    pairs, short, far_dates, bad_texts = json.loads(stream.readline())
     labels = {tidy(name): _distinct_labels(each) for name, each in pairs.items()}
-    return _Read(pl.read_ipc_stream(stream.read()), labels, exact_bits)
+    precisions = {name: Precision(**each) for name, each in short.items()}
+    return _Read(pl.read_ipc_stream(stream.read()), labels, precisions, far_dates, bad_texts)
 
 
 def _check_one_member(file: Path) -> None:

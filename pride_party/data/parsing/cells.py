@@ -22,6 +22,9 @@ _PLAIN_NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 _GROUPED_NUMBER = re.compile(r"[-+]?[1-9][0-9]{0,2}([,' ’][0-9]{3})+(\.[0-9]*)?")
 """Matches a number whose thousands are set apart, such as 1,234.5 or 1'234."""
 
+_TINY_ZERO = re.compile(r"5[.,](39[0-9]*|40*)[eE]-0?79")
+"""Matches what some programs write for the 0 of a SAS transport file."""
+
 _SWAP_MARKS = str.maketrans(".,", ",.")
 """A translation table that swaps points and commas."""
 
@@ -40,6 +43,7 @@ class CellParser:
         stored = source.stored.decimal if source.stored else None
         self._fixed_mark = source.decimal or stored or ("." if source.stored else None)
         self.vote = None if source.decimal else DecimalVote(source.file, points_may_group, stored)
+        self._as_typed = source.as_typed
         self.words = {"": 0}
         self.has_na = False
         self.kept = MISSING & {tidy(level) for each in source.levels.values() for level in each}
@@ -91,6 +95,8 @@ class CellParser:
         for place, text in enumerate(map(tidy, distinct)):
             if is_word:
                 text = re.sub(r"^(-?[0-9]+)[.,]0+$", r"\1", text)
+                if self._as_typed and _TINY_ZERO.fullmatch(text):
+                    text = "0"
             elif (number := number_in(text, self._mark)) is not None:
                 numbers[place] = number
                 continue

@@ -20,8 +20,12 @@ from pride_party.data.parsing.ids import (
     named_columns,
     people_among,
 )
+from pride_party.data.parsing.precision import are_tiny_zeros
 from pride_party.data.source import Mend, Names, Source, fold, quoted, tidy
 from pride_party.data.table import DataError
+
+HOLDS_DATES = "it holds dates or times"
+"""The reason for which a column of dates is no feature."""
 
 
 @dataclass(frozen=True)
@@ -57,8 +61,8 @@ def choose_columns(header: list[str], source: Source) -> Choice:
     for name, count in Counter(header).items():
         if count > 1 and name in used:
             raise DataError(
-                f"{source.file} has {count} columns named {quoted(name)}. Rename them, or add the "
-                "name to `exclude`."
+                f"{source.file} has {count} columns named {quoted(name)}. Rename them"
+                + (", or add the name to `exclude`." if name in picked else ".")
             )
     if len({*id_names, *responses.values()}) < len(id_names) + len(responses):
         raise DataError("`id` and `responses` name one column twice. List each once.")
@@ -102,6 +106,12 @@ class Scan:
     """Whether any cell is spelled "NA"."""
     firm_decimal: str | None = None
     """The decimal mark, if the owner, the stored schema or many rows have settled it."""
+    left_out: Mapping[str, str] = field(default_factory=dict)
+    """Why a column is no feature, for those whose cells the scan does not have."""
+    durations: Sequence[str] = ()
+    """The responses that the file stores as durations, and that are read as days."""
+    is_inexact: bool = False
+    """Whether the file has short numbers or SAS's tiny zero."""
 
     def has_words(self) -> NDArray[np.bool_]:
         """For each column, whether any of its cells is a word."""
@@ -196,6 +206,11 @@ def finish(scan: Scan, parser: CellParser) -> Scan:
         named = set(choice.names.matching(pattern, setting))
         return np.array([name in named for name in choice.columns], bool)
 
+    is_tiny = are_tiny_zeros(numbers)
+    if source.as_typed:
+        np.putmask(numbers, is_tiny, 0)
+    is_inexact = scan.is_inexact or bool(is_tiny.any())
+    del is_tiny
     for word in parser.kept & parser.words.keys() - {""}:
         lacking = np.array([word not in choice.levels.get(name, ()) for name in choice.columns])
         if codes is not None:
@@ -232,6 +247,7 @@ def finish(scan: Scan, parser: CellParser) -> Scan:
         scan,
         guesses=guesses,
         has_na=parser.has_na,
+        is_inexact=is_inexact,
         questions=[*scan.questions, *filter(None, [question])],
         firm_decimal=source.decimal or (source.stored.decimal if source.stored else firm),
     )

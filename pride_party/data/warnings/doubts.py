@@ -4,20 +4,22 @@ The warnings come from a sample of a fixed size, so that a cell hardly changes h
 """
 
 import re
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from pride_party.data.alignment import Alignment
-from pride_party.data.columns.classes import events_among
 from pride_party.data.columns.schema import Schema
 from pride_party.data.parsing.cells import Floats
 from pride_party.data.parsing.quantities import as_toml, is_limit, substitutes_for, unit_of
 from pride_party.data.parsing.scan import Scan
 from pride_party.data.source import FEW_ROWS, listing, quoted
 from pride_party.data.table import Column, Table
-from pride_party.data.warnings.missing_codes import may_have_missing_codes, missing_codes
+from pride_party.data.warnings.doubt import Doubt
+from pride_party.data.warnings.missing_codes import may_have_missing_codes
+from pride_party.data.warnings.numbers import on_missing_codes, on_numeric_feature
+from pride_party.data.warnings.responses import on_response
 
 _SAMPLE_CELLS = 2**22
 """Cells in the sample, as far as its limits on rows allow, and in each block that is read."""
@@ -34,41 +36,11 @@ _COPY_R_SQUARED = 0.99
 _LEAST_COMPARED_ROWS = 20
 """The fewest rows with both values in which a column can count as a copy of the response."""
 
-_DATE_NAME = re.compile(r"date|datum|fecha|dob\b|(\b|_)dt\b|birth_?day", re.I)
-"""Matches a column name that suggests dates."""
-
-_CODE_NAME = re.compile(r"zip|post(al)?.?code|\bplz|\bfips|\bicd.?(9|10|code)", re.I)
-"""Matches a column name that suggests codes of places or diagnoses."""
-
-_MISSING_LABEL = re.compile(r"know|refus|missing|applicable|no answer|not asked|prefer not", re.I)
-"""Matches a value label that suggests a missing value, such as "Don't know" or "Refused"."""
-
-_DAYS = (10_000, 60_000)
-"""The range of dates as day numbers, from whichever day a program counts them."""
-
-_RECENT_DAYS = (36_526, 51_136)
-"""The range of a spreadsheet's day numbers for the years 2000 to 2039."""
-
-_DIGIT_DATES = (19_000_101, 21_001_231)
-"""The range of dates that are written as the number YYYYMMDD, for the years 1900 to 2100."""
-
 _HEADER_ROWS = 2
 """Rows at the start of a table that could be further rows of its header."""
 
 _SUMMARY_ROWS = 12
 """Rows at the end of a table that could be summaries, such as a mean or a total."""
-
-
-@dataclass(frozen=True)
-class Doubt:
-    """One warning for the owner, and the columns that it is about."""
-
-    text: str
-    columns: tuple[str, ...] = ()
-    """The columns that a fit must all use for the warning to concern it.
-
-    A response goes by its name in the settings.
-    """
 
 
 @np.errstate(all="ignore")  # A warning in the log would depend on the cells.
@@ -86,10 +58,11 @@ def doubts_about(scan: Scan, schema: Schema, table: Table, from_disk: bool = Fal
     sample = np.sort(np.random.default_rng(0).choice(rows, count, replace=False))
     responses = {name: values[sample] for name, values in table.responses.items()}
     found = [(scan.choice.ids[0], Doubt(text)) for text in _on_odd_rows(scan)]
-    for listed, values in responses.items():
-        texts = _on_response(listed, table.labels.get(listed), scan)
-        texts += [] if listed in table.labels else _on_missing_codes(listed, values)
-        found += [(choice.responses[listed], Doubt(text, (listed,))) for text in texts]
+    for place, (listed, values) in enumerate(responses.items(), len(choice.features)):
+        doubts = on_response(
+            listed, values, scan.numbers[sample, place], table.labels.get(listed), scan
+        )
+        found += [(choice.responses[listed], doubt) for doubt in doubts]
     if table.cells.size or from_disk:
         cells = table.aligned(Alignment.of(sample)).blocks
         step = _SAMPLE_CELLS // count
@@ -98,7 +71,7 @@ def doubts_about(scan: Scan, schema: Schema, table: Table, from_disk: bool = Fal
             found += _on_features(scan, schema, table.columns[part], cells[:, part], responses)
     quiet = choice.names.any_of(scan.source.as_is, "as_is")
     return [
-        Doubt(f"{doubt.text} If all is right, add {quoted(name)} to `as_is`.", doubt.columns)
+        replace(doubt, text=f"{doubt.text} If all is right, add {quoted(name)} to `as_is`.")
         for name, doubt in found
         if name not in quiet
     ]
@@ -120,8 +93,8 @@ def _on_features(
         if column.levels:
             texts = [] if name in scan.choice.as_words else _on_levels(column, values, scan)
         else:
-            texts = _on_numeric_column(name, values, lows[place], highs[place], scan)
-            texts += _on_missing_codes(name, values) if suspects[place] else []
+            texts = on_numeric_feature(name, values, lows[place], highs[place], scan)
+            texts += on_missing_codes(name, values) if suspects[place] else []
         if schema.kinds[name].is_checkbox:
             texts.append(f"{quoted(name)} has one label or a blank, so a blank counts as no.")
         yield from ((name, Doubt(text, (name,))) for text in texts)
@@ -135,75 +108,6 @@ def _on_features(
                 "which would distort every other effect. Add it to `exclude`."
             )
             yield name, Doubt(text, (name, listed))
-
-
-def _on_response(name: str, labels: tuple[str, ...] | None, scan: Scan) -> list[str]:
-    """A warning if the positive one of a response's two classes is a guess, or is reversed."""
-    in_file = scan.choice.responses[name]
-    settled = {*scan.choice.levels, *scan.choice.names.any_of(scan.source.reference, "reference")}
-    if not labels or len(labels) != 2 or in_file in settled or all(map(str.isdigit, labels)):
-        return []
-    if events := events_among(labels):
-        return [
-            f"By the stored schema, the positive class of {quoted(name)} is {quoted(labels[1])}, "
-            f"which reverses every sign. For {quoted(labels[0])}, run `pride-party check --accept`."
-        ] * events[0]
-    return [
-        f"The words of {quoted(name)} do not tell which class is the event, so it is taken to be "
-        f"{quoted(labels[1])}. For the opposite, set "
-        f"`reference = {{ {as_toml(name)} = {as_toml(labels[1])} }}`."
-    ]
-
-
-def _on_missing_codes(name: str, values: Floats) -> list[str]:
-    if not (codes := [f"{code:.12g}" for code in missing_codes(values)]):
-        return []
-    return [
-        f"{quoted(name)} has {' and '.join(codes)}, which may stand for a missing value and "
-        f"would then distort the fit. If so, set `missing = {{ {as_toml(name)} = "
-        f"[{', '.join(codes)}] }}`."
-    ]
-
-
-def _on_numeric_column(name: str, values: Floats, low: float, high: float, scan: Scan) -> list[str]:
-    """A warning if a numeric column looks like labelled classes, a checkbox, dates or codes."""
-
-    def lies_in(ends: tuple[int, int]) -> bool:
-        return bool(ends[0] <= low < high <= ends[1])
-
-    if name in scan.labels and (texts := _on_labels(name, values, scan.labels[name])):
-        return texts
-    if low == high == 1 and np.isnan(values).sum() >= FEW_ROWS:
-        return [f"{quoted(name)} is 1 or blank. If a blank means no, add it to `categories`."]
-    is_dated = lies_in(_DAYS) and _DATE_NAME.search(name)
-    if is_dated or (
-        (lies_in(_RECENT_DAYS) or lies_in(_DIGIT_DATES)) and not (values % 1 > 0).any()
-    ):
-        return [
-            f"{quoted(name)} looks like dates, such as a spreadsheet's day numbers, and is fitted "
-            "as a number. Add it to `exclude`."
-        ]
-    is_padded = name in scan.types and scan.types[name].padded_to
-    if (is_padded or _CODE_NAME.search(name)) and high > 1 and not (values % 1 > 0).any():
-        return [
-            f"{quoted(name)} looks like a code, but is fitted as a number. Add it to `categories`, "
-            "or to `exclude`."
-        ]
-    return []
-
-
-def _on_labels(name: str, values: Floats, labels: Mapping[float, str]) -> list[str]:
-    """A warning if a numeric column's value `labels` suggest missing values, or a category."""
-    distinct = np.unique(values[~np.isnan(values)]).tolist()
-    labelled = [labels[value] for value in distinct if value in labels]
-    if missing := [label for label in labelled if _MISSING_LABEL.search(label)]:
-        line = f"`missing = {{ {as_toml(name)} = [{', '.join(map(as_toml, missing))}] }}`"
-        return [f"{quoted(name)} is fitted as numbers, and so is {listing(missing)}. Set {line}."]
-    if len(labelled) > max(2, len(distinct) / 2):
-        return [
-            f"{quoted(name)} is fitted as numbers, as some lack a label. Add it to `categories`."
-        ]
-    return []
 
 
 def _on_levels(column: Column, values: Floats, scan: Scan) -> list[str]:

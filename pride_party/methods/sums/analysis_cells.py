@@ -9,6 +9,7 @@ import numpy as np
 
 from pride_party.analysis.features import SortedValues
 from pride_party.analysis.outcome import loss_of, unchecked_outcome
+from pride_party.analysis.own_columns import has_references
 from pride_party.analysis.selection import MOST_NUMERIC_LEVELS, Part, Selection
 from pride_party.config import Dataset
 from pride_party.data.table import Table
@@ -48,6 +49,7 @@ class AnalysisCells:
         self.fitted = outcome.is_known & fitted_rows(shared, terms, spec.question, party, dataset)
         self.fingerprints = Fingerprints(outcome, self.fitted)
         has_all_levels = spec.question.terms_of(party) is None and bool(self.fitted.all())
+        has_all_levels &= has_references(shared, self.fitted)
         self.table = planned_table(
             shared, terms, exact, self.fitted, has_all_levels, self.fingerprints.add
         )

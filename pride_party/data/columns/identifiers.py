@@ -1,0 +1,76 @@
+"""Columns of numbers that name or count people, and measure nothing."""
+
+import re
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pride_party.data.parsing.cells import Codes
+
+HOLDS_IDS = "it holds IDs or telephone numbers"
+_NUMBERS_ROWS = "it numbers the rows"
+REASONS = (HOLDS_IDS, _NUMBERS_ROWS)
+"""The reasons for which a column is taken to be no measurement, in words for the owner."""
+
+_LEAST_VALUES = 50
+"""The fewest different values from which a column can be told from a measurement."""
+
+_MOST_REPEATS = 0.02
+"""The largest share of repeats among values that still count as different for each person."""
+
+_LEAST_LONG_NUMBER = 10**8
+"""The least number that has as many digits as a telephone number or a national ID."""
+
+_WORD_START = re.compile(r"(?<=[a-z])(?=[A-Z])|[\W_]+")
+"""Matches the places at which a name such as row_id or PatientID is cut into words."""
+
+_ID_NAME = re.compile(
+    r"(^| )(((u?subj(ect)?|pat(ient)?|person|study|case|rec(ord)?|row|hh|[peu])?id)|identifier|mrn"
+    r"|ssn|seqn|(tele)?phone|tel|telefon|fax)( ?(no|nr|num|number))? ?\d?$"
+)
+"""Matches the end of a name, in lower-case words, that says that its column holds IDs."""
+
+_NUMBER_NAME = re.compile(r"(^| )(no|nr|number|mobile|key)$")
+"""Matches the end of a name, in lower-case words, that an ID may have as well as a count."""
+
+
+def is_named_as_id(name: str) -> bool:
+    """Whether a column's `name` says that it holds IDs or telephone numbers."""
+    return bool(_ID_NAME.search(_in_words(name)))
+
+
+def why_identifier(
+    name: str, numbers: NDArray[np.number], codes: Codes | None = None
+) -> str | None:
+    """Why a column with these `numbers`, and these `codes` of words, is no measurement, if so."""
+    # Few columns pass this, which matters in a table of a million.
+    if is_named := is_named_as_id(name):
+        if codes is not None and len(np.unique(codes)) > _LEAST_VALUES:
+            return HOLDS_IDS
+    elif not _may_be_ids(numbers[:_LEAST_VALUES].tolist()):
+        return None
+    known = numbers[np.isfinite(numbers)]
+    values = np.unique(known).astype(float)
+    if len(values) <= _LEAST_VALUES or values[0] < 0 or (values % 1).any():
+        return None
+    repeats = len(known) - len(values)
+    # Independent draws that so often fell on neighbours would fall together half as often.
+    steps = np.diff(values)
+    neighbours = int((steps == steps.min()).sum())
+    if neighbours >= _LEAST_VALUES and repeats <= _MOST_REPEATS * neighbours:
+        return _NUMBERS_ROWS
+    is_long = _LEAST_LONG_NUMBER <= values[0] > values[-1] / 10
+    is_personal = repeats <= _MOST_REPEATS * len(known)
+    if is_named or (is_personal and (is_long or _NUMBER_NAME.search(_in_words(name)))):
+        return HOLDS_IDS
+    return None
+
+
+def _may_be_ids(first: list[float]) -> bool:
+    """Whether a column's `first` numbers are whole and mostly different, where it has any."""
+    known = [number for number in first if number == number]
+    return len(set(known)) >= 0.8 * len(known) and not any(number % 1 for number in known)
+
+
+def _in_words(name: str) -> str:
+    return _WORD_START.sub(" ", name).casefold().strip()
