@@ -209,10 +209,19 @@ def on_drowned(received: Mapping[str, PeerColumns]) -> list[str]:
 
 
 def on_lacking_levels(received: Mapping[str, PeerColumns]) -> list[str]:
-    """A warning for each peer some of whose levels a hidden holder's people seem not to have."""
-    return [
-        f"The sums of {name} show none of this site's people with {listing(each.lacking_levels)}, "
-        "so the fit leaves those levels out. Each category's first other level is its reference."
-        for name, each in received.items()
-        if each.lacking_levels
-    ]
+    """Warnings on the levels of each peer that the fitted people seem not to have."""
+    found = []
+    for name, each in received.items():
+        start = f"What {name} sent shows none of this site's people with"
+        if each.lacking_levels:
+            found.append(
+                f"{start} {listing(each.lacking_levels)}, so the fit leaves those levels out. Each "
+                "category's first other level is its reference."
+            )
+        if each.empty_references:
+            found.append(
+                f"{start} {listing(each.empty_references)}, so the coefficients against that "
+                "reference mean little. To compare the other levels, refit with their column as "
+                "the --effect."
+            )
+    return found

@@ -69,7 +69,9 @@ class PeerColumns(ABC):
     at_edge: tuple[str, ...] = ()
     """The peer's columns whose range clips far more of the fitted rows than of all rows."""
     lacking_levels: tuple[str, ...] = ()
-    """The peer's levels that are left out, as a hidden holder's people seem not to have them."""
+    """The peer's levels that are left out, as the fitted people seem not to have them."""
+    empty_references: tuple[str, ...] = ()
+    """The peer's reference levels that are kept, though the fitted people seem not to have them."""
 
     def __getitem__(self, rows: Rows) -> Self:
         return replace(self, values=self.values[rows])
@@ -159,6 +161,21 @@ class Received(PeerColumns):
             scales=None if self.scales is None else self.scales[places],
             columns=renumbered(kept),
         )
+
+    def with_present_references(self, fitted: Mask) -> Self:
+        """This sketch, in which each category's reference is a level that a `fitted` row has."""
+        kept = []
+        lacking = list[str]()
+        for column in self.columns:
+            count = 0
+            if len(column.levels) > 2 and self.scales is not None:
+                is_present = np.isclose(self.cells_of(column)[fitted], 1, atol=1e-3).any(axis=0)
+                count = int(is_present.argmax()) if is_present.sum() > 1 else 0
+            lacking += [f"{column.name}={level}" for level in column.levels[:count]]
+            origins = None if column.origins is None else column.origins[count:]
+            places, levels = column.places[count:], column.levels[count:]
+            kept.append(replace(column, places=places, levels=levels, origins=origins))
+        return replace(self.with_columns(kept), lacking_levels=(*lacking,)) if lacking else self
 
     def with_correlations(self) -> Self:
         """This sketch, with the correlations of independent features if it has none released.

@@ -33,6 +33,9 @@ _ID_NAME = re.compile(
 _NUMBER_NAME = re.compile(r"(^| )(no|nr|number|mobile|key)$")
 """Matches the end of a name, in lower-case words, that an ID may have as well as a count."""
 
+_TIME_NAME = re.compile(r"(^| )(t|time|age|period|trend|(year|month|week|day)s?)( |$)")
+"""Matches a name, in lower-case words, under which consecutive numbers measure time."""
+
 
 def is_named_as_id(name: str) -> bool:
     """Whether a column's `name` says that it holds IDs or telephone numbers."""
@@ -58,7 +61,7 @@ def why_identifier(
     steps = np.diff(values)
     neighbours = int((steps == steps.min()).sum())
     if neighbours >= _LEAST_VALUES and repeats <= _MOST_REPEATS * neighbours:
-        return _NUMBERS_ROWS
+        return None if _TIME_NAME.search(_in_words(name)) else _NUMBERS_ROWS
     is_long = _LEAST_LONG_NUMBER <= values[0] > values[-1] / 10
     is_personal = repeats <= _MOST_REPEATS * len(known)
     if is_named or (is_personal and (is_long or _NUMBER_NAME.search(_in_words(name)))):

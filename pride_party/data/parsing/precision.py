@@ -56,7 +56,7 @@ class Precision:
         magnitudes = np.nan_to_num(np.floor(np.log10(sizes)), posinf=0, neginf=0).astype(int)
         shortest = sizes
         for digits in range(self.sure_digits + further, self.sure_digits - 1, -1):
-            # A division by an exact power of ten gives the very number that a parser would.
+            # Powers up to 10²² are exact, and give the very number that a parser would.
             up, down = (
                 _POWERS_OF_TEN.take(sign * (digits - 1 - magnitudes), mode="clip")
                 for sign in (1, -1)

@@ -62,7 +62,8 @@ class SketchAdjustment(Adjustment):
         for name, sketch in self.sketches.items():
             is_whole = question.terms.get(name) == self.released_terms.get(name)
             terms = None if is_whole else question.terms_of(name)
-            fitted[name] = (_with_terms(sketch, terms, name) if terms else sketch)[own.rows]
+            chosen = (_with_terms(sketch, terms, name) if terms else sketch)[own.rows]
+            fitted[name] = chosen.with_present_references(outcome.is_known)
 
         def model(
             features: Floats, objective: Objective, columns: Sequence[Sequence[PeerColumns]]

@@ -110,10 +110,8 @@ def _levels_seen(peer: PeerSums, place: int) -> Mask:
     levels = peer.header.marginals[place].levels
     if levels <= 2:
         return np.ones(levels, bool)
-    in_errors = peer.sums[:, peer.scorer.column_of == place] / peer.errors[:, None]
-    weights = np.array(peer.release.weights)
-    stands_out = np.abs(in_errors[weights == weights[1:].max()]).max(axis=0) > _STANDS_OUT_SDS
-    counts = in_errors[0]
+    counts, largest_sums = peer.level_evidence(place)
+    stands_out = largest_sums > _STANDS_OUT_SDS
     return np.asarray(
         (counts > _SURE_SDS) | stands_out | (counts.argsort().argsort() >= levels - 2)
     )

@@ -140,7 +140,8 @@ class SumsAdjustment(Adjustment):
             else None,
             with_outliers=peer.labels_where(imputed.has_outliers),
             too_narrow=peer.labels_where(np.array(whole.is_narrow)) if whole else (),
-            lacking_levels=tuple(whole.lacking_levels if whole else ()),
+            lacking_levels=(*(whole.lacking_levels if whole else ()), *peer.lacking_levels),
+            empty_references=peer.empty_references,
         )
         has_all_rows = self.held.request.fitted.all() and not received.whole_list
         return drawn if has_all_rows else drawn.in_subgroup()

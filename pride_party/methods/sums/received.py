@@ -74,6 +74,16 @@ class PeerSums:
         """The standard error of each row of `sums`."""
         return np.asarray(np.hypot(self.release.sums_sigma / self._steps, self._least_error))
 
+    def level_evidence(self, place: int) -> tuple[Floats, Floats]:
+        """How far each level of the category at this `place` shows through the noise.
+
+        That is its count, and its largest sum with one of the holder's heaviest columns, both in
+        standard errors. The category has three levels or more.
+        """
+        in_errors = self.sums[:, self.scorer.column_of == place] / self.errors[:, None]
+        weights = np.array(self.release.weights)
+        return in_errors[0], np.abs(in_errors[weights == weights[1:].max()]).max(axis=0)
+
     @property
     def product_error(self) -> float:
         """The standard error of the sum of the products of two linear scores."""

@@ -174,7 +174,7 @@ def test_a_fault_is_named_with_its_place(table, content, settings, words):
 def test_line_numbers_hold_across_blocks(table, monkeypatch):
     monkeypatch.setattr(delimited, "_BLOCK_CHARACTERS", 50)
     rows = [f'p{i},{i},"a\nb"\n' if i % 40 < 20 else f"p{i},{i},c\n" for i in range(200)]
-    assert table("id,x,y\n" + "".join(rows)).cells[:, 0].tolist() == list(range(200))
+    assert table("id,x,y\n" + "".join(rows), as_is=["x"]).cells[:, 0].tolist() == list(range(200))
     with pytest.raises(DataError, match="line 302 holds text"):
         table("id,x,y\n" + "".join(rows) + "last,oops,c\n")
 

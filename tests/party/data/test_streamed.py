@@ -60,9 +60,9 @@ def test_an_infinite_cell_is_named(source):
 
 def test_check_describes_it_and_offers_its_new_schema(source):
     stored = read_table(source, None, True)[1]
-    write(source.file, np.vstack([VALUES, np.r_[np.nan, 1:500]]))
+    write(source.file, np.vstack([VALUES, np.r_[np.nan, 1:500] / 2]))
     report, fresh = inspect_dataset(Dataset(file=source.file, id="id"), stored)
     assert (report.rows, report.columns[-1].missing) == (500, 1)
-    assert report.columns[-1].detail.startswith("1 to 499")
+    assert report.columns[-1].detail.startswith("0.5 to 249.5")
     assert 'new columns: "x12"' in report.error
     assert read_table(source, fresh, True)[2].features[-1] == "x12"
