@@ -32,7 +32,7 @@ def lab_run(case, *options):
 
 
 def effects(done):
-    return json.loads(done.stdout)["results"]["clinic"]["effect"]
+    return json.loads(done.stdout)["runs"][0]["parties"]["clinic"]["effect"]
 
 
 @pytest.mark.parametrize("name", REFUSED_OR_WARNED + FITTED)
@@ -63,9 +63,9 @@ def network(tmp_path_factory):
     )
     with Network(tmp_path_factory.mktemp("trials")) as network:
         (file := network.folder / "c.csv").write_text("id,y,x,w,g\n" + "".join(rows))
-        clinic = {"file": file, "responses": ["y"]}
+        clinic = {"file": file, "responses": ["y"], "methods": ["sums"]}
         network.add("clinic", {"study": clinic, "manual": clinic | {"approval": "manual"}})
-        peer = {"file": write_csv(network.folder / "l.csv", np.arange(300), lab)}
+        peer = {"file": write_csv(network.folder / "l.csv", np.arange(300), lab), "methods": ["sums"]}
         network.add("lab", {"study": peer, "manual": peer})
         network.start("coordinator", "clinic", "lab")
         yield network

@@ -176,7 +176,7 @@ def test_line_numbers_hold_across_blocks(table, monkeypatch):
     rows = [f'p{i},{i},"a\nb"\n' if i % 40 < 20 else f"p{i},{i},c\n" for i in range(200)]
     assert table("id,x,y\n" + "".join(rows), as_is=["x"]).cells[:, 0].tolist() == list(range(200))
     with pytest.raises(DataError, match="line 302 holds text"):
-        table("id,x,y\n" + "".join(rows) + "last,oops,c\n")
+        table("id,x,y\n" + "".join(rows) + "last,oops,c\n", as_is=["x"])
 
 
 @pytest.mark.parametrize(
