@@ -6,7 +6,7 @@ the place of the oblivious transfer. No policy applies, and nobody is there to t
 
 import asyncio
 import math
-from collections.abc import AsyncIterator, Callable, Iterator, Mapping
+from collections.abc import AsyncIterator, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,7 +14,6 @@ from tempfile import TemporaryDirectory
 from typing import Self
 
 import numpy as np
-from numpy.typing import NDArray
 
 from pride_party.config import Budget, Dataset
 from pride_party.data.table import Table
@@ -23,8 +22,8 @@ from pride_party.methods.interface.receipts import Receipts
 from pride_party.methods.mechanisms import mechanism_of
 from pride_party.methods.releasing import charge_for, make_release
 from pride_party.oblivious import multiplication
-from pride_party.oblivious.extension import Bytes
-from pride_party.oblivious.multiplication import Multiplication, Shape, Words, receive_exactly
+from pride_party.oblivious.multiplication import Multiplication, Shape, Vectors, receive_exactly
+from pride_party.oblivious.packing import Bytes, Words, reduced
 from pride_party.peers.links import Link
 from pride_party.peers.transfer import Download, sketch_parts
 from pride_party.site.run_store import RunStore
@@ -48,7 +47,7 @@ class _PlainHolder:
 
     async def multiply(self, shape: Shape, integers: Bytes) -> Words:
         await self.link.send(np.ascontiguousarray(integers).tobytes())
-        return np.zeros((shape.columns, shape.length), shape.word)
+        return np.zeros(shape.word_bits.shape, np.uint64)
 
 
 @dataclass(frozen=True)
@@ -62,16 +61,18 @@ class _PlainContributor:
         return cls(link)
 
     async def multiply(
-        self,
-        shape: Shape,
-        place_values: NDArray[np.int64],
-        vectors: Callable[[slice], NDArray[np.int64]],
+        self, shape: Shape, place_values: Sequence[Sequence[int]], vectors: Vectors
     ) -> Words:
-        sent = await receive_exactly(self.link, shape.rows * shape.columns)
-        numbers = np.frombuffer(sent, np.uint8).reshape(shape.rows, shape.columns)
-        values = sum((numbers >> bit & 1) * place_values[:, bit] for bit in range(shape.bits))
-        sums = sum(np.asarray(values)[rows].T @ vectors(rows) for rows in shape.batches())
-        return np.asarray(-sums).astype(shape.word)
+        sent = await receive_exactly(self.link, shape.rows * len(shape.bits))
+        codes = np.frombuffer(sent, np.uint8).reshape(shape.rows, -1).T
+        values = np.array(
+            [
+                sum((column >> bit & 1) * np.int64(value) for bit, value in enumerate(places))
+                for column, places in zip(codes, place_values, strict=True)
+            ]
+        )
+        sums = sum(values[:, rows] @ vectors(rows) for rows in shape.batches())
+        return reduced(np.asarray(-sums).astype(np.uint64), shape.word_bits)
 
 
 PLAIN = Multiplication(_PlainHolder.start, _PlainContributor.start)

@@ -39,12 +39,14 @@ class Model:
         rank: Rank | None = None,
         cancelled: Cancelled = lambda: False,
         overwrite: bool = False,
+        like: "Model | None" = None,
     ) -> None:
         """Standardize the own `features`, which have NaN for missing values, and build the design.
 
         With `overwrite`, the `features` are standardized in place. The noise in what was `received`
         is corrected if `correct`. `rank` gives columns the scores that peers give theirs. Once
-        `cancelled` is true, all work ends early.
+        `cancelled` is true, all work ends early. A model that this one is `like` gives its fit
+        a start.
         """
         own = standardize(features, overwrite)
         self.sds = own.sds
@@ -54,6 +56,7 @@ class Model:
         undo = partial(undo_ranks, own=own.values, rank=rank) if rank else None
         self._design = Design(self._own, received, correct, undo, objective.design_columns)
         self._cancelled = cancelled
+        self._like = like
         self.fitted = objective.known
         self.corrects_noise = correct
         self.objective = objective[self.fitted]
@@ -214,7 +217,8 @@ class Model:
         features = sum(each.features for each in self._design.noisy)
         ridge[self._design.denoised] = features * objective.typical_curvature / len(objective)
         ridge[self._design.denoised] += self._design.extra_penalty(objective)
-        return unpenalized.solve(self._matrix, objective, ridge, self._cancelled)
+        near = self._like._unpenalized if self._like else None
+        return unpenalized.solve(self._matrix, objective, ridge, self._cancelled, near)
 
     def _solve(self, matrix: Matrix, penalty: float, solver: str) -> Solution:
         is_large = min(len(matrix), matrix.width) > _MOST_FOR_NEWTON

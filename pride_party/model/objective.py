@@ -262,18 +262,23 @@ def _find_intercept(
     The steps are Newton's, limited in size, with bisection wherever one would leave the bracket.
     """
     low, high = -np.inf, np.inf
+    curvatures = np.empty(len(y))
     for _ in range(_MOST_INTERCEPT_STEPS):
         total = curvature = 0.0
         for i in range(len(y)):
             _, first, second = row_loss(y[i], intercept + predictors[i])
             derivatives[i] = weights[i] * first
             total += derivatives[i]
-            curvature += weights[i] * second
+            curvatures[i] = weights[i] * second
+            curvature += curvatures[i]
         step = -total / max(curvature, 1e-300)
         if not is_quadratic:
             step = min(max(step, -1 - abs(intercept)), 1 + abs(intercept))
         if abs(step) <= 1e-14 * (1 + abs(intercept)) or high - low <= 1e-15 * abs(intercept):
             break
+        if abs(step) <= 1e-7:  # So short a step moves the derivatives in a line, up to 10⁻¹⁴.
+            derivatives += step * curvatures
+            return intercept + step
         low, high = (low, intercept) if total > 0 else (intercept, high)
         intercept = intercept + step if abs(step) < high - low else (low + high) / 2
     return intercept

@@ -7,16 +7,20 @@ long. So narrow work runs on one BLAS thread, and long sums are split among ordi
 
 import os
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import cache
+from typing import TypeVar
 
 import numpy as np
 import scipy.linalg  # noqa: F401  It loads a BLAS of its own, which the controller must find.
 from threadpoolctl import ThreadpoolController
 
 from pride_party.model.arrays import Floats
+
+Item = TypeVar("Item")
+Made = TypeVar("Made")
 
 _NARROW_WIDTH = 1000
 """Width of a matrix, in columns, from about which the threads of BLAS gain more than their waiting
@@ -61,16 +65,37 @@ def eigh(matrix: Floats) -> tuple[Floats, Floats]:
         return np.linalg.eigh(matrix)
 
 
+def in_threads(work: Callable[[Item], Made], items: Sequence[Item]) -> list[Made]:
+    """The results of the `work` on the `items`, in their order, from a thread for each core.
+
+    The `work` must spend its time where NumPy or Numba has let go of Python's lock, and the caller
+    must limit BLAS by `threads_for`.
+    """
+    results: dict[int, Made] = {}
+    places = iter(range(len(items)))
+    errors = np.geterr()
+
+    def share() -> None:
+        with np.errstate(**errors):  # A new thread would warn, where its caller does not.
+            for place in places:
+                results[place] = work(items[place])
+
+    helpers = min(_SUMMING_THREADS, len(items) // 2) - 1
+    with ThreadPoolExecutor(max(helpers, 1)) as pool:
+        started = [pool.submit(share) for _ in range(helpers)]
+        share()
+        for each in started:
+            each.result()
+    return [results[place] for place in range(len(items))]
+
+
 def add_up(square: Callable[[int], Floats], starts: range, width: int) -> Floats:
     """The sum of the matrices `square(start)` over the `starts`, on several threads if narrow."""
 
     def share(some: range) -> Floats:
-        with np.errstate(**errors):  # A new thread would warn, where its caller does not.
-            return sum(map(square, some), np.zeros((width, width)))
+        return sum(map(square, some), np.zeros((width, width)))
 
-    errors = np.geterr()
-    cores = min(_SUMMING_THREADS, len(starts) // 2)
-    if width >= _NARROW_WIDTH or cores < 2:
+    if width >= _NARROW_WIDTH or (count := min(2 * _SUMMING_THREADS, len(starts))) < 4:
         return share(starts)
-    with threads_for(width), ThreadPoolExecutor(cores) as pool:
-        return np.asarray(sum(pool.map(share, (starts[core::cores] for core in range(cores)))))
+    with threads_for(width):
+        return np.asarray(sum(in_threads(share, [starts[n::count] for n in range(count)])))

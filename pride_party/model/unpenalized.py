@@ -64,9 +64,16 @@ class Unpenalized:
 
 
 def solve(
-    x: Matrix, objective: Objective, ridge: Floats, cancelled: Cancelled = lambda: False
+    x: Matrix,
+    objective: Objective,
+    ridge: Floats,
+    cancelled: Cancelled = lambda: False,
+    near: Unpenalized | None = None,
 ) -> Unpenalized:
-    """Fit the standardized columns `x`. `ridge` has a λ for each, which is mostly 0."""
+    """Fit the standardized columns `x`. `ridge` has a λ for each, which is mostly 0.
+
+    A fit on much the same columns is a `near` start, unless some of its weights have run away.
+    """
     rows = len(x)
     curvature = objective.typical_curvature
     penalty = np.diag(rows * ridge)
@@ -79,6 +86,19 @@ def solve(
     predictors = np.zeros(rows)
     intercept, derivatives = objective.best_intercept(predictors, objective.null_intercept)
     null_loss = total = objective.evaluate(intercept + predictors).total
+    if near and not (near.collinear | near.separated).any():
+        start = near.solution.weights
+        moved = x @ start
+        shift, at_start = objective.best_intercept(moved, near.solution.intercept)
+        found = float(objective.evaluate(shift + moved).total + start @ penalty @ start / 2)
+        if found < total:
+            weights, predictors, intercept, derivatives, total = (
+                start,
+                moved,
+                shift,
+                at_start,
+                found,
+            )
     for steps in range(_MOST_UNPENALIZED_STEPS):
         is_quadratic = objective.is_least_squares
         information = gram if is_quadratic else objective.information(x, intercept + predictors)
@@ -99,7 +119,7 @@ def solve(
             trial = weights + size * step
             moved = predictors + size * change
             shift, derivatives = objective.best_intercept(moved, intercept)
-            found = objective.evaluate(shift + moved).total + trial @ penalty @ trial / 2
+            found = float(objective.evaluate(shift + moved).total + trial @ penalty @ trial / 2)
             if found <= total + _LEAST_RELATIVE_GAIN * null_loss:
                 break
         weights = trial

@@ -16,8 +16,8 @@ from numba import njit
 from numpy.typing import NDArray
 
 from pride_party.oblivious.base import BASE_TRANSFERS, KEY_BYTES, Chooser, ProtocolError
+from pride_party.oblivious.packing import Bytes
 
-Bytes = NDArray[np.uint8]
 Blocks = NDArray[np.uint64]
 """A row of two words for each block of 128 bits."""
 

@@ -1,4 +1,4 @@
-"""Sums of products from transfers (Gilboa, 1999), modulo 2³² or 2⁶⁴.
+"""Sums of products from transfers (Gilboa, 1999), each modulo a power of two of its own.
 
 With pᵢ = Hash(i, qᵢ) and p′ᵢ = Hash(i, qᵢ ⊕ Δ), the contributor sends dᵢ = pᵢ − p′ᵢ + vᵢ. The
 holder knows one of the two pads, Hash(i, tᵢ), and adding bᵢdᵢ to it gives pᵢ + bᵢvᵢ. An integer of
@@ -6,24 +6,28 @@ several bits is several transfers, whose vᵢ carry the bits' place values.
 """
 
 import asyncio
-from collections.abc import Awaitable, Callable, Iterator
+from collections import deque
+from collections.abc import Awaitable, Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from functools import cached_property, partial
+from typing import Protocol, TypeVar
 
 import numpy as np
-from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
-from numba import njit
 from numpy.typing import NDArray
 
-from pride_party.oblivious import base, extension
+from pride_party.oblivious import base, extension, packing
 from pride_party.oblivious.base import ProtocolError
-from pride_party.oblivious.extension import Blocks, Bytes
+from pride_party.oblivious.extension import Blocks
+from pride_party.oblivious.packing import SPARE_BYTES, Bytes, Words
+from pride_party.oblivious.pads import Pads, padded
 
-Words = NDArray[np.unsignedinteger[Any]]
-"""Unsigned integers of 32 or 64 bits, whose arithmetic wraps around."""
+Made = TypeVar("Made")
+
+Vectors = Callable[[slice], NDArray[np.int64]]
+"""A call that gives the contributor's vector for each of some rows."""
 
 _BATCH_BYTES = 2**23
-"""Bytes in one batch's messages u and d together, so that memory does not grow with the rows."""
+"""Bytes in the messages u and d of all batches under way, so that memory stays bounded."""
 
 
 class Link(Protocol):
@@ -36,83 +40,47 @@ class Link(Protocol):
         """The next message, as one `send` sent it. More than `limit` bytes is an error."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Shape:
     """The public sizes of one product of the holder's integers with the contributor's vectors."""
 
     rows: int
-    columns: int
-    """The number of the holder's integers in each row."""
-    bits: int
-    """The number of bits in each of the holder's integers."""
-    length: int
-    """The length of the contributor's vector for each row."""
-    word_bytes: int
-    """The bytes in a word: 4 for sums modulo 2³², or 8 for sums modulo 2⁶⁴."""
+    bits: tuple[int, ...]
+    """The number of bits in the holder's integers, for each of their columns."""
+    word_bits: NDArray[np.int64]
+    """For each column and each entry of the vectors, the bits of the word that holds their sum."""
+    lag: int = 0
+    """How many batches are checked before an earlier one's d is sent. With 1, each side computes
+    one batch while another is on the line."""
+
+    @cached_property
+    def vector_bytes(self) -> list[int]:
+        """For each column, the bytes of the masked vector dᵢ of one transfer."""
+        return [*map(packing.packed_bytes, self.word_bits)]
 
     @property
-    def word(self) -> np.dtype[np.unsignedinteger[Any]]:
-        return np.dtype(f"<u{self.word_bytes}")
+    def masked_bytes(self) -> int:
+        """The bytes of the message d for one row."""
+        return int(np.dot(self.bits, self.vector_bytes))
 
     @property
     def row_bytes(self) -> int:
         """The bytes of the messages u and d for one row."""
-        transfers = self.columns * self.bits
-        return transfers * (base.BASE_TRANSFERS // 8 + self.length * self.word_bytes)
+        return sum(self.bits) * base.BASE_TRANSFERS // 8 + self.masked_bytes
+
+    def parts(self, rows: slice) -> Iterator[tuple[int, slice, int]]:
+        """Each column's number, its transfers in the batch of these `rows`, and its d's start."""
+        count = rows.stop - rows.start
+        transfers = written = 0
+        for column, (bits, size) in enumerate(zip(self.bits, self.vector_bytes, strict=True)):
+            yield column, slice(transfers, transfers + bits * count), written
+            transfers += bits * count
+            written += bits * count * size
 
     def batches(self) -> Iterator[slice]:
-        """The rows of each batch, whose messages take about `_BATCH_BYTES`."""
-        step = max(1, _BATCH_BYTES // self.row_bytes)
+        """The rows of each batch."""
+        step = max(1, _BATCH_BYTES // (1 + self.lag) // self.row_bytes)
         return (slice(start, min(start + step, self.rows)) for start in range(0, self.rows, step))
-
-
-class _Pads:
-    """The one-time pads that mask the contributor's vectors.
-
-    A pad is Hash(i, x) = π(π(x) ⊕ (i, block)) ⊕ π(x), for fixed-key AES π (Guo and others, 2020).
-    """
-
-    def __init__(self, context: bytes) -> None:
-        key = algorithms.AES(base.derive(context, b"pad key"))
-        self._cipher = Cipher(key, modes.ECB()).encryptor()  # noqa: S305 (ECB is π, not a mode.)
-        self._next = 0
-
-    def advance(self, count: int) -> int:
-        """The first of `count` indices, none of which is ever given again."""
-        self._next += count
-        return self._next - count
-
-    def of(self, rows: Blocks, first: int, shape: Shape) -> Words:
-        """The pad Hash(i, x) of each of the `rows` x, whose indices i start at `first`."""
-        inner = self._permute(rows)
-        blocks = np.empty((len(rows), -(-shape.length * shape.word_bytes // 16), 2), np.uint64)
-        _tweak(inner, first, blocks)
-        blocks = self._permute(blocks)
-        _feed_forward(inner, blocks)
-        return blocks.reshape(len(rows), -1).view(shape.word)[:, : shape.length]
-
-    def _permute(self, blocks: Blocks) -> Blocks:
-        output = np.empty(blocks.size + 2, np.uint64)  # The library wants a block to spare.
-        self._cipher.update_into(blocks.data.cast("B"), output.data.cast("B"))
-        return output[:-2].reshape(blocks.shape)
-
-
-@njit(cache=True, nogil=True)
-def _tweak(inner: Blocks, first: int, blocks: Blocks) -> None:
-    """Write π(x) ⊕ (i, block) into `blocks`, where `inner` has π(x) and i starts at `first`."""
-    for i in range(len(blocks)):
-        for block in range(blocks.shape[1]):
-            blocks[i, block, 0] = inner[i, 0] ^ np.uint64(first + i)
-            blocks[i, block, 1] = inner[i, 1] ^ np.uint64(block)
-
-
-@njit(cache=True, nogil=True)
-def _feed_forward(inner: Blocks, blocks: Blocks) -> None:
-    """XOR each row's π(x), which is in `inner`, into all of that row's `blocks`."""
-    for i in range(len(blocks)):
-        for block in range(blocks.shape[1]):
-            blocks[i, block, 0] ^= inner[i, 0]
-            blocks[i, block, 1] ^= inner[i, 1]
 
 
 class Holder:
@@ -120,7 +88,7 @@ class Holder:
 
     def __init__(self, link: Link, context: bytes, keys: extension.HolderExtension) -> None:
         self._link = link
-        self._pads = _Pads(context)
+        self._pads = Pads(context)
         self._extension = keys
 
     @classmethod
@@ -133,27 +101,51 @@ class Holder:
 
     async def multiply(self, shape: Shape, integers: Bytes) -> Words:
         """For each column of `integers`, the masked sum Σ (pᵢ + bᵢvᵢ) over rows and low bits."""
-        sums = np.zeros((shape.columns, shape.length), shape.word)
-        places = np.arange(shape.bits, dtype=np.uint8)
+        sums = np.zeros(shape.word_bits.shape, np.uint64)
+        columns = np.repeat(range(len(shape.bits)), shape.bits)
+        places = np.concatenate([np.arange(bits, dtype=np.uint8) for bits in shape.bits])
+        waiting = deque[tuple[slice, Bytes]]()
+
+        async def receive_all_but(count: int) -> None:
+            while len(waiting) > count:
+                rows, bits = waiting.popleft()
+                size = (rows.stop - rows.start) * shape.masked_bytes
+                sums[:] += _sum_chosen(await receive_exactly(self._link, size), bits, shape, rows)
+
         for rows in shape.batches():
-            bits: Bytes = np.asarray((integers[rows].T[:, None] >> places[:, None]) & 1, np.uint8)
-            batch = await asyncio.to_thread(self._extension.extend, bits.ravel())
+            bits: Bytes = np.ravel((integers[rows].T[columns] >> places[:, None]) & 1)
+            batch = self._extension.extend(bits)
             await self._link.send(batch.message)
             await self._link.send(batch.answer(await receive_exactly(self._link, base.KEY_BYTES)))
-            sums += await asyncio.to_thread(self._sum_pads, batch, shape, bits.shape[2])
-            sent = await receive_exactly(self._link, bits.size * shape.length * shape.word_bytes)
-            differences = np.frombuffer(sent, shape.word).reshape(shape.columns, -1, shape.length)
-            chosen = bits.reshape(shape.columns, -1).astype(shape.word)
-            sums += np.einsum("ci,cil->cl", chosen, differences)
-        return sums
+            waiting.append((rows, bits))
+            pads = await _beside(
+                partial(self._sum_pads, batch, shape, rows), receive_all_but(shape.lag)
+            )
+            sums += pads
+        await receive_all_but(0)
+        return packing.reduced(sums, shape.word_bits)
 
-    def _sum_pads(self, batch: extension.HolderBatch, shape: Shape, count: int) -> Words:
-        """For each column, the sum of the pads Hash(i, tᵢ) of a `batch` of `count` rows."""
-        rows = batch.rows()
-        size = shape.bits * count
-        parts = (rows[column * size : (column + 1) * size] for column in range(shape.columns))
-        pads = (self._pads.of(part, self._pads.advance(size), shape) for part in parts)
-        return np.array([np.einsum("il->l", each) for each in pads], shape.word)
+    def _sum_pads(self, batch: extension.HolderBatch, shape: Shape, rows: slice) -> Words:
+        """For each column, the sum of the pads Hash(i, tᵢ) of the `batch` of these `rows`."""
+        keys = batch.rows()
+        sums = []
+        for column, transfers, _ in shape.parts(rows):
+            size = shape.vector_bytes[column]
+            part = keys[transfers]
+            pads = self._pads.of(part, self._pads.advance(len(part)), size)
+            every = np.ones(len(part), np.uint8)
+            sums.append(packing.add_chosen(pads, padded(size), shape.word_bits[column], every))
+        return np.array(sums)
+
+
+def _sum_chosen(sent: bytes, bits: Bytes, shape: Shape, rows: slice) -> Words:
+    """For each column, the sum Σ bᵢdᵢ over a batch of these `rows`, for which d was `sent`."""
+    data = np.frombuffer(sent + bytes(SPARE_BYTES), np.uint8)
+    sums = [
+        packing.add_chosen(data[start:], shape.vector_bytes[n], shape.word_bits[n], bits[transfers])
+        for n, transfers, start in shape.parts(rows)
+    ]
+    return np.array(sums)
 
 
 class Contributor:
@@ -163,7 +155,7 @@ class Contributor:
         self, link: Link, context: bytes, chooser: base.Chooser, keys: list[bytes]
     ) -> None:
         self._link = link
-        self._pads = _Pads(context)
+        self._pads = Pads(context)
         self._extension = extension.ContributorExtension(chooser, keys)
         self._secret = np.frombuffer(chooser.secret, "<u8")
 
@@ -176,45 +168,69 @@ class Contributor:
         return cls(link, context, chooser, await asyncio.to_thread(chooser.keys, answer))
 
     async def multiply(
-        self,
-        shape: Shape,
-        place_values: NDArray[np.int64],
-        vectors: Callable[[slice], NDArray[np.int64]],
+        self, shape: Shape, place_values: Sequence[Sequence[int]], vectors: Vectors
     ) -> Words:
         """The mask Σpᵢ of each of the holder's columns. No single bit's mask is ever kept.
 
         A bit's vᵢ is its row's vector, times the `place_values` entry of its column and bit.
         """
-        masks = np.zeros((shape.columns, shape.length), shape.word)
+        masks = np.zeros(shape.word_bits.shape, np.uint64)
+        places = [np.array(values).astype(np.uint64) for values in place_values]
+        waiting = deque[bytes]()
+
+        async def send_all_but(count: int) -> None:
+            while len(waiting) > count:
+                await self._link.send(waiting.popleft())
+
         for rows in shape.batches():
-            size = extension.column_bytes(shape.columns * shape.bits * (rows.stop - rows.start))
+            size = extension.column_bytes(sum(shape.bits) * (rows.stop - rows.start))
             batch = self._extension.extend(
                 await receive_exactly(self._link, base.BASE_TRANSFERS * size)
             )
             await self._link.send(batch.challenge)
-            checked = batch.checked_rows(await receive_exactly(self._link, extension.ANSWER_BYTES))
-            factors = place_values.astype(shape.word), vectors(rows).astype(shape.word)
-            await self._link.send(
-                await asyncio.to_thread(self._mask, checked, shape, masks, *factors)
-            )
-        return masks
+            keys = batch.checked_rows(await receive_exactly(self._link, extension.ANSWER_BYTES))
+            factors = places, np.ascontiguousarray(vectors(rows), np.int64).view(np.uint64)
+            work = partial(self._mask, keys, shape, rows, masks, *factors)
+            waiting.append(await _beside(work, send_all_but(0)))
+            await send_all_but(shape.lag)
+        await send_all_but(0)
+        return packing.reduced(masks, shape.word_bits)
 
     def _mask(
-        self, rows: Blocks, shape: Shape, masks: Words, places: Words, vectors: Words
+        self,
+        keys: Blocks,
+        shape: Shape,
+        rows: slice,
+        masks: Words,
+        places: list[Words],
+        vectors: Words,
     ) -> bytes:
         """The message with each dᵢ of a batch. The batch's pads pᵢ are added to the `masks`."""
-        size = shape.bits * len(vectors)
-        differences = []
-        for column in range(shape.columns):
-            part = rows[column * size : (column + 1) * size]
-            first = self._pads.advance(size)
-            pads = self._pads.of(part, first, shape)
-            masks[column] += np.einsum("il->l", pads)
-            products = (places[column, :, None, None] * vectors).reshape(size, -1)
-            products += pads
-            products -= self._pads.of(part ^ self._secret, first, shape)
-            differences.append(products.data)
-        return b"".join(differences)
+        message = np.empty(len(vectors) * shape.masked_bytes + SPARE_BYTES, np.uint8)
+        for column, transfers, start in shape.parts(rows):
+            size = shape.vector_bytes[column]
+            part = keys[transfers]
+            first = self._pads.advance(len(part))
+            pads = self._pads.of(part, first, size), self._pads.of(part ^ self._secret, first, size)
+            masks[column] += packing.write_differences(
+                pads,
+                padded(size),
+                shape.word_bits[column],
+                places[column],
+                vectors,
+                message[start:],
+            )
+        return message[:-SPARE_BYTES].tobytes()
+
+
+async def _beside(work: Callable[[], Made], talk: Awaitable[None]) -> Made:
+    """The result of the `work`, which a thread does while the link's `talk` goes on."""
+    working = asyncio.get_running_loop().run_in_executor(None, work)
+    try:
+        await talk
+        return await working
+    finally:
+        working.cancel()
 
 
 async def receive_exactly(link: Link, size: int) -> bytes:
@@ -236,10 +252,7 @@ class ContributorSide(Protocol):
     """The contributor's end of a multiplication. `Contributor` is the one that daemons use."""
 
     async def multiply(
-        self,
-        shape: Shape,
-        place_values: NDArray[np.int64],
-        vectors: Callable[[slice], NDArray[np.int64]],
+        self, shape: Shape, place_values: Sequence[Sequence[int]], vectors: Vectors
     ) -> Words:
         """The masks on the sums that the holder's end gets, one for each of its columns."""
 

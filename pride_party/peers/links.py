@@ -61,15 +61,17 @@ class Link:
 
     async def receive(self, limit: int) -> bytes:
         """The peer's next message. More than `limit` bytes is an error."""
-        data = bytearray()
+        chunks = []
+        size = 0
         try:
             async for message in self._incoming:
-                data += message.part.data
-                self.bytes_received += len(message.part.data)
-                if len(data) > limit or not (message.part.data or message.part.last):
+                chunks.append(chunk := message.part.data)  # Each look at the field copies it.
+                size += len(chunk)
+                self.bytes_received += len(chunk)
+                if size > limit or not (chunk or message.part.last):
                     raise self.broken("it sent more than the protocol allows")
                 if message.part.last:
-                    return bytes(data)
+                    return b"".join(chunks)
         except grpc.aio.AioRpcError as error:
             raise call_error(self.peer, error) from None
         raise self._lost()

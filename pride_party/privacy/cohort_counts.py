@@ -52,15 +52,21 @@ class CohortBins:
         return np.array(found, np.int16).reshape(len(found), len(cells)).T
 
     def for_bit(self, bins: NDArray[np.int16]) -> Integers:
-        """The vectors that the bit w multiplies, for rows in these `bins`."""
+        """The vectors that the bit w multiplies, in `COUNT_STEPS`, for rows in these `bins`."""
         vectors = np.zeros((len(bins), self.length + 1), np.int64)
-        np.put_along_axis(vectors, bins.astype(np.intp), COUNT_STEPS, axis=1)
+        np.put_along_axis(vectors, bins.astype(np.intp), 1, axis=1)
         return vectors[:, :-1]
 
     def sensitivity(self, unit: Unit) -> int:
         """The most that a neighbour moves the counts: a cell leaves one bin and enters another."""
         changed = sum(map(bool, self.points)) if unit is Unit.RECORD else 1
         return ceil_sqrt(2 * changed * COUNT_STEPS**2)
+
+    def sigma(self, unit: Unit, allowance: HolderAllowance) -> int:
+        """The σ that `add_noise` would give the counts, if there are any."""
+        return self.length and release.sigma_for(
+            self.sensitivity(unit), allowance.price(COUNTS_PART)
+        )
 
     def add_noise(
         self, counts: Integers, unit: Unit, allowance: HolderAllowance
@@ -69,7 +75,3 @@ class CohortBins:
         if not self.length:
             return counts, 0
         return release.add_noise_to_integers(counts, self.sensitivity(unit), allowance, COUNTS_PART)
-
-
-NO_BINS = CohortBins()
-"""The bins of a holder whose members are not hidden."""

@@ -1,7 +1,8 @@
 """Sums of a holder's rounded columns times a contributor's scores: their bounds and their noise.
 
 A row's scores s depend on that row alone. The holder gives each row the values a of its rounded
-columns, of `BITS` bits each, and a bit w for whether it fits the row. It gets two noisy tables:
+columns, in the few bits of a `Coding`, and a bit w for whether it fits the row. It gets two noisy
+tables:
 
     the sums       Σ (c·w, weight₁·a₁, weight₂·a₂, …)ᵀ s,    where c is a weight for the bit
     the products   Σ w sⱼsₖ, for the linear scores of each two different columns
@@ -19,18 +20,12 @@ from numpy.typing import NDArray
 
 from pride_party.privacy import release
 from pride_party.privacy.charge import PRODUCTS_PART, SUMS_PART, HolderAllowance
-from pride_party.privacy.noise import REACH
+from pride_party.privacy.coding import Coding
 from pride_party.privacy.release import Product, Unit, ceil_sqrt
 from pride_party.privacy.scores import Columns, Floats, Integers
 
 SCORE_STEPS = 256
-"""Grid steps in one unit of a score. Sums over 40,000 rows then fit in 32 bits."""
-
-BITS = 6
-"""Bits in each value of a holder's rounded columns. Each bit takes one oblivious transfer."""
-
-ROUNDED_LIMIT = 2 ** (BITS - 1)
-"""Bound on the magnitude of a value in a holder's rounded columns, which lies from −32 to 31."""
+"""Grid steps in one unit of a score."""
 
 SQUARE_WEIGHT = 1.625
 """Weight of z² in a numeric column's scores (z, weight · z²).
@@ -92,6 +87,11 @@ class NumericScoring:
         return _scores_with_missing()[np.where(np.isnan(cells), -1, places)]
 
     @property
+    def possible(self) -> Integers:
+        """A row for each set of scores that a cell can have."""
+        return _scores_with_missing() if self.scores_missing else _numeric_scores()
+
+    @property
     def change(self) -> int:
         """The most that one cell can move the scores, as a squared norm."""
         return _largest_numeric_change(self.scores_missing)
@@ -132,6 +132,11 @@ class CategoricalScoring:
                 _numeric_scores()[SCORE_STEPS * np.diff(indicators)[:, 0] + SCORE_STEPS]
             )
         return np.asarray(_INDICATOR_SCORE * indicators)
+
+    @property
+    def possible(self) -> Integers:
+        """A row for each set of scores that a cell can have."""
+        return self.score(np.r_[np.nan, 0 : self.count])
 
     @property
     def change(self) -> int:
@@ -208,27 +213,32 @@ class RowScorer:
             scores[:, self.column_of == place] = scoring.score(cells[:, place : place + 1][:, 0])
         return scores
 
-    def for_bit(self, scores: NDArray[np.int16], weight: int) -> Integers:
-        """The vectors that the bit w multiplies: `scores` with its `weight`, then products."""
-        wide = scores.astype(np.int64)
-        return np.hstack(
-            [ROUNDED_LIMIT * weight * wide, wide[:, self.pairs[0]] * wide[:, self.pairs[1]]]
-        )
+    @cached_property
+    def largest(self) -> Integers:
+        """The largest magnitude of each score."""
+        return np.concatenate([np.abs(each.possible).max(axis=0) for each in self.scorings])
+
+    @cached_property
+    def divisors(self) -> Integers:
+        """For each score, the largest integer that divides all of its values."""
+        return np.concatenate([np.gcd.reduce(each.possible) for each in self.scorings])
+
+    def products(self, scores: Integers) -> Integers:
+        """The product of each of the `pairs` of a row's `scores`, for one row or for several."""
+        return scores[..., self.pairs[0]] * scores[..., self.pairs[1]]
 
     def change(self, unit: Unit) -> int:
         """The most that a neighbour moves a row's scores, as a squared norm."""
         changes = [scoring.change for scoring in self.scorings]
         return max(changes) if unit is Unit.CELL else sum(changes)
 
-    def sums_sensitivity(self, weights: Sequence[int], unit: Unit) -> int:
+    def sums_sensitivity(self, coding: Coding, unit: Unit) -> int:
         """The most that a neighbour moves the sums, in L2 norm.
 
         One row changes them by the outer product of the holder's weighted bit and rounded columns
         in that row with the change in its scores.
         """
-        return ceil_sqrt(
-            self.change(unit) * sum((ROUNDED_LIMIT * weight) ** 2 for weight in weights)
-        )
+        return ceil_sqrt(self.change(unit) * sum(reach**2 for reach in coding.reaches))
 
     def products_sensitivity(self, unit: Unit) -> int:
         """The most that a neighbour moves the products, in L2 norm.
@@ -270,14 +280,6 @@ class RowScorer:
         return Product(linear, ceil_sqrt(self.change(unit)), 1 / SCORE_STEPS)
 
 
-def place_values(weights: Sequence[int]) -> Integers:
-    """The place value of each bit of each rounded column, times that column's weight.
-
-    The values are in two's complement, so the highest bit counts as negative.
-    """
-    return np.outer(weights, [*(2**bit for bit in range(BITS - 1)), -ROUNDED_LIMIT])
-
-
 @dataclass(frozen=True, repr=False)
 class NoisySums:
     """One holder's sums and products with their noise, whose σ are in the same integer steps."""
@@ -290,22 +292,19 @@ class NoisySums:
 
 @dataclass(frozen=True)
 class SumsQuery:
-    """What one holder asks of the scores: the `weights` of its bit and of its rounded columns."""
+    """What one holder asks of the scores: the `coding` of its bit and of its rounded columns."""
 
     scorer: RowScorer
-    weights: Sequence[int]
+    coding: Coding
     unit: Unit
 
-    def word_bytes(self, rows: int, allowance: HolderAllowance) -> int:
-        """The bytes in a word that holds every noisy sum over so many `rows` that are not zero.
-
-        A holder that fills more rows makes its own noisy sums wrap around, and learns no more.
-        """
-        sigma = release.sigma_for(self._sums_sensitivity, allowance.price(SUMS_PART))
-        largest = (
-            rows * ROUNDED_LIMIT * max(self.weights) * SQUARE_WEIGHT * SCORE_STEPS + REACH * sigma
-        )
-        return 4 if largest < 2**31 else 8
+    def sigmas(self, allowance: HolderAllowance) -> tuple[int, int]:
+        """The σ that `add_noise` would give the sums, and the products if there are any."""
+        of_sums = release.sigma_for(self._sums_sensitivity, allowance.price(SUMS_PART))
+        if not len(self.scorer.pairs[0]):
+            return of_sums, 0
+        sensitivity = self.scorer.products_sensitivity(self.unit)
+        return of_sums, release.sigma_for(sensitivity, allowance.price(PRODUCTS_PART))
 
     def add_noise(
         self, sums: Integers, products: Integers, allowance: HolderAllowance
@@ -326,4 +325,4 @@ class SumsQuery:
 
     @property
     def _sums_sensitivity(self) -> int:
-        return self.scorer.sums_sensitivity(self.weights, self.unit)
+        return self.scorer.sums_sensitivity(self.coding, self.unit)

@@ -421,6 +421,7 @@ class SumsRequest(_message.Message):
     NONCE_FIELD_NUMBER: _builtins.int
     WEIGHTS_FIELD_NUMBER: _builtins.int
     SCORES_MISSING_FIELD_NUMBER: _builtins.int
+    BITS_FIELD_NUMBER: _builtins.int
     nonce: _builtins.bytes
     """32 fresh random bytes."""
     scores_missing: _builtins.bool
@@ -429,16 +430,23 @@ class SumsRequest(_message.Message):
     def weights(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
         """The weight of the bit that marks a fitted row, and then of each rounded column."""
 
+    @_builtins.property
+    def bits(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """The bits that the holder would like to spend on each rounded column, from 2 to 6. Without
+        them, or unless the reply has `word_bits`, each column takes six in two's complement.
+        """
+
     def __init__(
         self,
         *,
         nonce: _builtins.bytes = ...,
         weights: _abc.Iterable[_builtins.int] | None = ...,
         scores_missing: _builtins.bool = ...,
+        bits: _abc.Iterable[_builtins.int] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["nonce", b"nonce", "scores_missing", b"scores_missing", "weights", b"weights"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["bits", b"bits", "nonce", b"nonce", "scores_missing", b"scores_missing", "weights", b"weights"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -453,10 +461,17 @@ class SumsReply(_message.Message):
     NONCE_FIELD_NUMBER: _builtins.int
     WORD_BYTES_FIELD_NUMBER: _builtins.int
     STORED_FIELD_NUMBER: _builtins.int
+    WORD_BITS_FIELD_NUMBER: _builtins.int
     nonce: _builtins.bytes
     """32 fresh random bytes, if a transfer follows."""
     word_bytes: _builtins.int
-    """The bytes of a word in the transfer of the rounded columns: 4 or 8. The bit's transfer has 8."""
+    """Without `word_bits`: the bytes of a word in the transfer of the rounded columns, 4 or 8. The
+    bit's transfer then has 8.
+    """
+    word_bits: _builtins.bytes
+    """For a request with `bits`: the bits of each sum's word, a byte each. The sums with the holder's
+    bit come first, and then those with each rounded column.
+    """
     @_builtins.property
     def stored(self) -> Global___SumsRelease:
         """The earlier release in place of a transfer, if this holder's sums have been released before."""
@@ -467,10 +482,11 @@ class SumsReply(_message.Message):
         nonce: _builtins.bytes = ...,
         word_bytes: _builtins.int = ...,
         stored: Global___SumsRelease | None = ...,
+        word_bits: _builtins.bytes = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["stored", b"stored"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["nonce", b"nonce", "stored", b"stored", "word_bytes", b"word_bytes"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["nonce", b"nonce", "stored", b"stored", "word_bits", b"word_bits", "word_bytes", b"word_bytes"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -491,6 +507,7 @@ class SumsRelease(_message.Message):
     SCORES_MISSING_FIELD_NUMBER: _builtins.int
     COUNTS_FIELD_NUMBER: _builtins.int
     COUNTS_SIGMA_FIELD_NUMBER: _builtins.int
+    BITS_FIELD_NUMBER: _builtins.int
     context: _builtins.bytes
     """The hash that names the transfer."""
     sums_sigma: _builtins.int
@@ -519,6 +536,10 @@ class SumsRelease(_message.Message):
         each point of each histogram, and the standard deviation of that noise.
         """
 
+    @_builtins.property
+    def bits(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """The `bits` of the holder's request, if the transfer had them."""
+
     def __init__(
         self,
         *,
@@ -531,10 +552,11 @@ class SumsRelease(_message.Message):
         scores_missing: _builtins.bool = ...,
         counts: _abc.Iterable[_builtins.int] | None = ...,
         counts_sigma: _builtins.int = ...,
+        bits: _abc.Iterable[_builtins.int] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["context", b"context", "counts", b"counts", "counts_sigma", b"counts_sigma", "products", b"products", "products_sigma", b"products_sigma", "scores_missing", b"scores_missing", "sums", b"sums", "sums_sigma", b"sums_sigma", "weights", b"weights"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["bits", b"bits", "context", b"context", "counts", b"counts", "counts_sigma", b"counts_sigma", "products", b"products", "products_sigma", b"products_sigma", "scores_missing", b"scores_missing", "sums", b"sums", "sums_sigma", b"sums_sigma", "weights", b"weights"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -65,7 +65,10 @@ def network(tmp_path_factory):
         (file := network.folder / "c.csv").write_text("id,y,x,w,g\n" + "".join(rows))
         clinic = {"file": file, "responses": ["y"], "methods": ["sums"]}
         network.add("clinic", {"study": clinic, "manual": clinic | {"approval": "manual"}})
-        peer = {"file": write_csv(network.folder / "l.csv", np.arange(300), lab), "methods": ["sums"]}
+        peer = {
+            "file": write_csv(network.folder / "l.csv", np.arange(300), lab),
+            "methods": ["sums"],
+        }
         network.add("lab", {"study": peer, "manual": peer})
         network.start("coordinator", "clinic", "lab")
         yield network

@@ -11,9 +11,11 @@ The files, in the order of a run:
     first_release   a contributor pays, and releases each column's range and histogram
     layout          which columns a holder needs for all its analyses, and their weights
     request         a holder rounds those columns, which it makes from its `analysis_cells`
+    coarsening      those columns in the few bits that a transfer spends on each
     holder          the holder's side of one transfer
     contributor     the contributor's side, which adds the noise
     messages        what both sides agree on
+    words           the size of each sum's word
     metering        the progress of a long transfer
     received        the sums that a holder has stored, and what they say of each column
     cohort          those sums as they apply to a hidden holder's own people
@@ -22,6 +24,6 @@ The files, in the order of a run:
     refit           the other questions that the same sums can answer
     description     the method in words, and its `released_tables` for the owner
 
-`privacy/sums.py`, `privacy/marginals.py` and `privacy/cohort_counts.py` prove the bounds, and
+`sums.py`, `coding.py`, `marginals.py` and `cohort_counts.py` in `privacy` prove the bounds, and
 `oblivious` has the transfer.
 """

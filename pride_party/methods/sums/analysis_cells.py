@@ -114,7 +114,7 @@ def _residual(table: Floats, objective: Objective, fitted: Mask) -> Floats:
     x = np.column_stack([fitted, table])
     predictors = np.where(fitted, 0, -50.0)
     weights = np.zeros(x.shape[1])
-    for _ in range(_ROUGH_FIT_STEPS):
+    for _ in range(1 if objective.is_quadratic else _ROUGH_FIT_STEPS):
         found = objective.evaluate(predictors)
         curvatures = np.nan_to_num(found.curvatures, posinf=0) * fitted
         ridge = np.diag(

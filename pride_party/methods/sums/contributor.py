@@ -4,8 +4,8 @@ The scores sᵢ are this party's cells, clipped to the ranges of its first relea
 integers. The holder's aᵢ are a bit, which is 1 in the rows that it fits, and its rounded columns.
 Each is multiplied by a public weight from 1 to 4, which sets its share of the precision.
 
-The multiplication leaves the holder with the sums plus random masks, modulo a word of 32 or 64
-bits, and leaves this party with the masks. This party then sends its noise less the masks.
+The multiplication leaves the holder with the sums plus random masks, each modulo its word, and
+leaves this party with the masks. This party then sends its noise less the masks.
 """
 
 import asyncio
@@ -23,11 +23,13 @@ from pride_party.methods.interface.exchange import Exchange, PeerLink
 from pride_party.methods.interface.storage import FollowUp
 from pride_party.methods.sums import messages
 from pride_party.methods.sums.metering import metered
+from pride_party.methods.sums.words import TransferWords
 from pride_party.oblivious.base import ProtocolError
 from pride_party.oblivious.extension import CheckFailedError
-from pride_party.oblivious.multiplication import Words, receive_exactly
+from pride_party.oblivious.multiplication import receive_exactly
 from pride_party.privacy.charge import HolderAllowance
-from pride_party.privacy.cohort_counts import NO_BINS, CohortBins
+from pride_party.privacy.coding import LEAST_BITS, MOST_BITS, Coding
+from pride_party.privacy.cohort_counts import CohortBins
 from pride_party.privacy.padded_time import padded_time, seconds_for_cells
 from pride_party.privacy.release import Unit
 from pride_party.privacy.scores import Integers
@@ -36,7 +38,6 @@ from pride_party.privacy.sums import (
     NumericScoring,
     RowScorer,
     SumsQuery,
-    place_values,
 )
 from pride_protocol.shapes import MOST_SUMS_FEATURES
 from pride_protocol.v1.owner_pb2 import ScoredColumn, SumsTerms
@@ -89,18 +90,21 @@ class SumsContributor:
             raise ProtocolError("it asked for sums that have not been paid for")
         scorer = stored_scorer(self._columns)
         scorer = scorer if request.scores_missing else scorer.without_missing()
-        query = SumsQuery(scorer, list(request.weights), Unit(plan.spec.unit))
-        rows = await self._scored_rows(query.scorer, bins)
-        word_bytes = query.word_bytes(self._exchange.most_fitted_rows, allowance)
-        reply = SumsReply(nonce=os.urandom(messages.NONCE_BYTES), word_bytes=word_bytes)
+        coding = Coding(list(request.weights), list(request.bits))
+        query = SumsQuery(scorer, coding, Unit(plan.spec.unit))
+        rows = await self._scored_rows(scorer, bins)
+        words = TransferWords.fitting(query, bins, self._exchange.most_fitted_rows, allowance)
+        reply = SumsReply(nonce=os.urandom(messages.NONCE_BYTES))
+        if coding.bits:
+            reply.word_bits = bytes(words.bits.tolist())
+        else:
+            reply.word_bytes = words.bits[-1] // 8
         await link.send(reply.SerializeToString())
 
         me = self._exchange.me.name
         context = messages.transfer_context(plan.run_id, holder, me, request, reply)
         try:
-            bit_masks, column_masks = await self._multiply(
-                link, context, query, bins, rows, word_bytes
-            )
+            masks = await self._multiply(link, context, words, rows)
         except CheckFailedError:
             self._storage.save_failed_check(holder)
             raise
@@ -109,9 +113,7 @@ class SumsContributor:
         self._exchange.review()  # The site's policy may have changed during the transfer.
 
         def draw(allowance: HolderAllowance) -> FollowUp:
-            with_bit = -bit_masks[0].astype(np.int64)
-            with_columns = -column_masks.astype(np.int64)
-            release = noisy_release(query, with_bit, with_columns, allowance, word_bytes, bins)
+            release = noisy_release(query, words, -masks, allowance)
             release.context = context
             release.scores_missing = request.scores_missing
             return messages.as_follow_up(release)
@@ -119,34 +121,27 @@ class SumsContributor:
         await link.send(self._storage.release_follow_up(holder, draw))
 
     async def _multiply(
-        self,
-        link: PeerLink,
-        context: bytes,
-        query: SumsQuery,
-        bins: CohortBins,
-        scored: _ScoredRows,
-        word_bytes: int,
-    ) -> tuple[Words, Words]:
-        """The masks of the sums over the holder's fitted rows, and of those with its columns."""
-        bit_weight, *column_weights = query.weights
-        scores = scored.scores
-        with_bit, with_columns = shapes = messages.transfer_shapes(
-            len(scores), query.scorer, bins, query.weights, word_bytes
-        )
+        self, link: PeerLink, context: bytes, words: TransferWords, scored: _ScoredRows
+    ) -> Integers:
+        """The masks of all sums, times their factors."""
+        contents = words.contents
+        with_bit, with_columns = shapes = words.shapes(len(scored.scores))
 
         def for_bit(rows: slice) -> Integers:
-            of_scores = query.scorer.for_bit(scores[rows], bit_weight)
-            return np.hstack([of_scores, bins.for_bit(scored.bins[rows])])
+            in_bins = contents.bins.for_bit(scored.bins[rows])
+            return contents.for_bit(scored.scores[rows].astype(np.int64), in_bins)
+
+        def for_columns(rows: slice) -> Integers:
+            return contents.for_columns(scored.scores[rows].astype(np.int64))
 
         exchange = self._exchange
         side = await exchange.multiplication.contributor(
             metered(link, exchange.meter, shapes), context
         )
-        bit_masks = await side.multiply(with_bit, np.ones((1, 1), np.int64), for_bit)
-        column_masks = await side.multiply(
-            with_columns, place_values(column_weights), lambda rows: scores[rows].astype(np.int64)
+        return words.multiplied(
+            await side.multiply(with_bit, [[1]], for_bit),
+            await side.multiply(with_columns, contents.coding.place_values[1:], for_columns),
         )
-        return bit_masks, column_masks
 
     @cached_property
     def _columns(self) -> Sequence[ScoredColumn]:
@@ -192,29 +187,22 @@ def stored_scorer(columns: Sequence[ScoredColumn]) -> RowScorer:
 
 
 def noisy_release(
-    query: SumsQuery,
-    with_bit: Integers,
-    with_columns: Integers,
-    allowance: HolderAllowance,
-    word_bytes: int = 8,
-    bins: CohortBins = NO_BINS,
+    query: SumsQuery, words: TransferWords, exact: Integers, allowance: HolderAllowance
 ) -> SumsRelease:
-    """Add the noise to the sums `with_bit` and `with_columns`, or to their negated masks.
-
-    `with_bit` has the sums over the fitted rows: of each score, of each product of two scores,
-    and of each of the `bins`. They are taken modulo 2⁶⁴ already. Those `with_columns` are reduced
-    to their own word, which may be shorter, because a carry beyond it would depend on the sums.
-    """
-    of_scores, products, counts = messages.split_bit_sums(with_bit, query.scorer)
-    noisy = query.add_noise(np.vstack([of_scores, with_columns]), products, allowance)
-    counts, counts_sigma = bins.add_noise(counts, query.unit, allowance)
-    noisy.sums[1:] = noisy.sums[1:].astype(f"i{word_bytes}")
+    """Add the noise to all `exact` sums, or to their negated masks, each modulo its own word."""
+    contents = words.contents
+    sums, products, counts = contents.split(exact)
+    noisy = query.add_noise(sums, products, allowance)
+    counts, counts_sigma = contents.bins.add_noise(counts, query.unit, allowance)
+    flat = words.reduced(contents.joined(noisy.sums, noisy.products, counts))
+    sums, products, counts = contents.split(flat)
     return SumsRelease(
-        sums=noisy.sums.ravel().tolist(),
-        products=noisy.products.tolist(),
+        sums=sums.ravel().tolist(),
+        products=products.tolist(),
         sums_sigma=noisy.sums_sigma,
         products_sigma=noisy.products_sigma,
-        weights=query.weights,
+        weights=query.coding.weights,
+        bits=query.coding.bits,
         counts=counts.tolist(),
         counts_sigma=counts_sigma,
     )
@@ -226,5 +214,7 @@ def _check_request(request: SumsRequest, members: int) -> None:
         len(request.nonce) == messages.NONCE_BYTES
         and 2 <= len(request.weights) <= 2 * MOST_SUMS_FEATURES * members
         and all(1 <= weight <= messages.MOST_WEIGHT for weight in request.weights)
+        and len(request.bits) in (0, len(request.weights) - 1)
+        and all(LEAST_BITS <= bits <= MOST_BITS for bits in request.bits)
     ):
         raise ProtocolError("its request for sums is malformed")

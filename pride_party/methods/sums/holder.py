@@ -3,7 +3,7 @@
 The holder is the party with the response. Its aᵢ are in its `Request`, which never leaves the site:
 a bit that is 1 in the rows that it fits, and its rounded columns. A contributor has the scores sᵢ.
 
-The multiplication gives the holder the sums plus random masks, modulo a word of 32 or 64 bits. The
+The multiplication gives the holder the sums plus random masks, each modulo its word. The
 contributor then sends its noise less those masks, and adding the two gives the noisy sums.
 """
 
@@ -21,6 +21,7 @@ from pride_party.methods.interface.exchange import Exchange, PeerLink
 from pride_party.methods.interface.receipts import Receipts
 from pride_party.methods.sketches.header import as_received
 from pride_party.methods.sums import messages
+from pride_party.methods.sums.coarsening import codes_of
 from pride_party.methods.sums.layout import Layout
 from pride_party.methods.sums.metering import metered
 from pride_party.methods.sums.request import (
@@ -30,8 +31,11 @@ from pride_party.methods.sums.request import (
     make_request,
     seconds_for_request,
 )
+from pride_party.methods.sums.words import Contents, TransferWords
 from pride_party.model.received import Received
 from pride_party.oblivious.base import ProtocolError
+from pride_party.privacy.coding import Coding
+from pride_party.privacy.cohort_counts import CohortBins
 from pride_party.privacy.padded_time import padded_time, seconds_for_cells
 from pride_party.privacy.sums import RowScorer
 from pride_protocol.errors import RoundError
@@ -69,15 +73,16 @@ class SumsHolder:
             return
         request = await asyncio.to_thread(self._request_to, sender)
         release = await self._transfer(link, request, header)
-        # A stored release may have been asked for by an earlier version of this site.
-        scorer = messages.scorer_of(header, release.scores_missing)
         if not (masked := self._storage.file(_masked_file(sender))):
             detail = (
                 f"{sender} has made its release, but this site's half of those sums is not in its "
                 "state folder. Start a new run."
             )
             raise RoundError(ERROR_CODE_STORAGE, detail)
-        unmasked = _unmasked(release, masked, scorer, request.weights)
+        # A stored release may have been asked for by an earlier version of this site.
+        scorer = messages.scorer_of(header, release.scores_missing)
+        bins = messages.bins_of(header, self._exchange.plan)
+        unmasked = _unmasked(release, masked, scorer, bins, request.weights)
         self._storage.save_follow_up_from(sender, messages.as_follow_up(unmasked))
 
     def _request_to(self, sender: str) -> Request:
@@ -97,29 +102,43 @@ class SumsHolder:
     ) -> SumsRelease:
         """The contributor's release. The masked sums of its attempt are on disk before it comes."""
         asked = SumsRequest(
-            nonce=os.urandom(messages.NONCE_BYTES), weights=request.weights, scores_missing=True
+            nonce=os.urandom(messages.NONCE_BYTES),
+            weights=request.weights,
+            bits=request.bits,
+            scores_missing=True,
         )
         await link.send(asked.SerializeToString())
         reply = await messages.receive_message(link, SumsReply)
         if reply.HasField("stored"):
             return reply.stored
-        if len(reply.nonce) != messages.NONCE_BYTES or reply.word_bytes not in (4, 8):
+        is_full = not reply.word_bits  # The contributor may not know of any other coding.
+        if len(reply.nonce) != messages.NONCE_BYTES or reply.word_bytes not in (
+            (4, 8) if is_full else (0,)
+        ):
             raise ProtocolError("its reply to the request for sums is malformed")
         exchange = self._exchange
         context = messages.transfer_context(
             exchange.plan.run_id, exchange.me.name, link.peer.name, asked, reply
         )
         scorer, bins = messages.scorer_of(header, True), messages.bins_of(header, exchange.plan)
-        with_bit, with_columns = shapes = messages.transfer_shapes(
-            len(request.fitted), scorer, bins, request.weights, reply.word_bytes
+        coding = Coding(request.weights, () if is_full else request.bits)
+        contents = Contents(scorer, bins, coding)
+        words = (
+            TransferWords.whole(contents, reply.word_bytes)
+            if is_full
+            else TransferWords(contents, np.array([*reply.word_bits]))
         )
+        with_bit, with_columns = shapes = words.shapes(len(request.fitted))
+        codes = await asyncio.to_thread(codes_of, request.rounded, coding.bits)
         side = await exchange.multiplication.holder(metered(link, exchange.meter, shapes), context)
         masked = io.BytesIO()
         np.savez(
             masked,
             context=np.frombuffer(context, np.uint8),
             of_bit=await side.multiply(with_bit, request.fitted[:, None].view(np.uint8)),
-            of_numbers=await side.multiply(with_columns, request.rounded.view(np.uint8)),
+            of_numbers=await side.multiply(with_columns, codes),
+            bits=np.array(coding.bits, int),
+            word_bits=words.bits,
         )
         self._storage.save_file(_masked_file(link.peer.name), masked.getvalue())
         await link.send(messages.STORED)
@@ -143,7 +162,7 @@ async def _store_request(exchange: Exchange, releases: Mapping[str, StoredReleas
     question = exchange.plan.spec, exchange.me.name, exchange.dataset
     rows = exchange.most_fitted_rows
     columns = len(Layout(question[0], shared.columns, *question[1:]).weights(_width(exact)))
-    period = seconds_for_request(rows, columns)
+    period = seconds_for_request(rows, columns, exchange.plan.spec)
     make = partial(make_request, shared, exact, *question)
     if exchange.plan.hides_holder:
         period += seconds_for_cells(len(shared), columns)
@@ -163,31 +182,38 @@ def _masked_file(sender: str) -> str:
 
 
 def _unmasked(
-    release: SumsRelease, masked: bytes, scorer: RowScorer, weights: Sequence[int]
+    release: SumsRelease, masked: bytes, scorer: RowScorer, bins: CohortBins, weights: Sequence[int]
 ) -> SumsRelease:
     """The noisy sums: the `release` plus the holder's `masked` sums of the same attempt."""
     stored = np.load(io.BytesIO(masked))
     if stored["context"].tobytes() != release.context:
         raise ProtocolError("its sums are not from the transfer that this site has stored")
-    score_count = len(scorer.column_of)
-    bit_sums, products, counts = messages.split_bit_sums(
-        stored["of_bit"][0].astype(np.int64), scorer
+    bits = stored.get("bits", np.array([])).tolist()
+    contents = Contents(scorer, bins, Coding(weights, bits))
+    words = (
+        TransferWords(contents, stored["word_bits"])
+        if "word_bits" in stored
+        else TransferWords.whole(contents, stored["of_numbers"].itemsize)
     )
-    column_sums = stored["of_numbers"]
     if (
-        len(release.sums) != bit_sums.size + column_sums.size
-        or len(release.products) != products.size
-        or len(release.counts) != counts.size
+        stored["of_bit"].size != contents.bit_length
+        or len(release.sums) != len(weights) * len(scorer.column_of)
+        or len(release.products) != len(scorer.pairs[0])
+        or len(release.counts) != bins.length
         or bool(release.counts_sigma) != bool(release.counts)
-        or list(release.weights) != list(weights)
+        or (list(release.weights), list(release.bits)) != (list(weights), bits)
         or not (release.sums_sigma and bool(release.products_sigma) == bool(release.products))
     ):
         raise ProtocolError("its sums have the wrong shape")
-    sent = np.array(release.sums, np.int64).reshape(-1, score_count)
-    with_columns = (sent[1:] + column_sums.astype(np.int64)).astype(f"i{column_sums.itemsize}")
+    sums, products, counts = (
+        np.array(part, np.int64) for part in (release.sums, release.products, release.counts)
+    )
+    sent = contents.joined(sums.reshape(len(weights), -1), products, counts)
+    own = words.multiplied(stored["of_bit"], stored["of_numbers"])
+    sums, products, counts = contents.split(words.reduced(sent + own))
     unmasked = SumsRelease()
     unmasked.CopyFrom(release)
-    unmasked.sums[:] = np.vstack([sent[0] + bit_sums, with_columns]).ravel().tolist()
-    unmasked.products[:] = (np.array(release.products, np.int64) + products).tolist()
-    unmasked.counts[:] = (np.array(release.counts, np.int64) + counts).tolist()
+    unmasked.sums[:] = sums.ravel().tolist()
+    unmasked.products[:] = products.tolist()
+    unmasked.counts[:] = counts.tolist()
     return unmasked

@@ -12,7 +12,7 @@ from pride_party.model.arrays import Floats, Mask, Rows
 from pride_party.model.gap import Cancelled
 from pride_party.model.imputation.column_sums import ColumnSums, Covariates
 from pride_party.model.imputation.drawing import Imputer
-from pride_party.privacy.sums import ROUNDED_LIMIT
+from pride_party.privacy.coding import ROUNDED_LIMIT
 
 _ROWS_IN_ALL_PAIRS = 120_000
 """The number of pairs of imputations times the rows. With more rows, the noise counts for less

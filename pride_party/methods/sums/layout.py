@@ -15,6 +15,7 @@ from functools import partial
 
 import numpy as np
 
+from pride_party.analysis.features import is_factor
 from pride_party.analysis.outcome import loss_of
 from pride_party.analysis.selection import (
     MOST_NUMERIC_LEVELS,
@@ -32,6 +33,7 @@ from pride_party.methods.sums.messages import MOST_WEIGHT
 from pride_party.model.arrays import Floats
 from pride_party.model.objective import ResponseType
 from pride_party.model.strata import MOST_SEPARATE_STRATA, stratum_groups
+from pride_party.privacy.coding import LEAST_BITS
 from pride_protocol.choices import Missing
 from pride_protocol.spec import RunSpec
 
@@ -51,6 +53,10 @@ interaction with a peer's column rests."""
 
 _LEAST_WEIGHT = 1
 """Weight of all other columns."""
+
+BITS_BY_WEIGHT = {1: 3, 2: 4, 3: 5, 4: 5}
+"""The bits that a transfer spends on a column of each weight. For a bell-shaped column, 3 bits add
+about a tenth to the sampling variance of its sums, 4 bits 2%, and 5 bits 0.5%."""
 
 Maker = Callable[[AnalysisCells], Floats]
 
@@ -218,6 +224,18 @@ class Layout:
         counts = zip(self.terms, planned_features(self.terms), strict=True)
         of_terms = [each for term, count in counts for each in [weight(term)] * count]
         return of_terms + [TERM_WEIGHT] * exact_columns + [c.weight for _, c in self.further]
+
+    def bits(self, exact_columns: int = 0) -> list[int]:
+        """The bits of each column that has one of the `weights`.
+
+        The fewest hold an indicator exactly. They also do for a curved column, whose sums the
+        imputations heed little.
+        """
+        counts = zip(self.terms, planned_features(self.terms), strict=True)
+        are_few = [all(map(is_factor, term)) for term, count in counts for _ in range(count)]
+        are_few += [False] * exact_columns + [column.is_curved for _, column in self.further]
+        pairs = zip(self.weights(exact_columns), are_few, strict=True)
+        return [LEAST_BITS if is_few else BITS_BY_WEIGHT[weight] for weight, is_few in pairs]
 
 
 def _indicator(cells: AnalysisCells) -> Floats:

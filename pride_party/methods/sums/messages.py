@@ -1,7 +1,7 @@
-"""What a holder and a contributor agree on: the header, the messages, and a transfer's layout.
+"""What a holder and a contributor agree on: the header, and the messages of a transfer.
 
-    holder        SumsRequest   its weights, or nothing if it has its sums
-    contributor   SumsReply     the size of a word, or the release that it has stored
+    holder        SumsRequest   its weights and bits, or nothing if it has its sums
+    contributor   SumsReply     the sizes of the words, or the release that it has stored
     both                        the multiplication with the bit, and then with the rounded columns
     holder        STORED        its masked sums are on disk
     contributor   SumsRelease   its noise less its masks, once that is on disk
@@ -11,20 +11,16 @@ starts again with new keys. After that it only ever sends that same message.
 """
 
 import hashlib
-from collections.abc import Sequence
 from typing import TypeVar
 
-import numpy as np
 from google.protobuf.message import DecodeError
 
 from pride_party.methods.interface.exchange import PeerLink
 from pride_party.methods.interface.storage import FollowUp
 from pride_party.oblivious.base import ProtocolError
-from pride_party.oblivious.multiplication import Shape
 from pride_party.privacy.cohort_counts import CohortBins
 from pride_party.privacy.marginals import FARTHEST_POINT
-from pride_party.privacy.scores import Integers
-from pride_party.privacy.sums import BITS, CategoricalScoring, NumericScoring, RowScorer
+from pride_party.privacy.sums import CategoricalScoring, NumericScoring, RowScorer
 from pride_protocol.plan import Plan
 from pride_protocol.shapes import MOST_SUMS_FEATURES
 from pride_protocol.v1.peer_pb2 import Marginal, SketchHeader, SumsRelease, SumsReply, SumsRequest
@@ -100,21 +96,6 @@ def are_valid_marginals(header: SketchHeader) -> bool:
     )
 
 
-def transfer_shapes(
-    rows: int, scorer: RowScorer, bins: CohortBins, weights: Sequence[int], word_bytes: int
-) -> tuple[Shape, Shape]:
-    """The shape of the multiplication with the holder's bit, and of that with its columns."""
-    scores = len(scorer.column_of)
-    products = len(scorer.pairs[0])
-    with_bit = Shape(rows, columns=1, bits=1, length=scores + products + bins.length, word_bytes=8)
-    return with_bit, Shape(rows, len(weights) - 1, BITS, scores, word_bytes)
-
-
-def split_bit_sums(sums: Integers, scorer: RowScorer) -> list[Integers]:
-    """The `sums` with the holder's bit, as those of the scores, of their products, and of bins."""
-    return np.split(sums, np.cumsum([len(scorer.column_of), len(scorer.pairs[0])]))
-
-
 def transfer_context(
     run_id: str, holder: str, contributor: str, request: SumsRequest, reply: SumsReply
 ) -> bytes:
@@ -124,6 +105,8 @@ def transfer_context(
     """
     names = f"{run_id} {holder} {contributor} ".encode()
     layout = bytes([reply.word_bytes, *request.weights])
+    if reply.word_bits:  # No weight is 0, and no column has 0 bits.
+        layout += bytes([0, *request.bits, 0]) + reply.word_bits
     return hashlib.blake2b(
         names + request.nonce + reply.nonce + layout, person=b"pride sums v1"
     ).digest()

@@ -8,14 +8,16 @@ from functools import cached_property, partial
 import numpy as np
 from numpy.typing import NDArray
 
+from pride_party.methods.sums.coarsening import coarsening_variances
 from pride_party.methods.sums.columns import categorical_column, numeric_column
 from pride_party.methods.sums.messages import scorer_of
 from pride_party.methods.sums.request import Request, sketch_range
 from pride_party.model.arrays import Floats
 from pride_party.model.imputation.column_sums import ColumnSums
 from pride_party.privacy import sums
+from pride_party.privacy.coding import ROUNDED_LIMIT, Coding, largest_value
 from pride_protocol.spec import RunSpec
-from pride_protocol.v1.peer_pb2 import Marginal, SketchHeader, SumsRelease
+from pride_protocol.v1.peer_pb2 import SketchHeader, SumsRelease
 
 _WINDOW_ERROR = 0.05
 """Relative error of a covariance that comes through a sketch. The sketch clips each column to a
@@ -109,9 +111,8 @@ class PeerSums:
 
     @property
     def _steps(self) -> Floats:
-        return np.asarray(
-            sums.ROUNDED_LIMIT * sums.SCORE_STEPS * np.array(self.release.weights), float
-        )
+        coding = Coding(self.release.weights, self.release.bits)
+        return np.array([sums.SCORE_STEPS * scale for scale in coding.scales], float)
 
 
 @dataclass(frozen=True, repr=False)
@@ -133,7 +134,9 @@ def peer_columns(held: HeldSums) -> list[ColumnSums]:
     for peer in held.peers.values():
         scorer = peer.scorer
         found = [peer.sums[:first]]
-        variances = [np.outer(peer.errors[:first] ** 2, np.ones(len(scorer.column_of)))]
+        coarsening = np.r_[0, coarsening_variances(held.request.rounded, peer.release.bits)]
+        of_scores = _score_variances(peer, int(held.request.fitted.sum()))
+        variances = [peer.errors[:first, None] ** 2 + np.outer(coarsening, of_scores)]
         start = first
         for other in earlier:
             part = slice(start, start + other.sketch.shape[1])
@@ -175,28 +178,28 @@ def _products_across(
     reach = sketch_range(earlier.header.sigma)
     means = later.sums[0] / rows
     rounded = request.with_sketches([(earlier.sketch, earlier.header.sigma)]).rounded[:, -width:]
-    totals = rounded.sum(axis=0, dtype=float) * reach / sums.ROUNDED_LIMIT
+    totals = rounded.sum(axis=0, dtype=float) * reach / ROUNDED_LIMIT
     slopes = np.array(earlier.header.slopes)[:, None]
     covariances = (later.sums[part] * reach - np.outer(totals, means)) / slopes
     products[earlier.sketched] = covariances + np.outer(earlier.sums[0, earlier.sketched], means)
     # A linear score's variance sets what the sketch's noise adds to a product with it.
-    score_variances = np.concatenate(
-        [
-            _linear_score_variances(marginal, means[later.scorer.column_of == place])
-            for place, marginal in enumerate(later.header.marginals)
-        ]
-    )
+    score_variances = _score_variances(later, rows)[later.scorer.linear]
+    bits = later.release.bits[part.start - 1 : part.start]
+    coarsening = sum((reach / largest_value(each)) ** 2 / 6 for each in bits)
     from_sums = (later.errors[part.start] * reach) ** 2
-    from_sketch = earlier.header.sigma**2 * rows * score_variances
+    from_sketch = (earlier.header.sigma**2 + coarsening) * rows * score_variances
     variances[np.ix_(earlier.sketched, later.scorer.linear)] = (from_sums + from_sketch) / slopes**2
     variances[earlier.sketched] += (_WINDOW_ERROR * covariances) ** 2
     return products, variances
 
 
-def _linear_score_variances(marginal: Marginal, means: Floats) -> Floats:
-    """The variances of a column's linear scores, given the `means` of all its scores."""
-    if marginal.levels > 2:
-        squares = np.sqrt(2) * means
-    else:  # The square of a missing value's indicator is that indicator.
-        squares = np.r_[means[-1] / sums.SQUARE_WEIGHT, means[1:-1]]
-    return np.asarray(np.clip(squares - means[: len(squares)] ** 2, 0.01, 1))
+def _score_variances(peer: PeerSums, rows: int) -> Floats:
+    """The variance of each of the `peer`'s scores in the fitted `rows`, or for a square a bound."""
+    means = peer.sums[0] / max(rows, 1)
+    # A score that is 0 or its largest value has this mean square, and no other has more.
+    squares = means * peer.scorer.largest / sums.SCORE_STEPS
+    for place, marginal in enumerate(peer.header.marginals):
+        if marginal.levels <= 2:
+            own = np.flatnonzero(peer.scorer.column_of == place)
+            squares[own[0]] = means[own[-1]] / sums.SQUARE_WEIGHT
+    return np.asarray(np.clip(squares - means**2, 0.01, 1))

@@ -15,11 +15,12 @@ from typing import Self, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from pride_party.analysis.outcome import loss_of
 from pride_party.config import Dataset
 from pride_party.data.alignment import Alignment
 from pride_party.data.table import DataError, Table
 from pride_party.methods.sums.analysis_cells import AnalysisCells
-from pride_party.methods.sums.layout import BIT_WEIGHT, RESIDUAL_WEIGHT, Layout
+from pride_party.methods.sums.layout import BIT_WEIGHT, BITS_BY_WEIGHT, RESIDUAL_WEIGHT, Layout
 from pride_party.methods.sums.planned_columns import planned_table
 from pride_party.methods.sums.rounding import Excess, Rounded, rounded_columns, to_bits
 from pride_party.model.arrays import Floats, Mask, Rows
@@ -54,6 +55,8 @@ class Request:
     """What the `rounded` columns have lost. A request that an earlier version stored has none."""
     is_curved: Sequence[bool] = ()
     """Whether each rounded column is a function of earlier ones."""
+    bits: Sequence[int] = ()
+    """The bits to spend on each rounded column. An earlier version's request has none."""
 
     def to_bytes(self) -> bytes:
         """The request in the form in which it is stored."""
@@ -65,6 +68,7 @@ class Request:
             numbers=self.rounded,
             weights=self.weights,
             is_curved=self.is_curved,
+            bits=np.array(self.bits, int),
             analyses=np.array([number for number, _, _ in marks], int),
             names=np.array([name for _, name, _ in marks], str),
             marks=np.array([mark for _, _, mark in marks]),
@@ -98,6 +102,7 @@ class Request:
                 str(stored.get("fault", "")),
                 stored.get("excess"),
                 stored.get("is_curved", after_residual).tolist(),
+                stored.get("bits", np.array([])).tolist(),
             )
 
     def __getitem__(self, rows: Rows) -> Self:
@@ -111,13 +116,22 @@ class Request:
             to_bits(values / sketch_range(sigma)) * self.fitted[:, None]
             for values, sigma in sketches
         ]
-        weights = self.weights + [_SKETCH_WEIGHT] * sum(each.shape[1] for each in extra)
-        return replace(self, rounded=np.hstack([self.rounded, *extra]), weights=weights)
+        count = sum(each.shape[1] for each in extra)
+        return replace(
+            self,
+            rounded=np.hstack([self.rounded, *extra]),
+            weights=self.weights + [_SKETCH_WEIGHT] * count,
+            bits=self.bits and [*self.bits, *[BITS_BY_WEIGHT[_SKETCH_WEIGHT]] * count],
+        )
 
 
-def seconds_for_request(rows: int, columns: int) -> float:
-    """A time well above what making a request of this shape takes on a slow machine."""
-    return 0.1 + rows * columns * (1 + columns / 50) * 1e-6
+def seconds_for_request(rows: int, columns: int, spec: RunSpec) -> float:
+    """A time well above what making a request of this shape takes on a slow machine.
+
+    About half of the work is the rough fits, which under least squares take a single step.
+    """
+    is_quick = all(loss_of(analysis).is_quadratic for analysis in spec.analyses)
+    return 0.1 + rows * columns * (1 + columns / 50) * (5e-7 if is_quick else 1e-6)
 
 
 def sketch_range(sigma: float) -> float:
@@ -142,6 +156,7 @@ def make_request(
         [BIT_WEIGHT, *weights],
         fingerprints=[],
         is_curved=[False] * (len(weights) - len(is_curved)) + is_curved,
+        bits=layout.bits(len(sketched)),
     )
     try:
         return _filled_request(blank, shared, layout, sketched, party, dataset)

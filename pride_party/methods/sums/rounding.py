@@ -4,10 +4,11 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from numba import njit
 from numpy.typing import NDArray
 
 from pride_party.model.arrays import Floats, Mask
-from pride_party.privacy.sums import ROUNDED_LIMIT
+from pride_party.privacy.coding import ROUNDED_LIMIT
 from pride_protocol.forecast import MODERATE_CORRELATION
 
 Rounded = NDArray[np.int8]
@@ -16,6 +17,9 @@ Rounded = NDArray[np.int8]
 Excess = NDArray[np.float16]
 """What clipping and rounding have taken off rounded columns, on their scale from −1 to 1. Each
 amount d is kept as ±log(1 + |d|), so that no far value can dominate an imputation."""
+
+LARGEST_ROUNDED = ROUNDED_LIMIT - 1
+"""The magnitude at both ends of a holder's own column, which any coding then holds exactly."""
 
 _LEAST_NEW_VARIANCE = 0.1
 """The share of a column's variance that earlier columns must leave unexplained. A column with less
@@ -38,8 +42,8 @@ def rounded_columns(
     `noise` is the noise multiplier times the norm of all weights, the bit's included.
     """
     count = max(int(fitted.sum()), 1)
-    rounded = np.empty((len(fitted), len(columns)), np.int8)
-    excess = np.empty(rounded.shape, np.float16)
+    rounded = np.empty((len(fitted), len(columns)), np.int8, "F")
+    excess = np.empty(rounded.shape, np.float16, "F")
     done = np.empty(rounded.shape, np.float32, "F")
     gram = 1e-4 * count * np.eye(len(columns))
     for place, (column, weight) in enumerate(zip(columns, weights, strict=True)):
@@ -50,7 +54,7 @@ def rounded_columns(
         is_explained = remainder @ remainder < _LEAST_NEW_VARIANCE * count
         chosen = np.where(is_explained, standardized(remainder, fitted), whole)
         scaled = _scaled(chosen, fitted, _COLUMN_NOISE_FACTOR * noise / weight)
-        rounded[:, place] = to_bits(scaled)
+        rounded[:, place] = _to_own_bits(scaled)
         lost = scaled - rounded[:, place] / ROUNDED_LIMIT
         excess[:, place] = np.copysign(np.log1p(np.abs(lost)), lost)
         done[:, place] = standardized(rounded[:, place], fitted)
@@ -78,21 +82,37 @@ def _scaled(column: Floats, fitted: Mask, noise: float) -> Floats:
     lowest = column.min()
     highest = column.max()
 
-    def scaled(reach: float) -> Floats:
+    def line(reach: float) -> tuple[float, float]:
+        """The slope and the constant that take the clipped range to the largest rounded values."""
         low, high = max(lowest, -reach), min(highest, reach)
-        return np.asarray(
-            ((column - low) / ((high - low) or 1) * (2 - 1 / ROUNDED_LIMIT) - 1) * fitted
-        )
+        slope = 2 * LARGEST_ROUNDED / ((high - low) or 1)
+        return slope, -LARGEST_ROUNDED - slope * low
 
     def squared_error(reach: float) -> float:
-        values = to_bits(scaled(reach)) / ROUNDED_LIMIT
-        variance = max(values @ values / count - (values.sum() / count) ** 2, 1e-12)
-        lost = 1 - (values @ column / count) ** 2 / variance
+        total, squares, products = _rounded_sums(column, fitted, *line(reach))
+        variance = max((squares / count - (total / count) ** 2) / ROUNDED_LIMIT**2, 1e-12)
+        lost = 1 - (products / ROUNDED_LIMIT / count) ** 2 / variance
         return float(
             (noise / count) ** 2 / variance + (MODERATE_CORRELATION * lost) ** 2 + lost / count
         )
 
-    return scaled(min(_CLIPPING_LIMITS, key=squared_error))
+    slope, constant = line(min(_CLIPPING_LIMITS, key=squared_error))
+    return np.asarray((column * (slope / ROUNDED_LIMIT) + constant / ROUNDED_LIMIT) * fitted)
+
+
+@njit(cache=True, nogil=True, fastmath={"reassoc", "nsz", "contract"})
+def _rounded_sums(
+    column: Floats, fitted: Mask, slope: float, constant: float
+) -> tuple[float, float, float]:
+    """The sums of a `column`'s rounded values, of their squares, and of their products with it."""
+    total = squares = products = 0.0
+    for i in range(len(column)):
+        clipped = min(max(slope * column[i] + constant, -LARGEST_ROUNDED), LARGEST_ROUNDED)
+        value = np.rint(clipped) * fitted[i]
+        total += value
+        squares += value * value
+        products += value * column[i]
+    return total, squares, products
 
 
 def to_bits(values: NDArray[np.floating]) -> Rounded:
@@ -100,3 +120,7 @@ def to_bits(values: NDArray[np.floating]) -> Rounded:
     return np.asarray(
         np.clip(np.rint(values * ROUNDED_LIMIT), -ROUNDED_LIMIT, ROUNDED_LIMIT - 1), np.int8
     )
+
+
+def _to_own_bits(values: Floats) -> Rounded:
+    return to_bits(values).clip(min=-LARGEST_ROUNDED)

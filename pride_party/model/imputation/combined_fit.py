@@ -11,6 +11,7 @@ The estimate is the mean over the imputations, which come in pairs. Its variance
 """
 
 from collections.abc import Sequence
+from weakref import proxy
 
 import numpy as np
 
@@ -51,9 +52,10 @@ class ImputedModel(Model):
         self._clipped_shares = clipped_shares
         self._overlaps = overlaps
         super().__init__(features, draws[0], objective, cancelled=cancelled, overwrite=True)
-        # The features are standardized by now, so the other draws' models share them.
+        # The features are standardized by now, so the other draws' models share them. A strong
+        # reference back to this one would keep all of them in memory until a collection.
         self._others = [
-            Model(features, draw, objective, cancelled=cancelled, overwrite=True)
+            Model(features, draw, objective, cancelled=cancelled, overwrite=True, like=proxy(self))
             for draw in draws[1:]
         ]
 

@@ -71,6 +71,9 @@ _MOST_LOGIT_STEPS = 50
 _MOST_LOGIT_HALVINGS = 20
 """Most halvings of a step in the line search, which leave about 10⁻⁶ of it."""
 
+_SAMPLE_FACTOR = 500
+"""The c in the √(c · rows) rows whose Hessian guides a fit at first. Only speed rests on it."""
+
 _LOGIT_TOLERANCE = 0.5
 """Squared Newton decrement below which a logit's fit ends. Its sums are then missed by under
 one sampling error, which each draw corrects."""
@@ -156,18 +159,13 @@ class Logit:
         steadying = self._ridge - np.diag(self._shrinkage)
         aim = self._released + shift + steadying @ self._weights
         uniforms = random.random(len(covariates) + len(column.counts), np.float32)
-        scores = column.scores.astype(np.float32)
 
         def attempt(odds_of: Callable[[Floats], Odds], weights: Floats) -> _Try:
-            values = odds_of(weights).draw(uniforms, column.is_numeric)
-            counts = np.bincount(values, minlength=len(scores))
-            totals = np.r_[counts, (covariates.T @ scores.take(values, axis=0)).ravel()][
-                self._known
-            ]
-            return _Try(values, weights, aim - totals - self._ridge @ weights)
+            values, totals = odds_of(weights).draw(uniforms, column, covariates)
+            return _Try(values, weights, aim - totals[self._known] - self._ridge @ weights)
 
         def curvature_at(weights: Floats) -> _Curvature:
-            hessian = extended_odds(weights).moments(covariates, column)[1]
+            hessian = extended_odds(weights).covariance(covariates, column)
             return self._inverted(self._known_part(hessian))
 
         extended_odds = partial(self._odds, extended, column.scores + extension * column.excess)
@@ -181,7 +179,7 @@ class Logit:
         lacking = missed - self._shrinkage * (curvature.exact @ missed)
         # A calibration is linear, so it must not make up for a large miss.
         lacking /= max(curvature.distance(best) / (_FAILED_MISS * self._close), 1)
-        return best.values, self._all(lacking)[len(scores) :].reshape(column.sums.shape)
+        return best.values, self._all(lacking)[len(column.counts) :].reshape(column.sums.shape)
 
     def _corrected(
         self,
@@ -215,28 +213,39 @@ class Logit:
         return best, curvature
 
     def _fit(self, covariates: Covariates, released: Floats) -> tuple[Floats, Floats]:
-        """The weights for these `released` counts and sums, and the Hessian there."""
-        known = self._known
-        scores = self._column.scores
+        """The weights for these `released` counts and sums, and the Hessian there.
 
-        def objective(weights: Floats) -> float:
-            aim = released - self._ridge @ weights / 2
-            return self._odds(covariates, scores, weights).log_partition() - float(weights @ aim)
+        The Hessian of a sample of the rows guides the steps, for as long as they go well with it.
+        """
+        column = self._column
 
+        def objective(weights: Floats) -> tuple[float, Floats]:
+            """Its value, and what the means miss of the counts and sums."""
+            value, means = self._odds(covariates, column.scores, weights).log_partition(column)
+            pull = self._ridge @ weights
+            return value - weights @ (released - pull / 2), released - means[self._known] - pull
+
+        def hessian_of(rows: Covariates, weights: Floats) -> Floats:
+            found = self._odds(rows, column.scores, weights).covariance(rows, column)
+            return self._known_part(found * (len(covariates) / len(rows)))
+
+        stride = int(len(covariates) / np.sqrt(_SAMPLE_FACTOR * len(covariates)))
+        rows = np.asfortranarray(covariates[::stride]) if stride > 2 else covariates
         weights = np.zeros(len(self._released))
-        value = objective(weights)
+        value, missed = objective(weights)
+        decrement = np.inf
         for _ in range(_MOST_LOGIT_STEPS):
-            totals, hessian = self._odds(covariates, scores, weights).moments(
-                covariates, self._column
-            )
-            missed = released - totals[known] - self._ridge @ weights
-            hessian = self._known_part(hessian)
-            step = np.linalg.solve(hessian + self._ridge, missed)
-            if step @ missed < _LOGIT_TOLERANCE or self._cancelled():
+            step = np.linalg.solve((hessian := hessian_of(rows, weights)) + self._ridge, missed)
+            is_slow = step @ missed > max(_SLOW_PROGRESS * decrement, _LOGIT_TOLERANCE)
+            if rows is not covariates and (is_slow or step @ missed < _LOGIT_TOLERANCE):
+                rows = covariates
+                continue
+            if (decrement := float(step @ missed)) < _LOGIT_TOLERANCE or self._cancelled():
                 break
             before = value
             for size in 0.5 ** np.arange(_MOST_LOGIT_HALVINGS):
-                if (value := objective(weights + size * step)) <= before:
+                value, missed = objective(weights + size * step)
+                if value <= before:
                     break
             weights = weights + size * step
         return weights, hessian
@@ -255,9 +264,12 @@ class Logit:
     def _odds(self, covariates: Covariates, scores: Floats, weights: Floats) -> Odds:
         counts = self._column.counts
         constants, thetas = np.split(self._all(weights), [len(counts)])
-        slopes = scores @ thetas.reshape(self._column.sums.shape).T
-        slopes[:, 0] += np.log(counts / counts.sum()) + constants
-        return Odds(slopes.astype(np.float32), covariates)
+        # The first covariate is 1, so a further score with the slope 1 there holds the constants.
+        scores = np.column_stack([scores, np.log(counts / counts.sum()) + constants])
+        slopes = np.vstack(
+            [thetas.reshape(self._column.sums.shape).T, np.eye(1, covariates.shape[1])]
+        )
+        return Odds(scores.astype(np.float32), slopes.astype(np.float32), covariates)
 
     def _all(self, known: Floats) -> Floats:
         """A value for each count and sum, from those for the `known` ones. The others get 0."""
