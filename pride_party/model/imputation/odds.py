@@ -12,9 +12,11 @@ from pride_party.model.arrays import Floats
 from pride_party.model.imputation.column_sums import ColumnSums, Covariates
 from pride_party.model.threads import Made, in_threads
 
-_LOGIT_PIECE_ROWS = 2**12
-"""Rows that are processed at a time, so that their probabilities stay in the processor's cache."""
+_PIECE_CELLS = 2**16
+"""Odds that are processed at a time, so that they stay in the processor's cache."""
 
+_PIECE_ROWS = 512, 8192
+"""The fewest and the most rows in a piece."""
 
 _LEAST_LOG_ODDS = np.float32(-30)
 """Floor of a value's log odds, measured from the row's largest. Subnormal products are slow."""
@@ -40,12 +42,12 @@ class Odds:
 
     def _by_shares(self, work: Callable[[Iterator[Piece]], Made]) -> list[Made]:
         """What the `work` makes of the pieces of each share of the rows, on several threads."""
-        starts = range(0, len(self.covariates), _LOGIT_PIECE_ROWS)
-        shares = [starts[first::_MOST_SHARES] for first in range(min(_MOST_SHARES, len(starts)))]
+        size = int(np.clip(_PIECE_CELLS // len(self.scores), *_PIECE_ROWS))
+        pieces = [slice(start, start + size) for start in range(0, len(self.covariates), size)]
+        shares = [pieces[first::_MOST_SHARES] for first in range(min(_MOST_SHARES, len(pieces)))]
         return in_threads(lambda some: work(map(self._piece, some)), shares)
 
-    def _piece(self, start: int) -> Piece:
-        rows = slice(start, start + _LOGIT_PIECE_ROWS)
+    def _piece(self, rows: slice) -> Piece:
         odds = self.scores @ (self.slopes @ self.covariates[rows].T)
         return rows, odds, _exponentiate(odds)
 
