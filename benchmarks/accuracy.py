@@ -1,4 +1,4 @@
-"""The tables of docs/accuracy.md. Name the ones to make, or none for all."""
+"""The tables of benchmarks/README.md. Name the ones to make, or none for all."""
 
 import sys
 from dataclasses import replace

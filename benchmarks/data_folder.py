@@ -1,4 +1,4 @@
-"""The folder of public data that the user names. docs/accuracy.md says what goes in it."""
+"""The folder of public data that the user names. benchmarks/README.md says what goes in it."""
 
 import os
 from pathlib import Path

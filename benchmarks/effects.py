@@ -1,4 +1,4 @@
-"""The tables of docs/accuracy.md that set one effect against the pooled fit, or the truth."""
+"""The tables of benchmarks/README.md that set one effect against the pooled fit, or the truth."""
 
 from functools import partial
 

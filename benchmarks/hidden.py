@@ -1,4 +1,4 @@
-"""The tables of docs/accuracy.md on hidden members: a hidden cohort, and a hidden registry."""
+"""The tables of benchmarks/README.md on hidden members: a hidden cohort, and a hidden registry."""
 
 from dataclasses import replace
 from itertools import product

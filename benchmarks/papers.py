@@ -1,4 +1,4 @@
-"""The tables of docs/accuracy.md on subgroups, designs, the baseline table and plans."""
+"""The tables of benchmarks/README.md on subgroups, designs, the baseline table and plans."""
 
 from dataclasses import replace
 from functools import partial

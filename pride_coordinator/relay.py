@@ -2,6 +2,10 @@
 
 Inside is the pair's own TLS. The relay never dials, and stores nothing. It reads a part only once
 it has passed on the one before, so gRPC's flow control holds back a sender whose receiver is slow.
+
+The caller opens the RPC `Relay` with the run and its peer's name. The coordinator checks that the
+run is under way and that this pair needs the relay, and sends the peer a ticket on its control
+stream. The peer checks the same, and opens `Relay` with that ticket.
 """
 
 import asyncio

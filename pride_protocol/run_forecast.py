@@ -45,7 +45,12 @@ def _cases(status: RunStatus) -> list[_Case]:
 
 
 def forecast_json(status: RunStatus) -> list[dict[str, object]] | None:
-    """What each protected method would give, if the run was a local one."""
+    """What each protected method would give, if the run was a local one.
+
+    `width` is the multiple of pooling's interval, or None if there will be no interval.
+    `least_epsilon` is the method's smallest ε up to 20 for the verdict "adjusted", if there is one.
+    With hidden members, sums also have their `bytes`, and their `seconds` on two cores.
+    """
     return [
         {
             "method": case.forecast.spec.method,

@@ -8,6 +8,14 @@ lists, compares them at the end, and tells each party which places of its own li
 The last spoke is the first to blind the hub's list, and shuffles it. At the end it undoes the
 shuffle for the shared places alone. So the hub cannot tell which of its items only some others
 hold. It does learn how many.
+
+With m spokes, the messages are:
+
+    each spoke   its items, hashed onto Curve25519, blinded and sorted
+    hub, spoke   for s from 1 to m, the list of party (j + s) mod (m + 1) to spoke j, which returns
+                 it blinded. It keeps its order, except that spoke m shuffles the hub's list
+    hub          to each spoke, a mask over that spoke's list, with one byte for each item
+    hub, spoke   the mask over the shuffled list to spoke m, which returns it in the hub's order
 """
 
 import asyncio

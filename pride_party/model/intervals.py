@@ -38,7 +38,7 @@ _SHAPE_ERROR = 0.03
 """Error of a standardized coefficient, as a share of the variance that a peer's features add to the
 linear predictor. It arises under any loss but the squared one, because reconstructed columns
 have the features' moments but not the shape of their distribution. The value is the largest
-share seen in the studies of docs/accuracy.md."""
+share seen in the studies of benchmarks/README.md."""
 
 
 @dataclass(frozen=True, repr=False)

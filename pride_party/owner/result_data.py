@@ -128,7 +128,29 @@ def effect_rows(result: wire.GetCoefficientsResponse) -> list[Row]:
 
 
 def result_json(result: wire.GetCoefficientsResponse) -> dict[str, object]:
-    """The object that `coefficients --json` prints."""
+    """The object that `coefficients --json` prints. A figure that is not known is null.
+
+    The fit's fields are those of `Fit` in owner.proto, which explains each, with `lambda` for its
+    `penalty`. A party that is no holder has null `coefficients`, and none of the other fields of a
+    fit. The further fields are:
+
+        run_id, asker, asked_by, purpose, reference
+                     the run, the site and the person who asked, and why. `asker` is null if the
+                     operator asked
+        rows         the number of shared rows, or the site's whole list if a peer is hidden
+        effect       the coefficients that --effect asked for
+        peers        each peer's `features`, their `coefficients`, and under `missing` each
+                     `column` with its noisy `share` of missing values
+        subgroups    for each `by`, its `peer`, `p_interaction` and `levels`, or an `error`. A
+                     number at its quartiles has no `rows`, and has the coefficients `per_unit`
+        baseline     a row for each `feature` and `group`. `peer` is null for the site's own
+        analyses     each further analysis's `name`, `parameters` and fit, or its `error`
+        parameters   the options of this fit, with what each of `also` changes
+        notes        how many rows matched, what was mended in the file, and the columns that were
+                     left out or have a unit. Without a fit, also the warnings about the columns
+        release      what the site sent, in the `form` sums, sketch or kernel. Without noise,
+                     `sigma` is 0 and the terms of the guarantee are null
+    """
     shown: dict[str, object] = {"rows": result.run.rows, "coefficients": None}
     if result.HasField("fit"):
         further = zip(result.fit.analyses, further_results(result), strict=True)

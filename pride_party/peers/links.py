@@ -2,6 +2,9 @@
 
 A protocol on top sees only `send` and `receive`. Which side dials follows from the plan. Each link
 is in the audit log, and each message passes the site's policy before it leaves.
+
+The side that is dialled waits without a limit of its own, since its peer may be reading a large
+file. A caller that cannot get through tells the coordinator.
 """
 
 import asyncio

@@ -1,4 +1,18 @@
-"""The match round: which rows all parties share, and whether their responses agree."""
+"""The match round: which rows all parties share, and whether their responses agree.
+
+Up to five private intersections run on the links between the hub and the other members. Each has
+new keys, and is salted with the run's ID and its purpose. They compare:
+
+1. A digest of each party's sorted IDs and its rules for them. If all are equal, every ID is shared.
+2. Otherwise, the token of a kept match, if every member can keep one. If all tokens are equal, that
+   match serves again. Every member knows the token already, so this step tests no guess at an ID.
+3. Otherwise, the rules alone, which must be equal.
+4. Then the IDs. Each party keeps the outcome for later runs with the same members and keys.
+5. If there are several holders, a digest of the response. Any other member sends an empty list. So
+   does a holder without `compare_responses`, and the hub then answers that all digests are equal.
+
+A run with hidden members takes step 3 and then the one-sided match, and keeps nothing.
+"""
 
 import asyncio
 import hashlib

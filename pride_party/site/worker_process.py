@@ -1,7 +1,11 @@
 """The process in which a site solves and refits, at the lowest priority.
 
 The daemon sends each piece of work as a parcel, with a socket of its own. The outcome goes back on
-that socket, and closing it stops the work. The process ends when its daemon does.
+that socket, and closing it stops the work. The process ends when its daemon does. If it dies
+earlier, the next solve starts a new one.
+
+The worker reads the releases itself, and for a refit also the data file. It never opens the
+database: it leaves a run's result in `solved/`, and the daemon takes that in when the owner asks.
 """
 
 import os

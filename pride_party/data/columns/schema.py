@@ -3,6 +3,9 @@
 The schema decides the shape of every sketch, so it is read once and stored, with the other guesses
 about the file. A later file is read by the stored schema or not at all. Otherwise one changed cell
 could change that shape, or the values of other cells.
+
+A later file's header is the first line that names the stored columns, and that line also gives the
+separator. The owner's settings go before a byte-order mark, and that before the stored encoding.
 """
 
 import json

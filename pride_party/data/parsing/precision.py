@@ -1,4 +1,9 @@
-"""Numbers that a file keeps with few binary digits, read as the decimals that were typed."""
+"""Numbers that a file keeps with few binary digits, read as the decimals that were typed.
+
+These are Stata's `float`, Parquet's float32 and SAS's numbers of fewer than eight bytes. Reading
+them so makes a stored 5.7 equal to the 5.7 of a test or a level. A Parquet file that stays on disk
+keeps its float32 values, since it is only sketched.
+"""
 
 import math
 from dataclasses import dataclass
