@@ -90,7 +90,7 @@ def enroll(
 def remove(name: Annotated[str, Argument(metavar="NAME")], config: Config = _CONFIG) -> None:
     """Shut a party out, at the coordinator and at its peers."""
     _ask(config, lambda operator: operator.remove(name))
-    print(f"Removed {name}. It keeps the sketches that it has already received.")
+    print(f"Removed {name}. It keeps the releases that it has already received.")
 
 
 @app.command()
@@ -133,7 +133,7 @@ def run(
 
 @app.command()
 def resume(run_id: RunId, config: Config = _CONFIG, as_json: JsonFlag = False) -> None:
-    """Take up a run that failed after its release, from the stored sketches and at no new cost."""
+    """Take up a run that failed after its match, from the stored releases and at no new cost."""
     with run_status.progress() as show:
         ended = _ask(config, lambda operator: operator.resume(run_id, show))
     _conclude(ended, as_json)

@@ -61,7 +61,7 @@ def run(
         list[str] | None,
         Option(
             metavar="COLUMN=VALUE",
-            help="For a hidden party without the response: what a person has whom it lacks.",
+            help="For a hidden contributor: what a person has whom it lacks.",
         ),
     ] = None,
     settings: Annotated[

@@ -72,7 +72,7 @@ _MESSAGES_BY_CODE = {
     f"Check that their ID columns hold the same kind of ID. {_ASK}",
     wire.ERROR_CODE_ID_RULES_DIFFER: "The parties compare IDs in different ways. Their owners must "
     "agree on `ignore_id_case` and `ignore_id_zeros`.",
-    wire.ERROR_CODE_RESPONSES_DIFFER: 'The parties that hold "{response}" have different values '
+    wire.ERROR_CODE_RESPONSES_DIFFER: 'The holders of "{response}" have different values '
     "for it. Bring their files in line, or list it as a response at one site only.",
     wire.ERROR_CODE_OFFLINE: "{party} is offline. Ask its owner to start `pride-party serve`, "
     "or name the other parties with --parties.",

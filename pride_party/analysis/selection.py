@@ -168,9 +168,7 @@ def columns_released(selection: Selection, method: Method) -> tuple[Column, ...]
     parts = [part for term in selection for part in term]
     allowed = method.rules.functions
     if len(parts) > len(selection) or {part.function for part in parts} - {None, *allowed}:
-        detail = (
-            f"A party that releases can only have names, patterns and {'() or '.join(allowed)}()."
-        )
+        detail = f"A contributor can only have names, patterns and {'() or '.join(allowed)}()."
         raise RoundError(wire.ERROR_CODE_UNSUITABLE_TERM, detail)
     if twice := [name for name, n in Counter(p.column.name for p in parts).items() if n > 1]:
         raise RoundError(

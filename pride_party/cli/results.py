@@ -86,7 +86,7 @@ def refit(
     table: Which = None,
     **question: Any,
 ) -> None:
-    """Fit again on a run's sketches, at no cost in privacy. The run's own result is kept."""
+    """Fit again on a run's releases, at no cost in privacy. The run's own result is kept."""
     request = refit_request(
         run_id, penalty, loss, response, solver, plan=plan, file=file, **question
     )

@@ -121,7 +121,7 @@ class OwnerServicer(OwnerServiceServicer):
         if (reason := _NO_RESULT.get(run.state)) and (solved or run.round != run_pb2.ROUND_SOLVE):
             message = reason.format(run=run_id, round=round_name(run.round), error=run.error)
             if (run.state, run.round) == (run_pb2.RUN_STATE_CANCELLED, run_pb2.ROUND_SOLVE):
-                message += f" Its sketches can still be fitted: pride-party refit {run_id} --help"
+                message += f" Its releases can still be fitted: pride-party refit {run_id} --help"
             raise RefusalError(message, grpc.StatusCode.FAILED_PRECONDITION)
         return wire.GetCoefficientsResponse(
             run=run, fit=self._store.fit(run_id), release=self._store.release(run_id)

@@ -38,7 +38,7 @@ class PeerServicer(PeerServiceServicer):
     async def FetchSketch(self, request: wire.FetchSketchRequest, context: Context) -> None:
         async with self._member_of(request.run_id, context) as (rounds, peer):
             if peer not in rounds.plan.receivers_of(rounds.me):
-                raise RefusalError("Only a party that holds the run's response gets its sketches.")
+                raise RefusalError("Only a holder of the run's response gets its releases.")
             store = self._site.store
             async for part in sketch_parts(store, request.run_id, peer.name, request.offset):
                 await context.write(wire.FetchSketchResponse(part=part))
@@ -49,7 +49,7 @@ class PeerServicer(PeerServiceServicer):
         first = await asyncio.wait_for(anext(requests, wire.DeliverSketchRequest()), CALL_SECONDS)
         async with self._member_of(first.run_id, context) as (rounds, peer):
             if (download := rounds.downloads.get(peer.name)) is None:
-                raise RefusalError("This party expects no sketch from you in this run.")
+                raise RefusalError("This party expects no release from you in this run.")
             async with download.taking_delivery():
                 await context.write(wire.DeliverSketchResponse(offset=download.offset))
                 try:

@@ -165,7 +165,7 @@ async def _reach(peer: Member, credentials: Credentials, config: PartyConfig) ->
         return Finding(
             subject,
             False,
-            "It only dials out. So does this party, so no sketch can pass between them. Set "
+            "It only dials out. So does this party, so no release can pass between them. Set "
             "`listen` at one site, or `relay = true` at both and at the coordinator.",
         )
     proxy = config.proxy_for(peer.address)

@@ -29,7 +29,7 @@ async def sketch_parts(
     """
     release = store.sent(run_id)
     if release is None or offset > size_of(release.header):
-        raise RefusalError("This party has released no such sketch.")
+        raise RefusalError("This party has made no such release.")
     detail = f"{size_of(release.header) - offset} bytes" + (
         f", from byte {offset}" if offset else ""
     )

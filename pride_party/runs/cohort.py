@@ -160,7 +160,7 @@ class Matcher:
         if items and not equal and sum(lengths) >= len(plan.holders) - 1:
             raise RoundError(
                 wire.ERROR_CODE_RESPONSES_DIFFER,
-                f'"{plan.spec.response}" differs between the sites that hold it, in the value or '
+                f'"{plan.spec.response}" differs between its holders, in the value or '
                 "the absence of at least one shared row. Bring the files in line, or list it at "
                 "one site only.",
             )

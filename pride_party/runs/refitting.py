@@ -99,7 +99,7 @@ def prepare_refit(
     plan = Plan.from_wire(original.run.plan)
     if (me := plan.member(site.name)) is None or not me.holds_response:
         raise PrideError(
-            f"This party did not hold the response in run {plan.run_id}, so it received no sketch "
+            f"This party did not hold the response in run {plan.run_id}, so it received no release "
             "and has nothing to fit. Ask for a run with one of its own responses."
         )
     mechanism = mechanism_of(plan.spec)

@@ -178,7 +178,7 @@ def check_rows(dataset: Dataset, rows: int) -> None:
 def check_sent(dataset: Dataset, header: SketchHeader) -> None:
     """Refuse to send a release whose `header` has features' names, unless `share_schema` is on."""
     if header.names and not dataset.share_schema:
-        detail = "The run's stored sketch has its features' names, and `share_schema` is now off."
+        detail = "The run's stored release has its features' names, and `share_schema` is now off."
         raise RoundError(wire.ERROR_CODE_SCHEMA_NOT_SHARED, detail)
 
 

@@ -96,7 +96,7 @@ class PaperDescription(SketchDescription):
 
 class NoiselessDescription(SketchDescription):
     def describe_protection(self, spec: RunSpec) -> str:
-        return "The sketch has no noise, so its receivers may recover your values"
+        return "The sketch has no noise, so the holders may recover your values"
 
 
 class LocalDescription(SketchDescription):
