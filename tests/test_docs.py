@@ -15,10 +15,11 @@ from benchmarks.study_files import build_study
 from benchmarks.study_recipes import RECIPES
 from pride_coordinator.config import CoordinatorConfig
 from pride_lab.folder import edit_dataset, free_port
-from pride_party.config import PartyConfig
-from pride_party.site.strictness import loose_settings
+from pride_party.config import Dataset, PartyConfig
+from pride_party.site.strictness import STRICT, loose_settings
 from pride_protocol.certificates import COORDINATOR
-from pride_protocol.v1.run_pb2 import ErrorCode
+from pride_protocol.errors import code_name, explain
+from pride_protocol.v1.run_pb2 import ErrorCode, Failure, Limit, RunSpec
 from tests.harness import (
     ROOT,
     Network,
@@ -29,50 +30,59 @@ from tests.harness import (
     write_csv,
 )
 
+PAGES = [ROOT / "README.md", ROOT / "benchmarks" / "README.md", *ROOT.glob("docs/*.md")]
+SITES = ("clinic", "lab")
 
-def follow(page, folder):
+
+def follow(page, folder, daemons):
     """Run each block of commands in the folder of the role that its paragraph starts with.
 
     A block of TOML replaces the settings that it names in that role's data set.
     """
     pattern = r"^\*\*The (\w+)\*\*.*?```(sh|toml)\n(.*?)```"
     printed, runs = "", []
-    with ExitStack() as daemons:
-        for role, language, block in re.findall(pattern, page.read_text(), re.S | re.M):
-            if language == "toml":
-                for name, key in re.findall(r"(\w+)@([0-9a-f]{64})", printed):
-                    block = block.replace(f"{name}@FINGERPRINT", f"{name}@{key}")
-                with edit_dataset(folder / role / "party.toml") as dataset:
-                    dataset.update(tomllib.loads(block))
-                continue
-            for line in block.replace("\\\n", "").splitlines():
-                if "coefficients" in line:  # A reader waits for the run to end.
-                    printed += "".join(run.stdout.read() for run in runs)
-                if "RUN_ID" in line:
-                    run_id = re.findall(r"(?:coefficients|approve) (\d+-\S+)", printed)[-1]
-                    line = line.replace("RUN_ID", run_id)
-                if line.startswith("pride-coordinator init"):
-                    line += f" --listen 127.0.0.1:{free_port()}"
-                line, _, target = line.partition(" >") if "'" not in line else (line, "", "")
-                program, *arguments = shlex.split(line.removesuffix("&"), comments=True)
-                words = command_line(program.removeprefix("pride-"), *arguments)
-                if line.endswith("serve &"):
-                    start_daemon(words, folder / role, daemons)
-                elif line.endswith("&"):
-                    runs.append(start_run(words, folder / role, daemons))
-                    waiting = (said for said in runs[-1].stdout if "waits for its owner" in said)
-                    printed += next(waiting) + next(waiting)
-                else:
-                    done = subprocess.run(words, cwd=folder / role, capture_output=True, text=True)
-                    assert done.returncode == 0, done.stderr
-                    printed += done.stdout
-                    if target:
-                        (folder / role / target).write_text(done.stdout)
-        printed += "".join(run.stdout.read() for run in runs)
-        for script in re.findall(r"```python\n(.*?)```", page.read_text(), re.S):
-            printed += subprocess.check_output(
-                [sys.executable, "-c", script], cwd=folder, text=True
-            )
+    for role, language, block in re.findall(pattern, page.read_text(), re.S | re.M):
+        if language == "toml":
+            for name, key in re.findall(r"(\w+)@([0-9a-f]{64})", printed):
+                block = block.replace(f"{name}@FINGERPRINT", f"{name}@{key}")
+            with edit_dataset(folder / role / "party.toml") as dataset:
+                dataset.update(tomllib.loads(block))
+            continue
+        for line in block.replace("\\\n", "").splitlines():
+            if "coefficients" in line:  # A reader waits for the run to end.
+                printed += "".join(run.stdout.read() for run in runs)
+            if "RUN_ID" in line:
+                line = line.replace("RUN_ID", re.findall(r"approve (\d+-\S+)", printed)[-1])
+            if line.startswith("pride-coordinator init"):
+                line += f" --listen 127.0.0.1:{free_port()}"
+            line, _, target = line.partition(" >") if "'" not in line else (line, "", "")
+            program, *arguments = shlex.split(line.removesuffix("&"), comments=True)
+            words = command_line(program.removeprefix("pride-"), *arguments)
+            if line.endswith("serve &"):
+                start_daemon(words, folder / role, daemons)
+            elif line.endswith("&"):
+                runs.append(start_run(words, folder / role, daemons))
+                waiting = (said for said in runs[-1].stdout if "waits for its owner" in said)
+                printed += next(waiting) + next(waiting)
+            elif line.startswith("pride-party ask"):
+                printed += approved(start_run(words, folder / role, daemons), folder)
+            else:
+                done = subprocess.run(words, cwd=folder / role, capture_output=True, text=True)
+                assert done.returncode == 0, done.stderr
+                printed += done.stdout
+                if target:
+                    (folder / role / target).write_text(done.stdout)
+    return printed + "".join(run.stdout.read() for run in runs)
+
+
+def approved(run, folder):
+    """All that a command prints, while each owner approves the run that it has asked for."""
+    printed = ""
+    for said in run.stdout:
+        printed += said
+        if found := re.search(r"(\w+) waits for its owner: +pride-party approve (\S+)", said):
+            command("party", "approve", found[2], "--yes", cwd=folder / found[1])
+    assert run.wait() == 0, printed
     return printed
 
 
@@ -100,15 +110,38 @@ def lay_out(tmp_path):
     write_csv(tmp_path / "clinic" / "stand-in.csv", range(200), pooled, names, y=response)
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/guide.md"])
+@pytest.fixture(scope="module")
+def federation(tmp_path_factory):
+    """The folder in which the operator's page has been followed, and all that this printed."""
+    lay_out(folder := tmp_path_factory.mktemp("federation"))
+    with ExitStack() as daemons:
+        yield folder, follow(ROOT / "docs" / "operations.md", folder, daemons)
+
+
 @pytest.mark.slow
-def test_the_manuals_commands(tmp_path, page):
-    lay_out(tmp_path)
-    printed = follow(ROOT / page, tmp_path)
+def test_the_operators_page_sets_up_parties_that_only_dial_out(federation):
+    _, printed = federation
+    assert "This party only dials out" in printed
+    assert re.search(r"peer clinic +ok .*relay", printed)
+    assert printed.count("Approved") == 2
     assert re.search(r"^bmi +-?\d", printed, re.M)
-    assert "has spent ε = 5 of 10" in printed
-    if page == "docs/guide.md":
-        assert all((tmp_path / made).exists() for made in ("lab/sent.npy", "clinic/report.html"))
+
+
+@pytest.mark.slow
+def test_the_analysts_page_makes_a_study_within_the_strict_budget(federation):
+    folder, _ = federation
+    page = ROOT / "docs" / "guide.md"
+    with ExitStack() as runs:
+        printed = follow(page, folder, runs)
+    assert re.search(r"^bmi +-?\d", printed, re.M)
+    assert "has spent ε = 2 of 3" in printed
+    made = ("lab/sent.npy", "clinic/report.html", "clinic/predictions.csv")
+    assert all((folder / name).exists() for name in made)
+    for site in SITES:  # A script prints no run's ID for an owner to approve.
+        with edit_dataset(folder / site / "party.toml") as dataset:
+            dataset["approval"] = "automatic"
+    [script] = re.findall(r"```python\n(.*?)```", page.read_text(), re.S)
+    assert "bmi" in subprocess.check_output([sys.executable, "-c", script], cwd=folder, text=True)
 
 
 @pytest.mark.slow
@@ -122,23 +155,29 @@ def test_the_readmes_opening_example(tmp_path):
         assert line.split()[:words] == expected.split()[:words]
 
 
-def test_every_file_that_the_manual_names_exists():
-    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
+def anchors(page):
+    headings = re.findall(r"^#+ (.+)", page.read_text(), re.M)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+def test_every_file_and_heading_that_the_manual_names_exists():
+    for page in PAGES:
         text = page.read_text()
-        for link in re.findall(r"\]\(([\w./-]+)[#)]", text):
-            assert (page.parent / link).exists(), (page, link)
+        for link, anchor in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", text):
+            target = page.parent / link if link else page
+            assert target.exists(), (page, link)
+            assert not anchor or anchor in anchors(target), (page, link, anchor)
+        for picture in re.findall(r'<img src="(.+?)"', text):
+            assert (page.parent / picture).exists(), (page, picture)
         for path in re.findall(r"`((?:tests|pride_\w+|deploy|benchmarks)/[\w./-]+)`", text):
             assert (ROOT / path).exists(), (page, path)
 
 
-@pytest.mark.slow
-def test_the_operators_page_makes_a_study_between_parties_that_only_dial_out(tmp_path):
-    lay_out(tmp_path)
-    printed = follow(ROOT / "docs" / "operations.md", tmp_path)
-    assert "This party only dials out" in printed
-    assert re.search(r"peer clinic +ok .*relay", printed)
-    assert printed.count("Approved") == 2
-    assert re.search(r"^bmi +-?\d", printed, re.M)
+def test_the_strict_policy_allows_every_examples_epsilon():
+    text = "".join(page.read_text() for page in PAGES)
+    typed = re.findall(r"(?:--epsilon |(?<![_\w])epsilon ?= ?)(\d[\d.]*(?:,\d[\d.]*)*)", text)
+    epsilons = {float(each) for values in typed for each in values.split(",")}
+    assert STRICT.min_epsilon <= min(epsilons) <= max(epsilons) <= STRICT.budget.epsilon
 
 
 @pytest.mark.slow
@@ -165,10 +204,24 @@ def test_the_rpc_example_needs_only_the_proto_files(tmp_path):
     )
 
 
-def test_the_operators_page_has_every_error_code():
-    page = (ROOT / "docs" / "operations.md").read_text()
-    codes = [name.removeprefix("ERROR_CODE_").lower() for name in ErrorCode.keys()[1:]]
-    assert [code for code in codes if f"`{code}`" not in page] == []
+def test_the_page_of_errors_quotes_every_message_beside_its_code():
+    page = (ROOT / "docs" / "errors.md").read_text()
+    rows = {row: re.findall(r'"(.+?)"', row) for row in page.splitlines()}
+    by_code = {code: explain(Failure(code=code), RunSpec()) for code in ErrorCode.values()[1:]}
+    by_limit = [explain(Failure(limit=limit), RunSpec()) for limit in Limit.values()[1:]]
+    quotes = [quote for found in rows.values() for quote in found]
+    for code, message in by_code.items():
+        beside = [quote for row in rows if f"`{code_name(code)}`" in row for quote in rows[row]]
+        assert any(quote in message for quote in beside), message
+    assert [message for message in by_limit if not any(q in message for q in quotes)] == []
+    messages = "\n".join([*by_code.values(), *by_limit])
+    assert [quote for quote in quotes if quote not in messages] == []
+
+
+def test_the_manual_has_every_setting():
+    text = "".join(page.read_text() for page in PAGES)
+    keys = {*CoordinatorConfig.model_fields, *PartyConfig.model_fields, *Dataset.model_fields}
+    assert [key for key in keys if not re.search(rf"`\[?{key}\b", text)] == []
 
 
 def test_the_deployed_examples_are_valid():

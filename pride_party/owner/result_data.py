@@ -130,9 +130,9 @@ def effect_rows(result: wire.GetCoefficientsResponse) -> list[Row]:
 def result_json(result: wire.GetCoefficientsResponse) -> dict[str, object]:
     """The object that `coefficients --json` prints. A figure that is not known is null.
 
-    The fit's fields are those of `Fit` in owner.proto, which explains each, with `lambda` for its
-    `penalty`. A party that is no holder has null `coefficients`, and none of the other fields of a
-    fit. The further fields are:
+    `Fit` in owner.proto explains the fields that have the same names there, and `lambda` is its
+    `penalty`. A party that is no holder has null `coefficients`, and no other field of a fit. The
+    further fields are:
 
         run_id, asker, asked_by, purpose, reference
                      the run, the site and the person who asked, and why. `asker` is null if the
