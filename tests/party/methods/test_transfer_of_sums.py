@@ -15,6 +15,7 @@ from pride_party.config import Dataset
 from pride_party.methods.interface.storage import FollowUp
 from pride_party.methods.releasing import charge_for, make_release
 from pride_party.methods.sums import contributor
+from pride_party.methods.sums.coarsening import coarsened, coarsening_variances
 from pride_party.methods.sums.contributor import SumsContributor, stored_scorer
 from pride_party.methods.sums.holder import SumsHolder
 from pride_party.methods.sums.request import Request, make_request
@@ -24,10 +25,11 @@ from pride_party.oblivious.extension import CheckFailedError
 from pride_party.oblivious.multiplication import OBLIVIOUS
 from pride_party.privacy import noise, release, sums
 from pride_party.privacy.charge import ChargePart, HolderAllowance
+from pride_party.privacy.coding import Coding
 from pride_party.site.follow_ups import FollowUps
 from pride_party.site.store import Store
 from pride_protocol.errors import UsageError
-from pride_protocol.v1.peer_pb2 import SumsRelease, SumsReply
+from pride_protocol.v1.peer_pb2 import SumsRelease, SumsReply, SumsRequest
 from tests.harness import confounded, make_spec
 from tests.party.oblivious.test_multiplication import pipes
 
@@ -112,6 +114,80 @@ def test_without_noise_the_largest_sums_of_each_word_are_exact(pair, monkeypatch
     assert list(found.sums) == [factor * score for factor in factors for score in scores]
     assert list(found.products) == [-(256**2) * (rows - 1)]
     assert max(map(abs, SumsRelease.FromString(seen[-1]).sums[4:])) <= 2 ** (8 * word_bytes - 1)
+
+
+@pytest.mark.parametrize("rows", [1, 1000, 41_000])
+@pytest.mark.parametrize("sign", [-1, 1])
+def test_the_shortest_words_hold_the_largest_sums_with_the_largest_noise(
+    pair, monkeypatch, rows, sign
+):
+    pair.pay(np.full((rows, 2), [1e300, -1e300]))
+    monkeypatch.setattr(
+        release,
+        "discrete_gaussian",
+        lambda sigma, count: np.full(count, sign * noise.REACH * sigma),
+    )
+    rounded = np.full((rows, 2), [-31, 31], np.int8)
+    request = Request(np.ones(rows, bool), rounded, [1, 4, 1], [], bits=[5, 2])
+    seen = asyncio.run(pair.attempt(request))[0].seen
+    found, scores = pair.received, [256, 416, -256, 416]
+    added = sign * noise.REACH * found.sums_sigma
+    assert list(found.sums) == [
+        rows * f * score + added for f in (32, -120, 31) for score in scores
+    ]
+    assert list(found.products) == [-(256**2) * rows + sign * noise.REACH * found.products_sigma]
+    word_bits = [*SumsReply.FromString(seen[0]).word_bits]
+    sent = SumsRelease.FromString(seen[-1]).sums[4:]
+    for value, unit, bits in zip(sent, [8] * 4 + [31] * 4, word_bits[5:], strict=True):
+        assert abs(value) <= unit << bits - 1  # A carry would depend on the exact sum.
+
+
+@pytest.mark.parametrize(
+    "changed",
+    [lambda bits: bits[1:], lambda bits: b"\0" + bits[1:], lambda bits: b"\x40" + bits[1:]],
+)
+def test_words_that_do_not_suit_the_request_are_refused(pair, changed):
+    def tampered(data):
+        reply = SumsReply.FromString(data)
+        reply.word_bits = changed(reply.word_bits)
+        return reply.SerializeToString()
+
+    with pytest.raises(ProtocolError, match="malformed"):
+        asyncio.run(pair.pay().attempt(request_of(), pipes(from_contributor=tampered)))
+
+
+def test_a_contributor_that_knows_only_the_full_coding_gets_that(pair, monkeypatch):
+    request, count = request_of(), iter(range(99))
+
+    def without_bits(data):
+        if next(count):
+            return data
+        asked = SumsRequest.FromString(data)
+        asked.ClearField("bits")
+        return asked.SerializeToString()
+
+    pair.pay()
+    monkeypatch.setattr(release, "discrete_gaussian", lambda sigma, count: np.zeros(count, int))
+    asyncio.run(pair.attempt(request, pipes(without_bits)))
+    expected = (request.rounded * np.array(request.weights[1:])).T @ pair.scores
+    assert list(pair.received.sums[pair.scores.shape[1] :]) == expected.ravel().tolist()
+
+
+def test_coarse_columns_are_right_on_average_and_have_the_stated_noise():
+    random = np.random.default_rng(0)
+    rounded = np.clip(random.normal(5, 12, (2000, 4)), -31, 31).astype(np.int8)
+    rounded[:, 3], rounded[::3] = np.where(rounded[:, 3] > 0, 31, -31), 0
+    bits = [2, 3, 5, 2]
+    errors = coarsened(rounded, bits) / [1, 3, 15, 1] * 31 / 32 - rounded / 32
+    assert not errors[::3].any()
+    assert not errors[:, 3].any()
+    variances = coarsening_variances(rounded, bits)
+    assert (random.normal(size=(4000, 2000)) @ errors).var(axis=0) == pytest.approx(
+        variances, rel=0.15
+    )
+    # Plain rounding to two bits would miss these sums by 10 standard errors or more.
+    related = rounded / 12 - rounded.mean(axis=0) / 12
+    assert (np.abs((errors * related).sum(axis=0)) <= 3 * np.sqrt(variances)).all()
 
 
 def test_the_noise_has_the_stated_size(pair):
@@ -210,14 +286,27 @@ def test_a_link_that_breaks_at_any_message_loses_nothing(pair, monkeypatch, side
         asyncio.run(pair.attempt(request, pipes(**{side: breaking})))
     for _ in range(2):
         asyncio.run(pair.attempt(request))
-    expected = (request.rounded * np.array(request.weights[1:])).T @ pair.scores
+    units = np.array(Coding(request.weights, request.bits).units[1:])
+    expected = (coarsened(request.rounded, request.bits) * units).T @ pair.scores
     assert list(pair.received.sums[pair.scores.shape[1] :]) == expected.ravel().tolist()
     assert [e.event for e in pair.lab.audit.entries("run")] == ["release", "release"]
 
 
-@pytest.mark.parametrize("weights", [[1], [1, 0], [1, 5], [1] * 201])
-def test_weights_beyond_the_limits_are_refused(pair, weights):
-    request = Request(np.ones(60, bool), np.zeros((60, len(weights) - 1), np.int8), weights, [])
+@pytest.mark.parametrize(
+    ("weights", "bits"),
+    [
+        ([1], []),
+        ([1, 0], []),
+        ([1, 5], []),
+        ([1] * 201, []),
+        ([1, 1], [1]),
+        ([1, 1], [7]),
+        ([1, 1], [2, 2]),
+    ],
+)
+def test_weights_and_bits_beyond_the_limits_are_refused(pair, weights, bits):
+    rounded = np.zeros((60, len(weights) - 1), np.int8)
+    request = Request(np.ones(60, bool), rounded, weights, [], bits=bits)
     with pytest.raises(ProtocolError, match="malformed"):
         asyncio.run(pair.pay().attempt(request))
 
@@ -239,18 +328,22 @@ def test_a_contributor_sees_the_same_of_ordinary_separable_and_empty_data(store)
 
     assert len({str(view(request)) for request in requests}) == 1
     trimmed = replace(
-        requests[0], rounded=requests[0].rounded[:, 1:], weights=requests[0].weights[1:]
+        requests[0],
+        rounded=requests[0].rounded[:, 1:],
+        weights=requests[0].weights[1:],
+        bits=requests[0].bits[1:],
     )
     assert view(trimmed) != view(requests[0])
 
 
-def with_own_allowance(real, query, with_bit, with_columns, allowance, *others):
+def with_own_allowance(real, query, words, exact, allowance):
     parts = [ChargePart(name, share, "clinic", False) for name, share in allowance.shares.items()]
-    return real(query, with_bit, with_columns, HolderAllowance(0.01, parts, "clinic"), *others)
+    return real(query, words, exact, HolderAllowance(0.01, parts, "clinic"))
 
 
-def with_exact_products(real, query, with_bit, *others):
-    return real(query, with_bit[: len(query.scorer.column_of)], *others)
+def with_exact_products(real, query, words, exact, allowance):
+    query.add_noise(words.contents.split(exact)[0], exact[:0], allowance)
+    return SumsRelease(products=words.contents.split(exact)[1].tolist())
 
 
 def twice(real, *arguments):

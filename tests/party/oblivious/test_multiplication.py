@@ -26,9 +26,10 @@ def pipes(from_holder=lambda data: data, from_contributor=lambda data: data):
     return Pipe(down, up, from_holder), Pipe(up, down, from_contributor)
 
 
-def multiply(numbers, vectors, word_bytes=8, ends=None):
+def multiply(numbers, vectors, word_bits=64, ends=None, lag=0):
     """The holder's sums less the contributor's masks."""
-    shape = Shape(len(numbers), 2, 6, vectors.shape[1], word_bytes)
+    word_bits = np.broadcast_to(word_bits, (2, vectors.shape[1]))
+    shape = Shape(len(numbers), (6, 6), word_bits, lag)
     (at_holder, at_contributor), context = ends or pipes(), os.urandom(64)
 
     async def hold():
@@ -43,12 +44,16 @@ def multiply(numbers, vectors, word_bytes=8, ends=None):
         return await asyncio.gather(hold(), contribute())
 
     masked, masks = asyncio.run(run())
-    return (masked - masks).view(f"i{word_bytes}").tolist()
+    sizes = 2 ** word_bits.astype(object)
+    assert (masked < sizes).all()
+    assert (masks < sizes).all()
+    return ((masked.astype(object) - masks + sizes // 2) % sizes - sizes // 2).tolist()
 
 
-@pytest.mark.parametrize(("word_bytes", "largest"), [(4, 2**15), (8, 2**47)])
+@pytest.mark.parametrize(("word_bits", "largest"), [(32, 2**14), (64, 2**46), (56, 2**38), (19, 3)])
+@pytest.mark.parametrize("lag", [0, 1])
 @pytest.mark.parametrize(("rows", "length"), [(1, 1), (63, 4), (500, 7)])
-def test_the_sums_are_a_product_in_python_integers(word_bytes, largest, rows, length):
+def test_the_sums_are_a_product_in_python_integers(word_bits, largest, lag, rows, length):
     random = np.random.default_rng(rows)
     numbers, vectors = (
         random.integers(-32, 32, (rows, 2)),
@@ -56,7 +61,19 @@ def test_the_sums_are_a_product_in_python_integers(word_bytes, largest, rows, le
     )
     numbers[:, 1], vectors[:, 0] = -32, largest
     expected = (numbers * [1, 4]).astype(object).T @ vectors.astype(object)
-    assert multiply(numbers, vectors, word_bytes) == expected.tolist()
+    assert multiply(numbers, vectors, word_bits, lag=lag) == expected.tolist()
+
+
+def test_words_of_any_sizes_wrap_around_each_by_itself():
+    random = np.random.default_rng(0)
+    numbers, vectors = (
+        random.integers(-32, 32, (300, 2)),
+        random.integers(-(2**60), 2**60, (300, 56)),
+    )
+    word_bits = np.array([random.permutation(56) + 1, np.arange(56, 0, -1)])
+    exact = (numbers * [1, 4]).astype(object).T @ vectors.astype(object)
+    found = np.array(multiply(numbers, vectors, word_bits, lag=1), object)
+    assert not ((found - exact) % 2 ** word_bits.astype(object)).any()
 
 
 def flipping(batch):
@@ -78,6 +95,10 @@ def test_a_holder_that_flips_a_row_in_a_later_batch_gets_no_d_for_it(monkeypatch
     with pytest.raises(extension.CheckFailedError):
         multiply(*tables, ends=(ends := pipes(flipping(2))))
     assert [len(data) for data in ends[0].seen[1:]] == [16, 9792, 16, 9792, 16]
+
+    with pytest.raises(extension.CheckFailedError):
+        multiply(*tables, ends=(ends := pipes(flipping(2))), lag=1)
+    assert [len(data) for data in ends[0].seen[1:]] == [16, 16, 4896, 16]
 
     monkeypatch.setattr(hmac, "compare_digest", lambda *_: True)
     multiply(*tables, ends=(ends := pipes(flipping(2))))
@@ -113,6 +134,13 @@ def test_it_is_the_check_that_refuses_a_point_of_mixed_order(monkeypatch):
     assert len(base._checked(points)) == 128
 
 
+def test_each_bit_of_a_packed_d_is_masked():
+    ends = pipes()
+    multiply(np.zeros((3000, 2), int), np.ones((3000, 3), int), [5, 17, 18], ends)
+    sent = np.frombuffer(b"".join(ends[0].seen[2::2]), np.uint8).reshape(-1, 5)
+    assert np.abs(np.unpackbits(sent, axis=1).mean(axis=0) - 0.5).max() < 0.02  # 7.6 σ.
+
+
 def repeats():
     """With constant inputs: whether any block of u repeats, of d, of h, and of the answers."""
     multiply(np.zeros((400, 2), int), np.zeros((400, 2), int), ends=(ends := pipes()))
@@ -133,7 +161,7 @@ def test_no_block_repeats_although_the_inputs_do(monkeypatch):
         extension._Streams, "take", lambda s, size: kept.setdefault((s, size), take(s, size))
     )
     assert repeats() == [True, False, False, False]
-    monkeypatch.setattr(multiplication._Pads, "advance", lambda pads, count: 0)
+    monkeypatch.setattr(multiplication.Pads, "advance", lambda pads, count: 0)
     assert repeats() == [True, True, False, False]
     urandom = os.urandom
     monkeypatch.setattr(os, "urandom", lambda size: b"x" * 16 if size == 16 else urandom(size))

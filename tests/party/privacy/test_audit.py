@@ -17,9 +17,12 @@ from pride_lab.study import draft_alone
 from pride_party.config import Dataset
 from pride_party.data.table import Column, Table
 from pride_party.methods.sums.contributor import noisy_release, stored_scorer
+from pride_party.methods.sums.words import TransferWords
 from pride_party.privacy import moments, release
 from pride_party.privacy.calibration import noise_multiplier
 from pride_party.privacy.charge import HolderAllowance
+from pride_party.privacy.coding import Coding
+from pride_party.privacy.cohort_counts import CohortBins
 from pride_party.privacy.scores import GRID, Declared
 from pride_party.privacy.sums import SumsQuery
 from tests.harness import make_spec, sketch_of
@@ -64,17 +67,16 @@ def sums_of(table, spec, dataset):
 
     The holder gives the first row the largest numbers, and each other row zeros.
     """
-    draft, weights = draft_alone(table, spec, dataset, "lab"), [3, 4, 1]
+    draft, coding = draft_alone(table, spec, dataset, "lab"), Coding([3, 4, 1], [5, 2])
     scorer = stored_scorer(draft.summary.sums.columns)
     if not np.isnan(table.cells).any():  # Noise alone may offer a further score, however seldom.
         scorer = scorer.without_missing()
-    first = scorer.of(table.cells[:1])
-    found = noisy_release(
-        SumsQuery(scorer, weights, release.Unit(spec.unit)),
-        scorer.for_bit(first, weights[0])[0],
-        np.outer([-128, -32], first),
-        HolderAllowance(noise_multiplier(EPSILON, DELTA), draft.charge_parts, "holder"),
-    )
+    first = scorer.of(table.cells[:1])[0].astype(np.int64)
+    query = SumsQuery(scorer, coding, release.Unit(spec.unit))
+    allowance = HolderAllowance(noise_multiplier(EPSILON, DELTA), draft.charge_parts, "holder")
+    words = TransferWords.fitting(query, CohortBins(), len(table), allowance)
+    exact = words.contents.joined(np.outer(coding.reaches, first), scorer.products(first), [])
+    found = noisy_release(query, words, exact, allowance)
     return np.concatenate(
         [
             *(piece.values.ravel() / piece.sigma for piece in draft.pieces),

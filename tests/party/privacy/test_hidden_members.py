@@ -15,8 +15,10 @@ from pride_party.data.table import Column, DataError, Table
 from pride_party.methods.releasing import charge_for, make_release
 from pride_party.methods.sums.contributor import noisy_release, stored_scorer
 from pride_party.methods.sums.messages import bins_of
+from pride_party.methods.sums.words import TransferWords
 from pride_party.privacy import padded_time, release
 from pride_party.privacy.charge import HolderAllowance
+from pride_party.privacy.coding import Coding
 from pride_party.privacy.cohort_counts import COUNT_STEPS, CohortBins
 from pride_party.privacy.release import Unit
 from pride_party.privacy.sums import CategoricalScoring, NumericScoring, RowScorer, SumsQuery
@@ -44,7 +46,7 @@ def test_no_neighbour_moves_the_cohorts_counts_beyond_their_sensitivity(unit, sc
         NumericScoring(),
     ]
     rows = np.array([(a, 1, b) for a in CELLS for b in CELLS])
-    vectors = bins.for_bit(bins.of(rows, scorings))
+    vectors = COUNT_STEPS * bins.for_bit(bins.of(rows, scorings))
     differs = ~((rows[:, None] == rows) | (np.isnan(rows[:, None]) & np.isnan(rows)))
     are_neighbours = differs.sum(axis=2) <= (1 if unit is Unit.CELL else 3)
     reach = np.linalg.norm(vectors[:, None] - vectors, axis=2)[are_neighbours].max()
@@ -65,12 +67,10 @@ def test_a_release_to_a_hidden_holder_costs_no_more_than_the_run(monkeypatch, un
     table = Table([], COLUMNS, cells, {})
     draft = make_release(table, plan, plan.members[1], dataset(), charge, padded_ids=1024)
     scorer, bins = stored_scorer(draft.summary.sums.columns), bins_of(draft.header, plan)
-    with_bit = np.zeros(len(scorer.column_of) + len(scorer.pairs[0]) + bins.length, np.int64)
     allowance = HolderAllowance(charge.multiplier, draft.charge_parts, "clinic")
-    query = SumsQuery(scorer, [3, 4], Unit(unit))
-    sent = noisy_release(
-        query, with_bit, with_bit[None, : len(scorer.column_of)], allowance, 8, bins
-    )
+    query = SumsQuery(scorer, Coding([3, 4], [5]), Unit(unit))
+    words = TransferWords.whole(Contents(scorer, bins, query.coding), 4)
+    sent = noisy_release(query, words, 0 * words.bits, allowance)
     assert not allowance.shares
     assert any(sent.counts)
     assert 0.9 * charge.cost < sum(Fraction(*draw) ** 2 for draw in draws) <= charge.cost

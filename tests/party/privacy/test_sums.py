@@ -11,8 +11,11 @@ from pride_party.config import Dataset
 from pride_party.data.table import Column, Table
 from pride_party.methods.releasing import charge_for, make_release
 from pride_party.methods.sums.contributor import noisy_release, stored_scorer
+from pride_party.methods.sums.words import Contents, TransferWords
 from pride_party.privacy import moments, release, sums
 from pride_party.privacy.charge import HolderAllowance
+from pride_party.privacy.coding import Coding
+from pride_party.privacy.cohort_counts import CohortBins
 from pride_party.privacy.noise import STEPS
 from pride_party.privacy.ranges import OutlierLimits
 from pride_party.privacy.release import Product, Unit
@@ -37,20 +40,26 @@ NUMBERS = [np.nan, 1e308, -1e308, np.inf, 0.0, 0.36, 1.0, 2.0]
 WEIGHTS = [3, 4, 1, 2]
 
 
-def parts(scores, row, unit):
+CODINGS = {"full": Coding(WEIGHTS), "few bits": Coding(WEIGHTS, [5, 2, 4])}
+
+
+def parts(scores, row, unit, coding):
     """Of one row, whose numbers all have their largest size. Other rows add the same to both."""
     values = scores.of(np.array([row], float))
-    of_bit, count = scores.for_bit(values, WEIGHTS[0])[0], values.shape[1]
-    of_numbers = np.outer(sums.place_values(WEIGHTS[1:])[:, -1], values)
+    wide, contents = values.astype(np.int64), Contents(scores, CohortBins(), coding)
+    lowest = [[sum(p for p in places if p < 0)] for places in coding.place_values[1:]]
+    of_bit = contents.for_bit(wide, np.zeros((1, 0), int))[0]
+    transferred = np.r_[of_bit, np.ravel(lowest * contents.for_columns(wide))]
+    found, products, _ = contents.split(contents.factors * transferred)
     windows, sketched = np.full((len(row), 2), [0.3, 0.2]), scores.without_missing()
     return (
-        Product(np.vstack([of_bit[:count], of_numbers]), scores.sums_sensitivity(WEIGHTS, unit), 1),
-        Product(of_bit[count:], scores.products_sensitivity(unit), 1),
+        Product(found, scores.sums_sensitivity(coding, unit), 1),
+        Product(products, scores.products_sensitivity(unit), 1),
         sketched.for_sketch(sketched.of(np.array([row], float)), windows, unit),
     )
 
 
-def search(schema, unit):
+def search(schema, unit, coding="few bits"):
     scores, random = RowScorer(SCHEMAS[schema]), np.random.default_rng(0)
     choices = [
         [np.nan, *range(s.count)] if isinstance(s, CategoricalScoring) else NUMBERS
@@ -69,7 +78,7 @@ def search(schema, unit):
             for r in rows
             for j, cells in enumerate(choices)
         ]
-    found = ([parts(scores, row, unit) for row in group] for group in groups)
+    found = ([parts(scores, row, unit, CODINGS[coding]) for row in group] for group in groups)
     return np.max(
         [[reach_of(part) for part in zip(*group, strict=True)] for group in found], axis=0
     )
@@ -77,22 +86,26 @@ def search(schema, unit):
 
 @pytest.mark.parametrize("unit", Unit)
 @pytest.mark.parametrize("schema", SCHEMAS)
-def test_no_neighbour_passes_a_sensitivity_and_some_come_within_a_tenth(schema, unit):
-    assert search(schema, unit).min() > 0.9
+@pytest.mark.parametrize("coding", CODINGS)
+def test_no_neighbour_passes_a_sensitivity_and_some_come_within_a_tenth(schema, unit, coding):
+    assert search(schema, unit, coding).min() > 0.9
 
 
-def test_no_choice_of_bits_passes_the_largest_number():
-    values = [
-        np.dot(bits, sums.place_values([1])[0]) for bits in itertools.product((0, 1), repeat=6)
-    ]
-    assert sorted(values) == [*range(-sums.ROUNDED_LIMIT, sums.ROUNDED_LIMIT)]
+@pytest.mark.parametrize("weight", [1, 2, 3, 4])
+@pytest.mark.parametrize("bits", [(), (2,), (3,), (4,), (5,), (6,)])
+def test_no_choice_of_bits_passes_a_columns_reach(weight, bits):
+    coding = Coding([1, weight], bits)
+    places = coding.place_values[1]
+    choices = itertools.product((0, 1), repeat=len(places))
+    assert max(abs(coding.units[1] * np.dot(c, places)) for c in choices) == coding.reaches[1]
+    assert coding.reaches[1] == pytest.approx(31 * weight, rel=0.1)
 
 
 @pytest.mark.parametrize(
     ("name", "fault"),
     [
         ("change", lambda scores, unit: max(scoring.change for scoring in scores.scorings)),
-        ("sums_sensitivity", lambda scores, weights, unit: 2 * 2 * sums.SCORE_STEPS * 31 * 5),
+        ("sums_sensitivity", lambda scores, coding, unit: 2 * 2 * sums.SCORE_STEPS * 31 * 5),
         ("products_sensitivity", lambda scores, unit: 3 * sums.SCORE_STEPS**2),
     ],
 )
@@ -148,11 +161,13 @@ def test_all_parts_for_all_holders_together_cost_no_more_than_the_run(
     draft = make_release(table, plan, plan.member("lab"), dataset, charge)
     assert bool(draft.sketch) == bool(later)
     scorer = stored_scorer(draft.summary.sums.columns)
-    with_bit = scorer.for_bit(scores := scorer.of(table.cells[:1]), WEIGHTS[0])[0]
+    query = sums.SumsQuery(scorer, CODINGS["few bits"], unit)
+    words = TransferWords(
+        contents := Contents(scorer, CohortBins(), query.coding), np.full(len(contents.factors), 30)
+    )
     for holder in holders:
         allowance = HolderAllowance(charge.multiplier, draft.charge_parts, holder)
-        query = sums.SumsQuery(scorer, WEIGHTS, unit)
-        noisy_release(query, with_bit, np.outer(WEIGHTS[1:], scores), allowance)
+        noisy_release(query, words, 0 * words.bits, allowance)
     spent, unrounded = (
         sum(Fraction(s, sigma - less) ** 2 for s, sigma in sigmas) for less in (0, STEPS)
     )
