@@ -10,7 +10,13 @@ from secretflow.data import FedNdarray, PartitionWay
 from secretflow.ml.linear.ss_glm import SSGLM
 
 FILES = sys.argv[1:3]
-guest, host = (np.loadtxt(file, delimiter=",", skiprows=1) for file in FILES)
+LEVELS = {b"low": 0, b"high": 1}
+guest, host = (
+    np.loadtxt(
+        file, delimiter=",", skiprows=1, converters=lambda cell: float(LEVELS.get(cell, cell))
+    )
+    for file in FILES
+)
 
 
 def held(**blocks):

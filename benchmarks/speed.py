@@ -5,6 +5,7 @@ import re
 import subprocess
 import sys
 import tempfile
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -62,17 +63,35 @@ def secretflow(work, ours, *files):
         show(work, ours, "SecretFlow's SS-GLM", float(re.search(r"steps: (\S+)", said)[1]))
 
 
-def sums():
-    """The first ten features of each side of default_credit."""
-    if not (sources := data_files(*CREDIT)):
-        return
+@contextmanager
+def ten_a_side():
+    """Files with the first ten features of each side of default_credit, if that is there.
+
+    Every other feature becomes a category of two levels, which are split at its mean.
+    """
     with tempfile.TemporaryDirectory() as folder:
-        files = [Path(folder, file.name) for file in sources]
-        for source, file, columns in zip(sources, files, (12, 11), strict=True):
-            pd.read_csv(source).iloc[:, :columns].to_csv(file, index=False)
-        ours, transfers = by_daemons(*files, effect="guest:x0")
-        print(f"By sums: {ours:.3g} s. In each run the holder {transfers[-1]} bytes.")
-        secretflow("An effect by `sums` on default_credit, with intervals", ours, *files)
+        files = []
+        for source, width in zip(data_files(*CREDIT) or (), (12, 11), strict=False):
+            table = pd.read_csv(source).iloc[:, :width].copy()
+            for name in table.columns[-9::2]:
+                table[name] = np.where(table[name] > table[name].mean(), "high", "low")
+            files.append(Path(folder, source.name))
+            table.to_csv(files[-1], index=False)
+        yield files
+
+
+def by_sums(files, code=ROOT):
+    """The time of an effect by sums on these `files`, and the megabytes of its transfer."""
+    seconds, transfers = by_daemons(*files, code, effect="guest:x0")
+    return seconds, sum(map(int, re.findall(r"\d+", transfers[-1]))) / 1e6
+
+
+def sums():
+    with ten_a_side() as files:
+        if files:
+            ours, megabytes = by_sums(files)
+            print(f"By sums: {ours:.3g} s, and {megabytes:.3g} MB.")
+            secretflow("An effect by `sums` on default_credit, with intervals", ours, *files)
 
 
 def pooled_job(guest, host):

@@ -18,16 +18,16 @@ _MATCH_BYTES = 64, 16
 _MATCH_SECONDS = 4e-4, 1.4e-4
 """The time of the match on two cores for each padded ID, and for each ID of the other list."""
 
-_FURTHER_COLUMNS = 4
-"""The columns of a holder's request beside its terms, in a run without a plan."""
+_TRANSFERS = 3, 13
+"""The transfers in a row for each of a holder's terms, and for all else in a run without a plan."""
+
+_WORD_BITS = 12, 17, 2
+"""The usual bits of a word beyond those that count the people: for a score, a product and a bin."""
 
 _BINS = 16
 """The usual number of bins in the histogram of a numeric column."""
 
-_MOST_IDS_FOR_SHORT_WORDS = 40_000
-"""The number of a holder's people beyond which its sums need words of 8 bytes in place of 4."""
-
-_TRANSFER_BYTES_PER_SECOND = 8e7
+_TRANSFER_BYTES_PER_SECOND = 1.5e8
 """How fast two cores compute a transfer, when the line is no limit."""
 
 _LINE_BYTES_PER_SECOND = 100e6 / 8
@@ -57,9 +57,10 @@ class Effort:
         """
         own, peers = features
         people = padded_ids if hides_holder else rows
-        word = 4 if min(people, rows) <= _MOST_IDS_FOR_SHORT_WORDS else 8
-        with_bit = 16 + 8 * peers * (2 + (peers - 1) / 2 + _BINS * hides_holder)
-        transfer = rows * (with_bit + 6 * (own + _FURTHER_COLUMNS) * (16 + 2 * peers * word))
+        score, product, count = ((min(people, rows).bit_length() + n) / 8 for n in _WORD_BITS)
+        with_bit = peers * ((peers - 1) / 2 * product + _BINS * hides_holder * count)
+        transfers = 1 + _TRANSFERS[0] * own + _TRANSFERS[1]
+        transfer = rows * (with_bit + transfers * (16 + 2 * peers * score))
         return cls(
             transfer + padded_ids * _MATCH_BYTES[0] + rows * _MATCH_BYTES[1],
             transfer / _TRANSFER_BYTES_PER_SECOND

@@ -15,7 +15,7 @@ from pride_party.data.table import Column, DataError, Table
 from pride_party.methods.releasing import charge_for, make_release
 from pride_party.methods.sums.contributor import noisy_release, stored_scorer
 from pride_party.methods.sums.messages import bins_of
-from pride_party.methods.sums.words import TransferWords
+from pride_party.methods.sums.words import Contents, TransferWords
 from pride_party.privacy import padded_time, release
 from pride_party.privacy.charge import HolderAllowance
 from pride_party.privacy.coding import Coding
