@@ -139,7 +139,9 @@ def _fill_report(
     blocks = table.blocks
     rare = []
     quiet = scan.choice.names.any_of(dataset.as_is, "as_is")
-    report.warnings += [doubt.text for doubt in doubts_about(scan, schema, table, from_disk=True)]
+    doubts = doubts_about(scan, schema, table, from_disk=True)
+    doubted = {doubt.columns for doubt in doubts}
+    report.warnings += [doubt.text for doubt in doubts]
     report.warnings += [mend.describe(scan.source) for mend in scan.mends]
     for place, (column, scoring) in enumerate(zip(table.columns, scorings, strict=True)):
         cells = blocks[:, place : place + 1][:, 0]
@@ -152,7 +154,8 @@ def _fill_report(
                 ).removeprefix("and "),
             )
         if column.name not in quiet:
-            report.warnings += _warnings(found[column.name], cells, scoring, bool(kind.unit))
+            may_be_id = not kind.unit and (column.name,) not in doubted
+            report.warnings += _warnings(found[column.name], cells, scoring, may_be_id)
         if column.name not in scan.choice.levels:
             rare += _rare_levels(found[column.name])
     report.warnings[:0] = rare  # First, because they bear on privacy.
@@ -224,7 +227,7 @@ def _rare_levels(column: ColumnReport) -> list[str]:
 
 
 def _warnings(
-    column: ColumnReport, cells: NDArray[np.float64], scoring: Scoring, has_unit: bool
+    column: ColumnReport, cells: NDArray[np.float64], scoring: Scoring, may_be_id: bool
 ) -> list[str]:
     name = quoted(column.name)
     found = []
@@ -236,7 +239,7 @@ def _warnings(
         if cells.min() == cells.max():
             found.append(f"{name} is constant, so its coefficient is 0.")
         elif (
-            not has_unit
+            may_be_id
             and len(cells) > 50
             and (cells % 1 == 0).all()
             and len(np.unique(cells)) == len(cells)

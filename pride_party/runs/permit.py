@@ -45,6 +45,8 @@ class Permit:
         self._check_not_closed()
         self.is_accepted_automatically = False
         """Whether the policy accepted the run without asking the owner."""
+        self._on_whole_file: list[str] | None = None
+        """Warnings that are found only once, so that a peer cannot time that work repeatedly."""
 
     @property
     def peers(self) -> list[str]:
@@ -184,9 +186,11 @@ class Permit:
         with suppress(RoundError):  # The settings no longer suit the run, so it will be refused.
             if reading := reading_in(phase):
                 found += self.warnings(reading)
-            if isinstance(phase, Unmatched) and self.me.holds_response:
-                found += on_whole_file(phase.whole_file, self.plan.spec, self.me.name, self.dataset)
-        return found
+            is_new = self._on_whole_file is None and self.me.holds_response
+            if is_new and isinstance(phase, Unmatched):
+                question = self.plan.spec, self.me.name, self.dataset
+                self._on_whole_file = on_whole_file(phase.whole_file, *question)
+        return found + (self._on_whole_file or [])
 
     def reserve(self) -> None:
         """Hold the cost of this party's release, if that is still to come."""

@@ -1,12 +1,15 @@
 """Three parties whose runs can be checked after any fault."""
 
 import hashlib
+import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import numpy as np
+import psutil
 
 from pride_party.site.audit import Event
+from pride_protocol.plan import ROUNDS, round_name
 from pride_protocol.spec import RunSpec
 from pride_protocol.v1.run_pb2 import RUN_STATE_DONE
 from tests.harness import (
@@ -64,6 +67,33 @@ def held_run(network, party, point, start=run):
             yield ending
         finally:
             gate.unlink(missing_ok=True)
+
+
+def disturbed(network, pool, draw, spec, faults):
+    """A run with each of the `faults` at a random moment of a random round.
+
+    Give its last status, and the round of each fault that came before its end.
+    """
+    seen, met = [], []
+    ending = pool.submit(network.operator, "run", spec, (), seen.append)
+    for fault, step in zip(faults, sorted(draw.choices(ROUNDS[:4], k=len(faults))), strict=True):
+        wait_until(lambda step=step: ending.done() or (seen and seen[-1].round >= step))
+        time.sleep(draw.uniform(0, draw.choice([0.02, 0.1, 0.5])))
+        if not ending.done():
+            met.append(round_name(seen[-1].round))
+            fault()
+    return ending.result(120), met
+
+
+def kill_one(network, draw, parties):
+    """Kill the coordinator or one of the `parties` and restart it, or kill the clinic's worker."""
+    if (victim := draw.choice(["coordinator", "worker", *parties])) != "worker":
+        network.stop(victim, kill=True)
+        network.start(victim)
+        return
+    for worker in psutil.Process(network.processes["clinic"].pid).children():
+        with suppress(psutil.NoSuchProcess):
+            worker.kill()
 
 
 def assert_whole(network, status):

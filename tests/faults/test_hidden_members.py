@@ -1,11 +1,15 @@
 """Kills in each round of a run with hidden members."""
 
+import random
+from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
+
 import pytest
 
 from pride_protocol.v1 import run_pb2 as wire
 from tests import hiding
-from tests.faults.stage import held_run
-from tests.harness import Network
+from tests.faults.stage import disturbed, held_run, kill_one
+from tests.harness import Network, make_spec, wait_until
 from tests.hiding import OPEN, SERVING, effect_of, pooled
 
 pytestmark = pytest.mark.slow
@@ -107,3 +111,18 @@ def test_a_resumed_run_has_the_same_rows(network, dataset):
     network.start("clinic", "registry")
     assert_whole(network, dataset, network.operator("resume", run_id))
     assert (len(files), [file.read_bytes() for file in files]) == (2, before)
+
+
+@pytest.mark.soak
+@pytest.mark.timeout(900)
+def test_random_kills_lose_nothing(network):
+    draw, kills, parties = random.Random(0), Counter(), ("clinic", "registry")
+    with ThreadPoolExecutor(1) as pool:
+        while kills.total() < 20:
+            spec = make_spec(dataset := draw.choice([*ASKED]), epsilon=1e5, **ASKED[dataset])
+            faults = [lambda: kill_one(network, draw, parties)] * 2
+            status, met = disturbed(network, pool, draw, spec, faults)
+            assert_whole(network, dataset, status)
+            wait_until(lambda: network.online() == set(parties))
+            kills.update(met)
+    print(f"\n{kills.total()} kills in hidden runs: {dict(sorted(kills.items()))}")

@@ -10,17 +10,16 @@ import numpy as np
 import psutil
 import pytest
 
-from pride_protocol.plan import ROUNDS, round_name
+from pride_protocol.analysis_plan import planned_options, spec_for
 from pride_protocol.v1 import run_pb2 as wire
 from tests.faults.proxy import Proxy
-from tests.faults.stage import PARTIES, assert_whole, three_parties
+from tests.faults.stage import PARTIES, assert_whole, disturbed, kill_one, three_parties
 from tests.harness import (
     ALL_METHODS,
     EXACT,
     Network,
     confounded,
     distance,
-    make_spec,
     pooled_fit,
     standardized,
     wait_until,
@@ -44,24 +43,31 @@ def stage(request, tmp_path):
         yield network, proxy, pool
 
 
-def disturbed_run(network, pool, draw, faults):
-    """A run by either method, with each of the `faults` at a random moment of a random round.
+ASKED = {"dataset": "study", "response": "y", "epsilon": 1e6, "lambda": 1}
+FURTHER = [
+    {"name": "fewer", "terms": {"clinic": "x0"}},
+    {"name": "high", "where": {"clinic": "x0 > 0"}},
+]
+KINDS = {
+    "pride": ASKED | {"method": "pride"},
+    "sums": ASKED | {"method": "sums"},
+    "plan": ASKED | {"method": "sums", "also": FURTHER},
+}
 
-    Give its last status, and the method and the round of each fault that came before its end.
+
+def disturbed_run(network, pool, draw, faults):
+    """A run of any kind, with each of the `faults` at a random moment of a random round.
+
+    Give its last status, and the kind and the round of each fault that came before its end. All
+    but the first run start from a kept match, unless a fault has undone that.
     """
-    seen, method, met = [], draw.choice(["pride", "sums"]), []
-    spec = make_spec("study", method=method, epsilon=1e6, penalty=1)
-    ending = pool.submit(network.operator, "run", spec, (), seen.append)
-    for fault, step in zip(faults, sorted(draw.choices(ROUNDS[:4], k=len(faults))), strict=True):
-        wait_until(lambda step=step: ending.done() or (seen and seen[-1].round >= step))
-        time.sleep(draw.uniform(0, draw.choice([0.02, 0.1, 0.5])))
-        if not ending.done():
-            met.append(f"{method} {round_name(seen[-1].round)}")
-            fault()
-    status = ending.result(120)
+    kind = draw.choice([*KINDS])
+    status, met = disturbed(network, pool, draw, spec_for(planned_options(KINDS[kind])), faults)
     assert_whole(network, status)
+    further = network.result("clinic", status).fit.analyses
+    assert [bool(each.fit.coefficients) for each in further] == [True, True] * (kind == "plan")
     wait_until(lambda: network.online() == set(PARTIES))
-    return status, met
+    return status, [f"{kind} {step}" for step in met]
 
 
 @pytest.mark.timeout(20 * KILLS + 600)
@@ -69,8 +75,7 @@ def test_random_kills_lose_nothing_and_charge_and_draw_nothing_twice(stage):
     (network, _, pool), draw, kills, finished = stage, random.Random(0), Counter(), []
 
     def kill():
-        network.stop(victim := draw.choice(["coordinator", *PARTIES]), kill=True)
-        network.start(victim)
+        kill_one(network, draw, PARTIES)
 
     while (left := KILLS // 2 - kills.total()) > 0:
         status, met = disturbed_run(network, pool, draw, [kill] * min(3, left))

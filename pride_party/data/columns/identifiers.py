@@ -5,7 +5,7 @@ import re
 import numpy as np
 from numpy.typing import NDArray
 
-from pride_party.data.parsing.cells import Codes
+from pride_party.data.parsing.cells import Codes, Floats
 
 HOLDS_IDS = "it holds IDs or telephone numbers"
 _NUMBERS_ROWS = "it numbers the rows"
@@ -18,8 +18,11 @@ _LEAST_VALUES = 50
 _MOST_REPEATS = 0.02
 """The largest share of repeats among values that still count as different for each person."""
 
-_LEAST_LONG_NUMBER = 10**8
-"""The least number that has as many digits as a telephone number or a national ID."""
+_LEAST_TELEPHONE_NUMBER = 10**9
+"""The least number of ten digits. Hardly any measurement is always that long, and never longer."""
+
+_LEAST_LONG_NUMBER = 10**5
+"""The least number that is as long as a hospital's IDs are, though a measurement can be too."""
 
 _WORD_START = re.compile(r"(?<=[a-z])(?=[A-Z])|[\W_]+")
 """Matches the places at which a name such as row_id or PatientID is cut into words."""
@@ -62,11 +65,21 @@ def why_identifier(
     neighbours = int((steps == steps.min()).sum())
     if neighbours >= _LEAST_VALUES and repeats <= _MOST_REPEATS * neighbours:
         return None if _TIME_NAME.search(_in_words(name)) else _NUMBERS_ROWS
-    is_long = _LEAST_LONG_NUMBER <= values[0] > values[-1] / 10
-    is_personal = repeats <= _MOST_REPEATS * len(known)
-    if is_named or (is_personal and (is_long or _NUMBER_NAME.search(_in_words(name)))):
-        return HOLDS_IDS
-    return None
+    is_long = _LEAST_TELEPHONE_NUMBER <= values[0] > values[-1] / 10
+    return HOLDS_IDS if is_named or (is_long and repeats <= _MOST_REPEATS * len(known)) else None
+
+
+def may_be_identifier(name: str, values: Floats, low: float, high: float) -> bool:
+    """Whether `values` from `low` to `high` are whole, all different, and long or named like IDs.
+
+    A measurement can be so too, so this is only a reason for a warning.
+    """
+    is_long = _LEAST_LONG_NUMBER <= low > high / 10
+    if high % 1 or not (is_long or (high > _LEAST_VALUES and _NUMBER_NAME.search(_in_words(name)))):
+        return False
+    known = values[~np.isnan(values)]
+    is_personal = len(np.unique(known)) >= max((1 - _MOST_REPEATS) * len(known), _LEAST_VALUES)
+    return is_personal and not (known % 1).any()
 
 
 def _may_be_ids(first: list[float]) -> bool:

@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from pride_party.data.columns.classes import are_answers, events_among
+from pride_party.data.columns.classes import are_answers, events_among, yes_or_no
 from pride_party.data.columns.kinds import Cells, level_key, with_reference
 from pride_party.data.parsing.cells import Floats, number_in
 from pride_party.data.parsing.scan import Scan
@@ -57,7 +57,7 @@ def _events(cells: Cells, named: Sequence[str], scan: Scan) -> Classes:
     for word in map(tidy, named):
         number = number_in(word, ".")
         label = word if number is None else value_labels.get(number, f"{number:.17g}")
-        found = [level_key(level) in {level_key(word), level_key(label)} for level in levels]
+        found = [_meaning(level) in {_meaning(word), _meaning(label)} for level in levels]
         if not any(found):
             raise DataError(
                 f"{quoted(cells.name)} in {scan.source.file} has no value {quoted(word)}, which "
@@ -66,6 +66,11 @@ def _events(cells: Cells, named: Sequence[str], scan: Scan) -> Classes:
         is_event |= found
     event = " or ".join(level for level, is_so in zip(levels, is_event, strict=True) if is_so)
     return (f"not {event}", event), _renumbered(places, is_event.tolist())
+
+
+def _meaning(word: str) -> bool | str:
+    """What is equal for the spellings of one value, such as "Y", "yes" and 1."""
+    return level_key(word) if (answer := yes_or_no(word)) is None else answer
 
 
 def _classes(

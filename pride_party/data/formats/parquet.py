@@ -112,7 +112,7 @@ class ParquetFile:
             for place, series in enumerate(self.each(names)):
                 block[place] = as_array(series) if rows is None else rows.values(as_array(series))
                 if self._source.as_typed:
-                    np.putmask(block[place], are_tiny_zeros(block[place]), 0)
+                    np.copyto(block[place], 0, where=are_tiny_zeros(block[place]))
         return block.T
 
 

@@ -208,7 +208,7 @@ def finish(scan: Scan, parser: CellParser) -> Scan:
 
     is_tiny = are_tiny_zeros(numbers)
     if source.as_typed:
-        np.putmask(numbers, is_tiny, 0)
+        np.copyto(numbers, 0, where=is_tiny)
     is_inexact = scan.is_inexact or bool(is_tiny.any())
     del is_tiny
     for word in parser.kept & parser.words.keys() - {""}:

@@ -58,10 +58,8 @@ def doubts_about(scan: Scan, schema: Schema, table: Table, from_disk: bool = Fal
     sample = np.sort(np.random.default_rng(0).choice(rows, count, replace=False))
     responses = {name: values[sample] for name, values in table.responses.items()}
     found = [(scan.choice.ids[0], Doubt(text)) for text in _on_odd_rows(scan)]
-    for place, (listed, values) in enumerate(responses.items(), len(choice.features)):
-        doubts = on_response(
-            listed, values, scan.numbers[sample, place], table.labels.get(listed), scan
-        )
+    for listed, values in responses.items():
+        doubts = on_response(listed, values, sample, table.labels.get(listed), scan)
         found += [(choice.responses[listed], doubt) for doubt in doubts]
     if table.cells.size or from_disk:
         cells = table.aligned(Alignment.of(sample)).blocks

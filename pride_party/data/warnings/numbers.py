@@ -1,11 +1,11 @@
 """Warnings on numbers that may be no quantities: dates, codes, or labelled missing values."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from pride_party.data.columns.identifiers import is_named_as_id
+from pride_party.data.columns.identifiers import is_named_as_id, may_be_identifier, why_identifier
 from pride_party.data.parsing.cells import Floats
 from pride_party.data.parsing.precision import are_tiny_zeros
 from pride_party.data.parsing.quantities import as_toml
@@ -20,8 +20,9 @@ _CODE_NAME = re.compile(r"zip|post(al)?.?code|\bplz|\bfips|\bicd.?(9|10|code)", 
 """Matches a column name that suggests codes of places or diagnoses."""
 
 _MISSING_LABEL = re.compile(
-    r"know|refus|declin(ed)? to|missing|applicable|no (answer|response)|prefer not|^n/?a$|^dk$"
-    r"|not (asked|stated|answered|recorded|reported|available|ascertained|measured|sure)",
+    r"know|refus|declin(ed)? to|missing|applicable|no (answer|response)|prefer not|^n/?a$"
+    r"|not (asked|stated|answered|recorded|reported|available|ascertained|measured|sure)|^dk$"
+    r"|^\?+$",
     re.I,
 )
 """Matches a value label that suggests a missing value, such as "Don't know" or "Refused"."""
@@ -55,9 +56,9 @@ def on_missing_codes(name: str, values: Floats) -> list[str]:
     ]
 
 
-def on_missing_labels(name: str, values: Floats, labels: Mapping[float, str]) -> list[str]:
-    """A warning if the `labels` of some `values` suggest that those are missing."""
-    found = [label for label in _labels_of(values, labels) if _MISSING_LABEL.search(label)]
+def on_missing_words(name: str, words: Iterable[str]) -> list[str]:
+    """A warning if some of a column's `words` or value labels suggest a missing value."""
+    found = [word for word in words if _MISSING_LABEL.search(word)]
     line = f"`missing = {{ {as_toml(name)} = [{', '.join(map(as_toml, found))}] }}`"
     text = f"{quoted(name)} has {listing(found)}, which is fitted like any other value. Set {line}."
     return [text] * bool(found)
@@ -74,9 +75,9 @@ def on_tiny_zeros(name: str, low: float) -> list[str]:
 def on_numeric_feature(name: str, values: Floats, low: float, high: float, scan: Scan) -> list[str]:
     """A warning if a numeric feature looks like labelled classes, a checkbox, dates or codes."""
     if labels := scan.labels.get(name):
-        if texts := on_missing_labels(name, values, labels):
+        if texts := on_missing_words(name, labels_of(values, labels)):
             return texts
-        if len(_labels_of(values, labels)) > max(2, len(np.unique(values)) / 2):
+        if len(labels_of(values, labels)) > max(2, len(np.unique(values)) / 2):
             return [
                 f"{quoted(name)} is fitted as numbers, as some lack a label. Add it to "
                 "`categories`."
@@ -92,6 +93,11 @@ def on_numeric_feature(name: str, values: Floats, low: float, high: float, scan:
         return [
             f"{quoted(name)} looks like a code, but is fitted as a number. Add it to `categories`, "
             "or to `exclude`."
+        ]
+    if may_be_identifier(name, values, low, high) or why_identifier(name, values):
+        return [
+            f"{quoted(name)} is a different whole number for each person, and is fitted as a "
+            "measurement. If it is an ID, add it to `exclude`."
         ]
     return on_tiny_zeros(name, low)
 
@@ -134,5 +140,6 @@ def _are_widely_spaced(known: Floats, low: float, high: float) -> bool:
     return bool(unit % 5 and (high - low) / unit >= _LEAST_SPACING * (len(distinct) - 1))
 
 
-def _labels_of(values: Floats, labels: Mapping[float, str]) -> list[str]:
+def labels_of(values: Floats, labels: Mapping[float, str]) -> list[str]:
+    """The `labels` that some of the `values` have."""
     return [labels[value] for value in np.unique(values).tolist() if value in labels]

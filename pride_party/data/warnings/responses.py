@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pride_party.data.columns.classes import events_among, yes_or_no
 from pride_party.data.parsing.cells import Floats
@@ -20,12 +21,13 @@ _NO_EVENT_NAME = re.compile(
 
 
 def on_response(
-    listed: str, values: Floats, in_file: Floats, labels: tuple[str, ...] | None, scan: Scan
+    listed: str,
+    values: Floats,
+    sample: NDArray[np.intp],
+    labels: tuple[str, ...] | None,
+    scan: Scan,
 ) -> Iterator[Doubt]:
-    """The warnings on the response with this `listed` name.
-
-    `values` are those that a fit gets, and `in_file` the numbers that they were made from.
-    """
+    """The warnings on the response with this `listed` name, from its `values` in a `sample`."""
     name = scan.choice.responses[listed]
     names = scan.choice.names
     source = scan.source
@@ -37,8 +39,13 @@ def on_response(
         texts[None] += _on_classes(listed, labels)
         texts[Role.STATUS] = _on_status(listed, values, labels)
     if has_event or not labels:
-        values = in_file if has_event else values
-        texts[None] += numbers.on_missing_labels(listed, values, scan.labels.get(name, {}))
+        place = len(scan.choice.features) + [*scan.choice.responses].index(listed)
+        fitted = sample[~np.isnan(values)]
+        values = scan.numbers[sample, place] if has_event else values
+        words = numbers.labels_of(values, scan.labels.get(name, {}))
+        if has_event and scan.codes is not None:
+            words += [scan.words[code] for code in np.unique(scan.codes[fitted, place]).tolist()]
+        texts[None] += numbers.on_missing_words(listed, words)
         texts[Role.QUANTITY] += numbers.on_missing_codes(listed, values)
     if not labels:
         texts[Role.QUANTITY] += (found := _on_numbers(name, values, scan))

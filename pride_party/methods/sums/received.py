@@ -12,6 +12,7 @@ from pride_party.methods.sums.coarsening import coarsening_variances
 from pride_party.methods.sums.columns import categorical_column, numeric_column
 from pride_party.methods.sums.messages import scorer_of
 from pride_party.methods.sums.request import Request, sketch_range
+from pride_party.methods.sums.rounding import LARGEST_ROUNDED
 from pride_party.model.arrays import Floats
 from pride_party.model.imputation.column_sums import ColumnSums
 from pride_party.privacy import sums
@@ -178,6 +179,8 @@ def _products_across(
     reach = sketch_range(earlier.header.sigma)
     means = later.sums[0] / rows
     rounded = request.with_sketches([(earlier.sketch, earlier.header.sigma)]).rounded[:, -width:]
+    if later.release.bits:  # As the transfer had them.
+        rounded = rounded.clip(min=-LARGEST_ROUNDED)
     totals = rounded.sum(axis=0, dtype=float) * reach / ROUNDED_LIMIT
     slopes = np.array(earlier.header.slopes)[:, None]
     covariances = (later.sums[part] * reach - np.outer(totals, means)) / slopes

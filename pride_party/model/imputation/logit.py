@@ -229,8 +229,10 @@ class Logit:
             found = self._odds(rows, column.scores, weights).covariance(rows, column)
             return self._known_part(found * (len(covariates) / len(rows)))
 
-        stride = int(len(covariates) / np.sqrt(_SAMPLE_FACTOR * len(covariates)))
-        rows = np.asfortranarray(covariates[::stride]) if stride > 2 else covariates
+        rows = covariates
+        if (count := int(np.sqrt(_SAMPLE_FACTOR * len(rows)))) < len(rows) / 3:
+            rows = rows[np.sort(np.random.default_rng(0).choice(len(rows), count, replace=False))]
+            rows = np.asfortranarray(rows)
         weights = np.zeros(len(self._released))
         value, missed = objective(weights)
         decrement = np.inf
@@ -247,6 +249,7 @@ class Logit:
                 value, missed = objective(weights + size * step)
                 if value <= before:
                     break
+                rows = covariates
             weights = weights + size * step
         return weights, hessian
 

@@ -104,6 +104,13 @@ def test_a_missing_status_is_not_censored_by_naming_the_event(tmp_path):
     assert advice_in(trial.warnings[0]) == {"missing": {"died": [99]}}
 
 
+def test_the_event_has_all_its_spellings_and_an_unknown_cause_is_pointed_out(tmp_path, right):
+    status = np.where(DIED, np.resize(["yes", "Y", "1"], ROWS), np.resize(["no", "unknown"], ROWS))
+    trial = Trial(tmp_path, {"died": status, "days": DAYS}, {"event": {"died": "yes"}}, **COX)
+    assert trial.effect == right
+    assert advice_in(trial.warnings[0]) == {"missing": {"died": ["unknown"]}}
+
+
 def test_censored_people_without_a_time_are_refused_or_counted(tmp_path):
     def without_time(rows):
         return Trial(tmp_path, {"died": DIED, "days": np.where(rows, np.nan, DAYS)}, **COX)

@@ -29,11 +29,9 @@ def whole(low, high):
         ("kept", RANDOM.choice(3 * ROWS, ROWS, replace=False)),
         ("gappy", [row if row % 9 else "" for row in range(ROWS)]),
         ("contact", whole(13_800_000_000, 13_900_000_000)),
-        ("contact", [f"0{number}" for number in whole(790_000_000, 799_999_999)]),
         ("contact", [f"+41 79 {n} {n % 89 + 10} {n % 83 + 10}" for n in range(100, 100 + ROWS)]),
         ("Phone", [n if n % 4 else f"555-{n}" for n in whole(5_000_000, 6_000_000)]),
         ("HouseholdID", whole(1000, 1200)),
-        ("hospital_no", whole(10**6, 10**7)),
     ],
 )
 def test_a_counter_or_a_second_id_is_left_out(tmp_path, name, cells):
@@ -47,8 +45,6 @@ def test_a_counter_or_a_second_id_is_left_out(tmp_path, name, cells):
     ("name", "cells"),
     [
         ("income", RANDOM.lognormal(11, 1, ROWS).astype(int)),
-        ("brain_volume", whole(1_100_000, 1_700_000)),
-        ("reads", whole(20_000_000, 60_000_000)),
         ("days", whole(0, 2 * ROWS)),
         ("followed", whole(0, 2 * ROWS)),
         ("number", whole(0, 200)),
@@ -64,11 +60,28 @@ def test_a_measurement_in_whole_numbers_stays(tmp_path, name, cells):
     assert not doubts_about(scan, schema, table)
 
 
+@pytest.mark.parametrize(
+    ("name", "cells"),
+    [
+        ("contact", [f"0{number}" for number in whole(790_000_000, 799_999_999)]),
+        ("hospital_no", whole(1000, 10**7)),
+        ("brain_volume", whole(1_100_000, 1_700_000)),
+        ("reads", whole(200_000_000, 900_000_000)),
+    ],
+)
+def test_what_may_be_an_id_or_a_measurement_stays_with_a_warning(tmp_path, name, cells):
+    scan, schema, table = reading(tmp_path, name, cells)
+    assert table.features == ["x", name]
+    assert ["`exclude`" in doubt.text for doubt in doubts_about(scan, schema, table)] == [True]
+
+
 def test_the_owner_or_a_stored_schema_keeps_a_counter(tmp_path):
     for settings in ({"as_is": ["rank"]}, {"include": ["x", "rank"]}):
         _, schema, table = reading(tmp_path, "rank", range(ROWS), **settings)
         assert table.features == ["x", "rank"]
-    assert reading(tmp_path, "rank", range(ROWS), schema)[2].features == ["x", "rank"]
+    under_stored = reading(tmp_path, "rank", range(ROWS), schema)
+    assert under_stored[2].features == ["x", "rank"]
+    assert "If it is an ID" in doubts_about(*under_stored)[0].text
 
 
 @pytest.mark.parametrize(

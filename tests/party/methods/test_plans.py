@@ -20,6 +20,7 @@ from pride_party.privacy import noise
 from pride_protocol.analysis_plan import planned_options, spec_for
 from pride_protocol.spec import RunSpec
 from pride_protocol.terms import parse_terms
+from pride_protocol.v1.owner_pb2 import Coefficient
 from tests.harness import EXACT
 
 ROWS = 4000
@@ -117,9 +118,12 @@ def test_subgroups_leave_out_the_rows_that_lack_their_column_without_bias():
     sex = np.where(is_known, random.integers(2, size=ROWS), np.nan)
     own = messy.table_of({"x": z * is_known + errors[0] > 0, "sex": sex}, {"y": z + errors[1]})
     options = {"loss": "squared", "by": "sex", "terms": {"0": "x"}}
-    private, pooled = both_fits(Study([own, messy.table_of({"z": z})]), options)
-    for found, exact in zip(private.subgroups[0].levels, pooled.subgroups[0].levels, strict=True):
-        assert_near(found.effect[0], exact.effect[0])
+    study = Study([own, messy.table_of({"z": z})])
+    fits = [both_fits(study, options) for _ in range(5)]  # One run's noise is 0.8 standard errors.
+    for place, exact in enumerate(fits[0][1].subgroups[0].levels):
+        found = [private.subgroups[0].levels[place].effect[0] for private, _ in fits]
+        value, error = np.mean([(each.value, each.standard_error) for each in found], axis=0)
+        assert_near(Coefficient(value=value, standard_error=error), exact.effect[0])
 
 
 def test_a_peers_effect_by_a_peers_column_is_an_error_and_no_false_null():
@@ -164,13 +168,16 @@ def test_each_further_analysis_gets_its_pooled_effect_and_a_failed_one_stops_no_
 
 def test_a_peers_baseline_is_that_of_its_observed_values_within_the_stated_error():
     made = messy.missing_by_exposure(np.random.default_rng(0), "squared", 12_000)
-    fit = made.study.result(designs.spec_of({"loss": "squared"}, epsilon=3))
+    fits = [made.study.result(designs.spec_of({"loss": "squared"}, epsilon=3)) for _ in range(5)]
     x, z = (party.cells[:, 0] for party in made.study.parties)
-    found = {value.group: value for value in fit.baseline if value.feature == "z"}
     for group, rows in (("", x >= 0), ("0", x == 0), ("1", x == 1)):
-        assert abs(found[group].mean - np.nanmean(z[rows])) < 3 * found[group].mean_error < 0.06
-        assert found[group].sd == pytest.approx(np.nanstd(z[rows]), rel=0.05)
-        assert found[group].missing == pytest.approx(np.isnan(z[rows]).mean(), abs=0.01)
+        found = [v for fit in fits for v in fit.baseline if (v.feature, v.group) == ("z", group)]
+        mean, error, sd, missing = np.mean(
+            [(v.mean, v.mean_error, v.sd, v.missing) for v in found], axis=0
+        )
+        assert abs(mean - np.nanmean(z[rows])) < 3 * error < 0.06
+        assert sd == pytest.approx(np.nanstd(z[rows]), rel=0.05)
+        assert missing == pytest.approx(np.isnan(z[rows]).mean(), abs=0.01)
 
 
 def test_a_whole_plan_raises_the_noise_in_the_main_effects_sums_by_at_most_half():
