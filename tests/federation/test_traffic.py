@@ -115,8 +115,8 @@ def view(network, dataset, release):
             if part.HasField("header"):
                 part.header.ClearField("sha256")
                 headers.append(str(part.header))
-    sizes = {
-        name: sorted((method, way, len(data)) for method, way, data in traffic[name])
+    sizes = {  # A health watch runs beside a call, and a short call can end before it arrives.
+        name: sorted((m, way, len(data)) for m, way, data in traffic[name] if m != "Watch")
         for name in ("clinic", "lab")
     }
     assert len(reports) == 2 * (5 + 1)  # From each party, one for each round and for its release.
