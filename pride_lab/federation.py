@@ -101,7 +101,7 @@ class Federation:
         if not lines:
             return run_status.outcome(status)
         if "`" in "".join(lines):
-            lines.append("To change a setting, add --dir DIR, and edit DIR/NAME/party.toml.")
+            lines.append("Write such a setting in a file, and add --settings PARTY=FILE.")
         if status.failure.limit == LIMIT_HIDDEN_RELEASE:
             lines.append("Here, --absent COLUMN=VALUE gives such a value too.")
         return "\n".join([f"Run {status.plan.run_id} failed.", *lines])

@@ -31,8 +31,8 @@ class Question:
         str,
         Option(
             meaning="The column whose effect is wanted, as NAME or PARTY:NAME.",
-            in_run="It makes the defaults sums, λ = 0 and drop.",
-            in_refit="If the run had none, the defaults are then λ = 0 and drop.",
+            in_run="The defaults are then --method sums, --lambda 0 and --missing drop.",
+            in_refit="If the run had none, the defaults are then --lambda 0 and --missing drop.",
             metavar="[PARTY:]NAME",
             phrase="effect of {}",
         ),

@@ -153,7 +153,8 @@ def fit_facts(result: GetCoefficientsResponse) -> list[str]:
                 f"{peer.name} lacks about {', '.join(lacking)}. Those values were imputed."
             )
     if fit.HasField("positive_class"):
-        facts.append(f'The positive class is "{fit.positive_class}".')
+        censored = " All others count as censored." * (spec_of(result).loss == Loss.COX)
+        facts.append(f'The positive class is "{fit.positive_class}".{censored}')
     how = (
         ", chosen here by five-fold cross-validation" if fit.penalty_was_chosen and fit.path else ""
     )
@@ -179,7 +180,7 @@ def coefficient_table(result: GetCoefficientsResponse) -> tuple[list[str], list[
     if not fit.no_intervals:
         start = "ratio_" if ratio else ""
         headings |= {f"{start}lower": "95% from", f"{start}upper": "to"}
-    headings["standardized"] = "per deviation"
+    headings["standardized"] = "per SD"
     rows: list[list[object]] = []
     for row in rows_of(result, fit.coefficients) + peer_rows(result):
         shown = {key: float(f"{v:.4g}") if isinstance(v, float) else v for key, v in row.items()}

@@ -96,7 +96,8 @@ class Spending:
             lines = [f'"{self.name}" is not in the configuration. The ledger keeps its releases.']
         elif largest is not None:
             run = f"--epsilon {largest:g} --delta {budget.delta:g}"
-            lines.append(f"The largest run that fits has {run}." if largest else "No run fits.")
+            fits = f"The largest run that fits has {run}. Runs add up more slowly than their ε."
+            lines.append(fits if largest else "No run fits.")
         if bare := sum(not charge.cost for charge in self.charges):
             lines.append(f"UNPROTECTED releases: {bare}. The guarantee does not cover them.")
         if self.matches:

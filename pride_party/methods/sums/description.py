@@ -73,7 +73,8 @@ class SumsDescription(SketchDescription):
             "masked_sums": released_tables.sum_rows(header, summary, releases),
         }
         remarks = [
-            "The histograms went without names or units, on a scale from −1 to 1."
+            "The histograms went without names or units, on a scale from −1 to 1. Below, "
+            "they have your own."
             if not header.names
             else "",
             "The sums have their noise, and also masks that only the holder's side of the transfer "
