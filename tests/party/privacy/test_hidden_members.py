@@ -68,7 +68,7 @@ def test_a_release_to_a_hidden_holder_costs_no_more_than_the_run(monkeypatch, un
     draft = make_release(table, plan, plan.members[1], dataset(), charge, padded_ids=1024)
     scorer, bins = stored_scorer(draft.summary.sums.columns), bins_of(draft.header, plan)
     allowance = HolderAllowance(charge.multiplier, draft.charge_parts, "clinic")
-    query = SumsQuery(scorer, Coding([3, 4], [5]), Unit(unit))
+    query = SumsQuery(scorer, Coding([3, 4]), Unit(unit))
     words = TransferWords.whole(Contents(scorer, bins, query.coding), 4)
     sent = noisy_release(query, words, 0 * words.bits, allowance)
     assert not allowance.shares
