@@ -167,7 +167,7 @@ def test_a_hidden_register_gives_the_effect_of_being_in_it(network, dataset, met
         ("public", HOLDER, "registry", "without noise"),
         ("no-matches", HOLDER, "registry", "`max_matches`"),
         ("huge", HOLDER, "clinic", "over 2,097,152 IDs with any padding"),
-        ("huge", HOLDER, "clinic", "would take about 170 GB"),
+        ("huge", HOLDER, "clinic", "would take about 55 GB"),
         ("outgrown", HOLDER, "clinic", "not ready"),
         ("unpadded", CONTRIBUTOR, "registry", "needs `pad_to`"),
         ("unfilled", CONTRIBUTOR, "registry", "a value in `absent`"),
