@@ -45,7 +45,7 @@ def stage(request, tmp_path):
 
 ASKED = {"dataset": "study", "response": "y", "epsilon": 1e6, "lambda": 1}
 FURTHER = [
-    {"name": "fewer", "terms": {"clinic": "x0"}},
+    {"name": "low", "where": {"clinic": "x0 <= 0"}},
     {"name": "high", "where": {"clinic": "x0 > 0"}},
 ]
 KINDS = {
