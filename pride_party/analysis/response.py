@@ -111,8 +111,11 @@ def encode_events(table: Table, name: str, time: str, whole_file: bool = False) 
     outcome = encode_response(table, name, True, whole_file, is_status=True)
     is_censored = outcome.response == 0
     has_time = ~np.isnan(times)
-    is_for_events = has_time.sum() == (outcome.response == 1).sum()
-    if is_for_events if whole_file else not has_time[is_censored].any():
+    if whole_file:
+        is_for_events = has_time.sum() == (outcome.response == 1).sum()
+    else:
+        is_for_events = not has_time[is_censored].any()
+    if is_for_events:
         raise DataError(
             f'"{time}" seems to have a time for the events alone, and {is_censored.sum():,} people '
             "are censored. A fit without those would be wrong. Give each the time of their last "

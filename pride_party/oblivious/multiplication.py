@@ -58,7 +58,7 @@ class Shape:
         """For each column, the bytes of the masked vector dᵢ of one transfer."""
         return [*map(packing.packed_bytes, self.word_bits)]
 
-    @property
+    @cached_property
     def masked_bytes(self) -> int:
         """The bytes of the message d for one row."""
         return int(np.dot(self.bits, self.vector_bytes))

@@ -75,9 +75,10 @@ def on_tiny_zeros(name: str, low: float) -> list[str]:
 def on_numeric_feature(name: str, values: Floats, low: float, high: float, scan: Scan) -> list[str]:
     """A warning if a numeric feature looks like labelled classes, a checkbox, dates or codes."""
     if labels := scan.labels.get(name):
-        if texts := on_missing_words(name, labels_of(values, labels)):
+        present = labels_of(values, labels)
+        if texts := on_missing_words(name, present):
             return texts
-        if len(labels_of(values, labels)) > max(2, len(np.unique(values)) / 2):
+        if len(present) > max(2, len(np.unique(values)) / 2):
             return [
                 f"{quoted(name)} is fitted as numbers, as some lack a label. Add it to "
                 "`categories`."
